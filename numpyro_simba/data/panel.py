@@ -1,0 +1,38 @@
+"""The result of reading a table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike, NDArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Observations of N individuals at T times, with the labels they came with.
+
+    Attributes:
+        observations: Shape (T, N), or (T, N, C) for several value columns. NaN is "not tested".
+        individuals: The N ids.
+        times: The T numbers or dates, increasing.
+        channels: The names of the value columns; for a line list, the event's state.
+        dt: The T - 1 step lengths: days for dates, otherwise the unit of the time column.
+        covariates: One row per individual, indexed by `individuals`.
+    """
+
+    observations: NDArray[np.float64]
+    individuals: pd.Index
+    times: pd.Index
+    channels: tuple[str, ...]
+    dt: NDArray[np.float64]
+    covariates: pd.DataFrame
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.observations, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        observed = np.count_nonzero(~np.isnan(self.observations))
+        return (
+            f"Panel({len(self.times)} times, {len(self.individuals)} individuals, "
+            f"channels={self.channels}, {observed} observed)"
+        )

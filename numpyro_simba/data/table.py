@@ -1,0 +1,127 @@
+"""Cells that remember where they came from, so that a message can point at them."""
+
+import inspect
+import re
+import unicodedata
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MAX_LISTED = 5
+# The joiners U+200C and U+200D stay, since some scripts spell with them.
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_DASHES = re.compile("[\u2010-\u2015\u2212]")
+_NOT_AVAILABLE = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+
+
+def tidy(cell: Any) -> Any:
+    """Remove the differences that cannot be seen on a screen."""
+    if not isinstance(cell, str):
+        return cell.item() if isinstance(cell, np.number | np.bool_) else cell
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
+    return " ".join(cell.replace("\0", "").split())
+
+
+def fold(cell: Any) -> str:
+    """The form in which words are compared."""
+    text = str(cell)
+    if not text.isascii():
+        text = _DASHES.sub("-", unicodedata.normalize("NFKC", text))
+    return text.casefold()
+
+
+def header_key(name: Any) -> str:
+    return re.sub(r"[\s_.-]+", "", fold(tidy(name)))
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _NOT_AVAILABLE
+
+
+def listing(items: Sequence[Any] | np.ndarray | pd.Index, limit: int = MAX_LISTED) -> str:
+    shown = ", ".join(repr(tidy(item)) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=_depth_in_package())
+
+
+def _depth_in_package() -> int:
+    """The stack level of the user's own call."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__package__") == __package__:
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+@dataclass(frozen=True)
+class Table:
+    """Raw cells, indexed by the row labels that the user sees."""
+
+    frame: pd.DataFrame
+    origin: str
+    delimiter: str | None = None
+    sheet: str | None = None
+
+    def rows(self, positions: Sequence[int] | np.ndarray) -> str:
+        noun = "row" if len(positions) == 1 else "rows"
+        return f"{self.origin}, {noun} {listing(self.frame.index[positions])}"
+
+    def locate(self, name: Hashable) -> int:
+        """The position of a column. An exact spelling wins over a loose one."""
+        names = self.frame.columns
+        found = [at for at, other in enumerate(names) if other == name] or [
+            at for at, other in enumerate(names) if header_key(other) == header_key(name)
+        ]
+        if not found:
+            raise ValueError(
+                f"{self.origin} has no column {name!r}. Name one of {listing(names, 30)}."
+            )
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.origin} has {len(found)} columns called {name!r}. Rename all but one."
+            )
+        return found[0]
+
+    def column(self, name: Hashable) -> "Column":
+        return self.column_at(self.locate(name))
+
+    def column_at(self, position: int) -> "Column":
+        series = self.frame.iloc[:, position]
+        try:
+            codes, distinct = pd.factorize(series)
+        except (TypeError, NotImplementedError):  # Lists and other unhashable cells.
+            codes, distinct = pd.factorize(series.map(str, na_action="ignore"))
+        cells = [tidy(cell) for cell in distinct.tolist()]
+        if (codes < 0).any():
+            codes = np.where(codes < 0, len(cells), codes)
+            cells.append("")
+        merged, tidied = pd.factorize(pd.Series(cells, dtype=object))
+        return Column(self, series.name, tidied.tolist(), merged[codes])
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as its distinct cells, each parsed once: row r holds `cells[codes[r]]`."""
+
+    table: Table
+    name: Hashable
+    cells: list[Any]
+    codes: np.ndarray
+
+    def quote(self, which: Sequence[int] | np.ndarray) -> str:
+        """Name some of the distinct cells and the rows that hold them."""
+        rows = self.table.rows(np.flatnonzero(np.isin(self.codes, which)))
+        return f"{rows}: {listing([self.cells[at] for at in which])} in column {self.name!r}"
+
+    def reject(self, bad: Sequence[bool] | np.ndarray, reason: str) -> None:
+        """Raise if any of the distinct cells is flagged."""
+        which = np.flatnonzero(bad)
+        if which.size:
+            raise ValueError(f"{self.quote(which)} {reason}")

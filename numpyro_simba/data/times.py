@@ -1,0 +1,100 @@
+"""The time column, as numbers or as dates."""
+
+import re
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from .dates import ORDERS, to_date
+from .numerals import is_number, parse_numbers
+from .table import Column, is_missing, warn
+
+DAY = pd.Timedelta(days=1)
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:\.0)?")
+
+
+def parse_times(column: Column, date_order: str | None, decimal: str | None) -> pd.Index:
+    """The time of each distinct cell; NaN or NaT where it is empty."""
+    filled = np.array([not is_missing(cell) for cell in column.cells])
+    cells = [cell / DAY if isinstance(cell, timedelta) else cell for cell in column.cells]
+    compact = [_COMPACT_DATE.fullmatch(str(cell)) for cell in cells]
+    compact_rows = np.array([match is not None for match in compact])[column.codes].sum()
+    # The majority decides what the column holds, so that the odd cell takes the blame.
+    majority = filled[column.codes].sum() / 2
+    if compact_rows > majority:
+        cells = [match[1] if match else cell for match, cell in zip(compact, cells, strict=True)]
+    column = replace(column, cells=cells)
+    number_rows = np.array([is_number(cell) for cell in cells])[column.codes].sum()
+    if compact_rows > majority or number_rows <= majority:
+        return _parse_dates(column, filled, date_order)
+    if date_order is not None:
+        raise ValueError(
+            f"date_order={date_order!r} needs dates, but column {column.name!r} of "
+            f"{column.table.origin} holds numbers. Leave it out, or format the column as dates."
+        )
+    numbers = parse_numbers(column, decimal)
+    column.reject(
+        filled & ~np.isfinite(numbers),
+        "is not a finite number, as the other times are. Correct it, and use numbers or dates "
+        "throughout.",
+    )
+    return pd.Index(numbers)
+
+
+def _parse_dates(column: Column, filled: np.ndarray, date_order: str | None) -> pd.DatetimeIndex:
+    orders = ORDERS if date_order is None else (date_order,)
+    readings = {order: [to_date(cell, order) for cell in column.cells] for order in orders}
+    failures = {
+        order: filled & np.array([moment is None for moment in reading])
+        for order, reading in readings.items()
+    }
+    best = min(orders, key=lambda order: failures[order][column.codes].sum())
+    column.reject(
+        np.all(list(failures.values()), axis=0),
+        f"is not a date{f' under date_order={date_order!r}' if date_order else ''}. Write all "
+        "times as dates, such as 2021-03-25, or all as plain numbers.",
+    )
+    column.reject(
+        failures[best],
+        f"does not fit the order {best!r} of the other dates. Write all dates in one order.",
+    )
+    rivals = [order for order in orders if not failures[order].any()]
+    for at, moments in enumerate(zip(*(readings[order] for order in rivals), strict=True)):
+        if len(set(moments)) > 1:
+            choices = " or ".join(
+                f"date_order={order!r} for {moment:%Y-%m-%d}"
+                for order, moment in zip(rivals, moments, strict=True)
+            )
+            raise ValueError(
+                f"{column.quote([at])} is ambiguous: no date in the column shows the order of "
+                f"day, month and year. Pass {choices}."
+            )
+    _warn_if_half_converted(column, readings[best])
+    return pd.DatetimeIndex(np.array(_on_one_clock(column, readings[best]), "datetime64[us]"))
+
+
+def _warn_if_half_converted(column: Column, moments: list[datetime | None]) -> None:
+    """A spreadsheet set to the other order swaps the dates it can, and leaves the rest as text."""
+    days = {at: moment.day for at, moment in enumerate(moments) if moment}
+    typed = [at for at in days if not isinstance(column.cells[at], str)]
+    if 0 < len(typed) < len(days) and all(
+        (day > 12) == isinstance(column.cells[at], str) for at, day in days.items()
+    ):
+        warn(
+            f"{column.quote(typed)} may have had day and month swapped by a spreadsheet: only the "
+            "dates that cannot be swapped are text. Check them against the original records."
+        )
+
+
+def _on_one_clock(column: Column, moments: list[datetime | None]) -> list[datetime | None]:
+    """Keep the local time if there is one zone; otherwise move to UTC."""
+    zones = {str(moment.tzinfo) for moment in moments if moment}
+    if len(zones) > 1:
+        column.reject(
+            [moment is not None and moment.tzinfo is None for moment in moments],
+            "has no time zone, but other rows have. Give one to all of them or to none.",
+        )
+        moments = [moment and moment.astimezone(UTC) for moment in moments]
+    return [m.replace(tzinfo=None) if m and m.tzinfo else m for m in moments]

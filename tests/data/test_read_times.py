@@ -1,0 +1,124 @@
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy import nan
+from numpy.testing import assert_allclose, assert_array_equal
+
+
+def visits(*times):
+    """One individual, whose results count up from 0, in rows labelled from 1."""
+    frame = pd.DataFrame({"id": 1, "time": list(times), "result": range(len(times))})
+    return frame.set_axis(frame.index + 1)
+
+
+def test_uneven_times_are_kept_and_extended(read):
+    panel = read(visits(8, 1, 2.5), start=0, end=10)
+    assert list(panel.times) == [0, 1, 2.5, 8, 10]
+    assert_array_equal(panel.dt, [1, 1.5, 5.5, 2])
+    assert_array_equal(panel.observations[:, 0], [nan, 1, 2, 0, nan])
+
+
+def test_step_takes_the_nearest_point(read):
+    panel = read(visits(0, 0.15, 0.3, 0.54), step=0.1)
+    assert list(panel.times) == [0, 0.1, 0.2, 0.3, 0.4, 0.5]
+    assert_allclose(panel.dt, np.full(5, 0.1))
+    assert_array_equal(panel.observations[:, 0], [0, nan, 1, 2, nan, 3])
+
+
+@pytest.mark.parametrize("step", [7, "7D", "W", timedelta(weeks=1), np.timedelta64(7, "D")])
+def test_dt_of_dates_is_in_days(read, step):
+    panel = read(visits("2021-03-08", "2021-03-23"), step=step, start=date(2021, 3, 1))
+    assert list(panel.times.day) == [1, 8, 15, 22]
+    assert_array_equal(panel.dt, [7, 7, 7])
+    assert_array_equal(panel.observations[:, 0], [nan, 0, nan, 1])
+
+
+def test_time_of_day_counts_only_for_short_steps(read):
+    frame = visits("2021-03-01 00:00", "2/3/2021 11:30 PM")
+    assert_array_equal(read(frame, step=1, date_order="dmy").observations[:, 0], [0, 1])
+    assert_array_equal(read(frame, step="12h", date_order="dmy").dt, [0.5] * 4)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%m/%d/%y",
+        "%d.%m.%Y %H:%M",
+        "%d%b%Y",
+        "%A, %B %dth, %Y",
+        "%Y-%m-%dT%H:%M:%S+02:00",
+    ],
+)
+def test_date_spellings(read, spelling):
+    dates = pd.to_datetime(["2021-03-04", "2021-03-25"])
+    assert list(read(visits(*dates.strftime(spelling))).times) == list(dates)
+
+
+@pytest.mark.parametrize(
+    ("times", "days"),
+    [
+        (pd.to_datetime(["2021-02-01", "2021-03-01"]), 28),
+        (pd.to_datetime(["2021-03-27", "2021-03-29"]).tz_localize("Europe/London"), 2),
+        (["2021-03-01T00:00+06:00", "2021-03-02T00:00Z"], 1.25),
+        (pd.period_range("2021-02", periods=2, freq="M"), 28),
+        (["2021-02", "Mar 2021"], 28),
+        (pd.to_timedelta([0, 36], unit="h"), 1.5),
+    ],
+)
+def test_other_kinds_of_time(read, times, days):
+    assert_array_equal(read(visits(*times)).dt, [days])
+
+
+@pytest.mark.parametrize(("order", "month"), [("dmy", 4), ("mdy", 3)])
+def test_date_order_settles_ambiguity(read, order, month):
+    assert read(visits("03/04/2021"), date_order=order).times[0].month == month
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        (["03/04/2021"], {}, "row 1: '03/04/2021'.*date_order='dmy' for 2021-04-03"),
+        (["25/03/2021", "26/03/2021", "03/27/2021"], {}, "row 3.*one order"),
+        (["25/03/2021"], {"date_order": "mdy"}, "not a date under date_order='mdy'"),
+        (["2021-02-28", "2021-02-30"], {}, "row 2: '2021-02-30'"),
+        (["2021-03-01", "2021-03-02", 44260], {}, "row 3: 44260"),
+        (["2021-03-01", "2021-03-02T00:00Z"], {}, "row 1.*no time zone"),
+        ([1, 2, "third"], {}, "row 3: 'third'"),
+        ([1, 2, np.inf], {}, "row 3: inf"),
+        ([1, None], {}, "row 2.*no time"),
+        ([1, 2], {"date_order": "dmy"}, "holds numbers"),
+        ([1, 2], {"start": 2}, "row 1.*before start=2"),
+        ([1, 2], {"end": 1}, "row 2.*after end=1"),
+        ([1, 2], {"start": 3, "end": 0}, "Swap"),
+        ([1, 2], {"step": 0}, "step=0"),
+        ([1, 2], {"step": "7D"}, "times are numbers"),
+        (["2021-03-01"], {"step": "1M"}, "Months"),
+        (["2021-03-01"], {"start": 0}, "start=0"),
+        (["2021-03-01"], {"start": "01/02/2021"}, "unambiguous"),
+        (["2021-03-01", "2201-03-02"], {"step": 1}, "max_times=10,000.*row 2: '2201-03-02'"),
+        ([0, 1e18], {"step": 1}, "max_times"),
+        ([1, 2, 3], {"max_cells": 2}, "3 cells, more than max_cells=2"),
+    ],
+)
+def test_bad_times(read, times, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(visits(*times), **options)
+
+
+def test_limits_are_inclusive_and_can_be_raised(read):
+    panel = read(visits(1, 20_000), step=1, max_times=20_000, max_cells=20_000)
+    assert panel.observations.shape == (20_000, 1)
+
+
+def test_tests_merged_by_the_step(read):
+    with pytest.warns(UserWarning, match="rows 2, 3.*count once"):
+        assert read("id,time,result\n1,0,1\n1,1,1", step=7).observations.tolist() == [[1]]
+    with pytest.raises(ValueError, match=r"rows 2, 3.*shorten it"):
+        read("id,time,result\n1,0,1\n1,1,0", step=7)
