@@ -1,0 +1,1 @@
+"""JAX plumbing shared by every room. Knows nothing of hidden Markov models."""

@@ -1,0 +1,54 @@
+"""Immutable records that are JAX pytrees, and a look at values that may be traced."""
+
+import copy
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+Record = TypeVar("Record")
+
+
+def static() -> Any:
+    """Mark a field as part of the structure, not a leaf. Its value must be hashable."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[Record]) -> type[Record]:
+    """Make a frozen dataclass a pytree. Unflattening skips `__init__`, so that may validate."""
+    options = {"init": "__init__" not in vars(cls), "repr": "__repr__" not in vars(cls)}
+    cls = dataclasses.dataclass(frozen=True, eq=False, **options)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    structure = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in structure]
+
+    def flatten(self: Record) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, name) for name in leaves], tuple(
+            getattr(self, name) for name in structure
+        )
+
+    def unflatten(fixed: tuple[Any, ...], children: Any) -> Record:
+        self = object.__new__(cls)
+        vars(self).update(zip(structure + leaves, (*fixed, *children), strict=True))
+        return self
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
+def evolve(self: Record, **changes: Any) -> Record:
+    """A copy of a record with some fields replaced."""
+    changed = copy.copy(self)
+    vars(changed).update(changes)
+    return changed
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while JAX is tracing it."""
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)

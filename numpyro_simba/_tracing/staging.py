@@ -1,0 +1,117 @@
+"""Turn a Python closure into a pytree: a program, plus the arrays it closed over.
+
+Models are rebuilt, lambdas and all, on every call. Staging lets `jit` recognise a rebuilt model
+as the one it has already compiled, and lets derivatives reach the values inside the closures.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Var
+
+from numpyro_simba._tracing.fingerprint import fingerprint
+from numpyro_simba._tracing.records import record, static
+
+
+class Program:
+    """A jaxpr without constants that compares by structure."""
+
+    def __init__(self, jaxpr: Any, output_tree: Any) -> None:
+        self.jaxpr = jaxpr
+        self.output_tree = output_tree
+        self._key = fingerprint(jaxpr), output_tree
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+@record
+class Staged:
+    """A function of fixed argument shapes whose leaves are the values it closed over."""
+
+    program: Program = static()
+    constants: tuple[Any, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        outputs = run(self.program.jaxpr, *self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.program.output_tree, outputs)
+
+    @property
+    def output_shapes(self) -> list[tuple[int, ...]]:
+        return [variable.aval.shape for variable in self.program.jaxpr.outvars]
+
+
+def stage(function: Callable[..., Any], *examples: Any) -> Staged:
+    """Trace `function` at the shapes of `examples`."""
+    closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
+    variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lift(atom: Any) -> Any:
+        # A Python float in a closure is a parameter too, and must not force a new compilation.
+        if not isinstance(atom, Literal) or not np.issubdtype(atom.aval.dtype, np.floating):
+            return atom
+        variables.append(Var(atom.aval))
+        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    jaxpr = closed.jaxpr
+    equations = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    outputs = [lift(atom) for atom in jaxpr.outvars]
+    jaxpr = _rebuild(jaxpr, variables + list(jaxpr.invars), equations, outputs)
+    return Staged(Program(jaxpr, jax.tree.structure(output)), tuple(constants))
+
+
+def run(jaxpr: Any, *inputs: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, (), *inputs)
+
+
+def split(jaxpr: Any, num_late: int) -> tuple[Any, Any]:
+    """Separate what does not depend on the last `num_late` inputs from what does.
+
+    Returns:
+        A jaxpr of the early inputs, and a jaxpr of its outputs followed by the late inputs.
+    """
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    early_inputs, late_inputs = inputs[: len(inputs) - num_late], inputs[len(inputs) - num_late :]
+    late = set(late_inputs)
+    early_equations, late_equations = [], []
+    for equation in jaxpr.eqns:
+        if equation.effects or not late.isdisjoint(_variables(equation.invars)):
+            late.update(equation.outvars)
+            late_equations.append(equation)
+        else:
+            early_equations.append(equation)
+    read = [atom for equation in late_equations for atom in equation.invars] + list(jaxpr.outvars)
+    handed_over = list(dict.fromkeys(v for v in _variables(read) if v not in late))
+    return (
+        _rebuild(jaxpr, early_inputs, early_equations, handed_over),
+        _rebuild(jaxpr, handed_over + late_inputs, late_equations, jaxpr.outvars),
+    )
+
+
+def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Do now all the work in `function` that does not depend on its arguments.
+
+    XLA leaves such work inside a loop on the CPU, and repeats its derivative at every step too.
+    """
+    closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
+    early, late = split(closed.jaxpr, len(closed.jaxpr.invars))
+    ready = run(early, *closed.consts)
+    tree = jax.tree.structure(output)
+    return lambda *args: jax.tree.unflatten(tree, run(late, *ready, *jax.tree.leaves(args)))
+
+
+def _variables(atoms: Collection[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _rebuild(
+    jaxpr: Any, inputs: Sequence[Any], equations: Sequence[Any], outputs: Sequence[Any]
+) -> Any:
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)

@@ -1,0 +1,227 @@
+"""The likelihood as a NumPyro distribution."""
+
+import warnings
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.primitives import _PYRO_STACK
+
+from numpyro_simba._tracing.records import known
+from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
+from numpyro_simba.likelihood.likelihood import Likelihood
+from numpyro_simba.likelihood.observations import (
+    NO_OBSERVATIONS,
+    checked_observations,
+    event_shape,
+    labels_of,
+)
+from numpyro_simba.likelihood.options import (
+    FeedbackName,
+    GradientName,
+    Options,
+    SimulationName,
+    relaxation,
+)
+from numpyro_simba.likelihood.partition import make_partition
+
+_IN_A_PLATE = (
+    "A SimBaCLFactor covers the whole population, and a plate would count it once for each of its "
+    "elements. Move it outside the plate."
+)
+
+
+class _Observations(dist.constraints.ParameterFreeConstraint):
+    """Any array, NaN included. The factor checks the values against its emissions itself."""
+
+    def __call__(self, value: Any) -> Any:
+        return jnp.ones(jnp.shape(value), bool)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return jnp.full_like(prototype, jnp.nan)
+
+
+@dist.biject_to.register(_Observations)
+def _refuse_as_latent(constraint: _Observations) -> None:
+    raise ValueError(NO_OBSERVATIONS)
+
+
+class SimBaCLFactor(dist.Distribution):
+    """The simulation-based composite likelihood, as a distribution over the observation array.
+
+    The defaults are Algorithm 2 of Rimella, Jewell and Fearnhead (2025).
+
+    Args:
+        hmm: The model.
+        num_simulations: P. Under mean field, and when blocks do not interact, all P would be
+            identical, so one is run.
+        simulation: Where the others' states come from: the model (`"unconditional"`), each one's
+            filter (`"conditional"`), or the filter's probabilities (`"mean_field"`).
+        feedback: True gives the true marginals (Algorithm 1). `"local"` keeps feedback among the
+            parts of a split block only.
+        blocks: One label per individual. Each block is filtered jointly.
+        max_block_size: Larger blocks are split evenly, in the order of the individuals.
+        gradient: `"fixed"` holds the simulated states constant. `"gumbel"` relaxes them.
+        temperature: Of the Gumbel relaxation; 0.5 by default.
+        rng_key: Freezes the simulations. By default the key comes from NumPyro's handlers.
+        log_space: Filter in logarithms. By default this is done where underflow is a risk.
+        memory_budget: In bytes; half of the device's memory by default.
+        chunk_size: Simulations run at once. By default it is chosen for speed.
+        mesh: Devices to share the simulations between.
+        validate_args: Passed to `numpyro.distributions.Distribution`.
+    """
+
+    pytree_data_fields = ("_likelihood", "_own_key", "_handler_key")
+    # These do not survive `jit`, and nothing computed depends on them.
+    _block_labels = None
+    _unobserved_draw = None
+
+    def __init__(
+        self,
+        hmm: IndividualHMM,
+        *,
+        num_simulations: int = 256,
+        simulation: SimulationName = "unconditional",
+        feedback: FeedbackName = False,
+        blocks: Any = None,
+        max_block_size: int | None = None,
+        gradient: GradientName = "fixed",
+        temperature: float | None = None,
+        rng_key: PRNGKeyArray | None = None,
+        log_space: bool | None = None,
+        memory_budget: float | None = None,
+        chunk_size: int | None = None,
+        mesh: Mesh | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(hmm, IndividualHMM):
+            raise TypeError(f"hmm must be an IndividualHMM, got {hmm!r}.")
+        if not hmm._channels:
+            raise ValueError("The model has no emission: call .observe(...) on it first.")
+        options = Options(
+            *(num_simulations, simulation, feedback, relaxation(gradient, temperature)),
+            *(log_space, memory_budget, chunk_size, mesh),
+        )
+        if feedback == "local" and max_block_size is None:
+            raise ValueError(
+                "feedback='local' acts among the parts of a split block: pass blocks and "
+                "max_block_size, or use feedback=True."
+            )
+        partition = make_partition(blocks, max_block_size, hmm.num_individuals)
+        self._likelihood = Likelihood.of(hmm, partition, options)
+        if log_space is False and self._likelihood.log_space:
+            raise ValueError(
+                "log_space=False needs Reported, Bernoulli or Categorical emissions, because other "
+                "densities can underflow. Drop the argument."
+            )
+        self._block_labels = partition.labels
+        self._own_key = rng_key
+        # NumPyro calls a sample site's log_prob after its handlers have gone, so ask them now.
+        self._handler_key = _key_from_handlers() if rng_key is None else None
+        super().__init__(event_shape=event_shape(hmm), validate_args=validate_args)
+
+    @property
+    def hmm(self) -> IndividualHMM:
+        """The model."""
+        return self._likelihood.hmm
+
+    @dist.constraints.dependent_property(is_discrete=False)
+    def support(self) -> dist.constraints.Constraint:
+        """Any array of the event's shape."""
+        return dist.constraints.independent(_Observations(), len(self.event_shape))
+
+    def factor(self, name: str, obs: Any) -> None:
+        """Add one term per block to the model, at the site `name`.
+
+        Under `Predictive` nothing is computed, and `obs=None` gives simulated data at that site.
+        """
+        if any(isinstance(handler, numpyro.plate) for handler in _PYRO_STACK):
+            raise ValueError(_IN_A_PLATE)
+        if numpyro.get_mask() is not False:
+            numpyro.factor(name, self._terms(obs, name))
+        elif obs is None:
+            numpyro.sample(name, self)
+        else:
+            numpyro.factor(name, jnp.zeros(self._likelihood.layout.num_blocks))
+
+    def block_log_prob(self, obs: Any) -> Float[Array, "*batch blocks"]:
+        """Each block's log likelihood, in the order of the sorted labels."""
+        return self._terms(obs, None)
+
+    def log_prob(self, value: Any) -> Float[Array, "*batch"]:
+        """The composite log likelihood: the sum of `block_log_prob`."""
+        return self._terms(value, None).sum(axis=-1)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*batch times individuals"]:
+        """Simulated data sets, with every row observed."""
+        if not sample_shape:
+            return self.hmm.simulate(key).observations
+        keys = jax.random.split(key, int(np.prod(sample_shape)))
+        return jax.lax.map(self.sample, keys).reshape(*sample_shape, *self.event_shape)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        result = super().__call__(*args, **kwargs)
+        self._unobserved_draw = result[0] if isinstance(result, tuple) else result
+        return result
+
+    def expand(self, batch_shape: Any) -> dist.Distribution:
+        if tuple(batch_shape):
+            raise ValueError(_IN_A_PLATE)
+        return self
+
+    def _terms(self, obs: Any, name: str | None) -> Float[Array, "*batch blocks"]:
+        # Given a site with obs=None, SVI would draw a data set and then fit it.
+        values = checked_observations(self.hmm, None if obs is self._unobserved_draw else obs)
+        labels, key = labels_of(self.hmm, obs), self._key(name)
+
+        def evaluate(values: Any) -> Array:
+            evaluation = Evaluation(name, self._likelihood, values, key, labels, self._block_labels)
+            if (interceptor := INTERCEPTOR.get()) is not None:
+                return interceptor(evaluation)
+            terms = evaluation.run()
+            if (fault := explain(evaluation, terms)) is not None:
+                if np.isnan(terms).any():
+                    raise ValueError(fault)
+                warnings.warn(f"The likelihood is zero. {fault}", RuntimeWarning, stacklevel=4)
+            return terms
+
+        if values.ndim == 3:
+            return evaluate(values)
+        datasets = values.reshape(-1, *values.shape[-3:])
+        if INTERCEPTOR.get() is None:
+            terms = jax.lax.map(evaluate, datasets)
+        else:
+            terms = jnp.stack([evaluate(dataset) for dataset in datasets])
+        return terms.reshape(*values.shape[:-3], -1)
+
+    def _key(self, name: str | None) -> PRNGKeyArray:
+        if self._own_key is not None:
+            return self._own_key
+        key = self._handler_key if self._handler_key is not None else _key_from_handlers()
+        # NUTS hands every factor key(0), and log_likelihood hands out none: make them agree.
+        key = jax.random.key(0) if key is None else key
+        return key if name is None else jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
+
+
+def explain(evaluation: Evaluation, terms: Any) -> str | None:
+    """Why some terms are not finite. None if all are, or if they are being traced."""
+    values = known(terms)
+    if values is None or np.isfinite(values).all():
+        return None
+    reason = explain_nan if np.isnan(values).any() or (values == np.inf).any() else explain_zero
+    _, likelihood, obs, rng_key, labels, _ = evaluation
+    return reason(likelihood, obs, rng_key, labels)
+
+
+def _key_from_handlers() -> PRNGKeyArray | None:
+    return numpyro.prng_key() if _PYRO_STACK else None

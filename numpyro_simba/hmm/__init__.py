@@ -1,0 +1,1 @@
+"""What a model is: states, mixing, transitions, emissions and simulation."""

@@ -1,0 +1,111 @@
+"""Checks on what users pass in.
+
+A bad value that is known raises. One that is being traced becomes NaN, which reaches the likelihood.
+"""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import is_traced, known
+
+# How far probabilities that should sum to 1 may overshoot by float32 rounding.
+ROUNDING = 1e-6
+
+
+def unknown_name(kind: str, name: object, choices: Iterable[object]) -> ValueError:
+    options = list(choices)
+    close = difflib.get_close_matches(str(name), map(str, options), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return ValueError(f"Unknown {kind} {name!r}: use one of {options}.{hint}")
+
+
+def state_index(states: tuple[str, ...], name: str) -> int:
+    if name not in states:
+        raise unknown_name("state", name, states)
+    return states.index(name)
+
+
+def positive_int(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """An array of JAX's default float type. Known values stay known, also under `jit`."""
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        return np.asarray(value, jnp.result_type(float))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers: {error}.") from None
+
+
+def check_shape(name: str, shape: tuple[int, ...], allowed: Mapping[str, tuple[int, ...]]) -> None:
+    """Require one of the `allowed` shapes, which are keyed by their description."""
+    if shape in allowed.values():
+        return
+    expected = " or ".join(f"{text} = {sizes}" if sizes else text for text, sizes in allowed.items())
+    swapped = (*shape[1::-1], *shape[2:])
+    hint = " It looks transposed: time comes first." if swapped in allowed.values() else ""
+    raise ValueError(f"{name} has shape {shape}, but must be {expected}.{hint}")
+
+
+def grid_shapes(num_times: int, num_individuals: int) -> dict[str, tuple[int, ...]]:
+    """The shapes of a quantity that may vary over individuals and time."""
+    return {
+        "a scalar": (),
+        "(individuals,)": (num_individuals,),
+        "(times, individuals)": (num_times, num_individuals),
+        "(times, 1)": (num_times, 1),
+    }
+
+
+def in_range(name: str, value: Any, remedy: str, high: float = np.inf) -> Float[Array, "..."]:
+    """Require finite values between 0 and `high`."""
+    array = known(value)
+    if array is None:
+        return jnp.where((value >= 0) & (value <= high), 1.0, jnp.nan) * value
+    bad = ~((array >= 0) & (array <= high) & np.isfinite(array))
+    if bad.any():
+        place = tuple(int(i) for i in np.argwhere(bad)[0])
+        found = array[place]
+        fault = "negative" if found < 0 else f"above {high:g}" if found > high else "not finite"
+        where = f" at index {place[0] if len(place) == 1 else place}" if place else ""
+        raise ValueError(f"{name} is {found:g}{where}, which is {fault}. {remedy}")
+    return value
+
+
+def probability(name: str, value: Any) -> Float[Array, "..."]:
+    return in_range(name, value, "Keep it in [0, 1], for example with a Beta prior.", high=1.0)
+
+
+def remaining_probability(name: str, total: Any) -> Float[Array, "..."]:
+    """One minus a sum of probabilities."""
+    total = in_range(f"The sum of {name}", total, "Reduce them.", high=1 + ROUNDING)
+    return jnp.where(total > 1, 0.0, 1 - total)
+
+
+def factorize(name: str, labels: Any) -> tuple[Int[np.ndarray, " individuals"], pd.Index]:
+    """Number labels of any type, in sorted order."""
+    if not isinstance(labels, list | tuple):
+        labels = np.asarray(labels)
+        if labels.ndim != 1:
+            raise ValueError(f"{name} has shape {labels.shape}: give one label per individual.")
+    series = pd.Series(labels)
+    try:
+        codes, names = pd.factorize(series, sort=True)
+    except TypeError:  # labels that cannot be ordered keep their order of appearance
+        codes, names = pd.factorize(series)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name} is missing for individual {np.argmax(codes < 0)}. "
+            "Give an individual who belongs to no group a label of their own."
+        )
+    return codes.astype(np.int32), names

@@ -1,0 +1,61 @@
+"""Say in words why a model's law is not a distribution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_simba.hmm.checks import ROUNDING
+from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics, is_distribution
+
+
+def describe_fault(
+    states: tuple[str, ...],
+    dynamics: RateDynamics | KernelDynamics,
+    row: int,
+    occupancy: Occupancy,
+    individuals: Sequence[Any],
+    time: Any,
+) -> str | None:
+    """The first invalid rate or probability of the step from `row`, if there is one."""
+    t = jnp.int32(row)
+
+    def place(n: Any) -> str:
+        return f"for individual {individuals[int(n)]} at time {time}"
+
+    if isinstance(dynamics, KernelDynamics):
+        matrices = np.asarray(dynamics.kernel(t, jnp.stack(occupancy, axis=-1)))
+        for n, state in np.argwhere(~is_distribution(matrices))[:1]:
+            return (
+                f"The kernel's row for state {states[state]!r} is {matrices[n, state]} {place(n)}. "
+                "Each row must be non-negative and sum to 1."
+            )
+        return None
+
+    pressures = dynamics.pressure_values(t, occupancy, one_hot=False)
+    leaving = np.zeros((len(states), len(individuals)))
+    for move, values in zip(
+        dynamics.transitions, jax.device_get(dynamics.declared_values(t, pressures)), strict=True
+    ):
+        values = np.broadcast_to(values, len(individuals))
+        kind = "rate" if move.is_rate else "probability"
+        name = f"The {kind} of {states[move.source]} -> {states[move.target]}"
+        for n in np.flatnonzero(values < 0)[:1]:
+            return (
+                f"{name} is negative ({values[n]:g}) {place(n)}. "
+                "Use priors with positive support, or exp() of a linear predictor."
+            )
+        for n in np.flatnonzero(~np.isfinite(values))[:1]:
+            return (
+                f"{name} is {values[n]} {place(n)}: it overflowed, or one of its inputs is NaN. "
+                "Centre and scale the covariates, and check them for missing values."
+            )
+        leaving[move.source] += 0 if move.is_rate else values
+    for state, n in np.argwhere(leaving > 1 + ROUNDING)[:1]:
+        return (
+            f"The probability of leaving {states[state]} is {leaving[state, n]:g} {place(n)}, "
+            "which is above 1. Use rate= in place of prob=, or bound the probabilities."
+        )
+    return None

@@ -1,0 +1,151 @@
+"""Mixing by an explicit matrix, dense or sparse."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
+from numpyro_simba.hmm.mixing import Index, Matrix
+
+# A known dense matrix with a smaller share of non-zero entries is stored by its edges.
+_SPARSE_SHARE = 0.1
+
+
+@record
+class Weighted(Matrix):
+    """Weights for every pair, or for the listed edges only."""
+
+    _weights: Float[Any, "size size"] | Float[Any, " edges"]
+    _edges: tuple[Int[Any, " edges"], Int[Any, " edges"]] | None
+    _size: int | None = static()
+
+    def _store_dense(self, name: str, weights: Any) -> None:
+        size = len(weights)
+        arrays: Any = jnp if is_traced(weights) else np
+        weights = arrays.where(arrays.eye(size, dtype=bool), 0, weights)
+        vars(self).update(_weights=_checked(name, weights), _edges=None, _size=size)
+
+    def _store_edges(
+        self, name: str, receivers: Any, senders: Any, weights: Any, size: int | None
+    ) -> None:
+        if is_traced((receivers, senders)):
+            weights = jnp.where(receivers == senders, 0, weights)
+        else:
+            order = np.lexsort((senders, receivers))
+            order = order[receivers[order] != senders[order]]
+            receivers, senders = receivers[order].astype(np.int32), senders[order].astype(np.int32)
+            weights = weights[order]
+        vars(self).update(_weights=_checked(name, weights), _edges=(receivers, senders), _size=size)
+
+    def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
+        if self._edges is None:
+            return jnp.dot(self._weights, values, precision="highest")
+        receivers, senders = self._edges
+        # An index that could not be checked, and is out of range, gives NaN.
+        sent = jnp.asarray(values).at[senders].get(mode="fill", wrap_negative_indices=False)
+        totals = jax.ops.segment_sum(self._weights * sent, receivers, len(values))
+        in_bounds = jnp.all((receivers >= 0) & (receivers < len(values)))
+        return totals * jnp.where(in_bounds, 1.0, jnp.nan)
+
+    def check_size(self, size: int) -> None:
+        if self._size not in (None, size):
+            raise ValueError(
+                f"{type(self).__name__} describes {self._size} individuals, but the model has "
+                f"{size}. Give one row per individual, in the order of the observations."
+            )
+        if (links := self.links()) is not None:
+            ends = np.concatenate(links)
+            if (outside := ends[(ends < 0) | (ends >= size)]).size:
+                raise ValueError(
+                    f"An edge names individual {outside[0]}: number them from 0 to {size - 1}."
+                )
+
+    def links(self) -> tuple[Index, Index] | None:
+        if self._edges is None or is_traced(self._edges):
+            return None
+        return np.asarray(self._edges[0]), np.asarray(self._edges[1])
+
+    def columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
+        if self._edges is None:
+            return jnp.asarray(self._weights)[:, senders].T
+        return super().columns(senders, size)
+
+    def entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+        if self._edges is None:
+            return self._weights[receivers, senders]
+        if (links := self.links()) is None:
+            return super().entries(receivers, senders, size)
+        keys, edge_key = np.unique(links[0].astype(np.int64) * size + links[1], return_inverse=True)
+        wanted = receivers.astype(np.int64) * size + senders
+        position = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), len(keys))
+        return jax.ops.segment_sum(self._weights, edge_key, len(keys) + 1)[position]
+
+
+def _checked(name: str, weights: Any) -> Any:
+    return in_range(name, weights, "Mixing weights must be finite and at least 0.")
+
+
+@record
+class Network(Weighted):
+    """Mixing along the edges of a graph. `adjacency[n, m]` is the weight of m's pressure on n.
+
+    The diagonal has no effect, since a pressure comes from the others. Repeated edges add up.
+
+    Args:
+        adjacency: A SciPy sparse matrix, a dense (N, N) array, or an edge list: an (edges, 2)
+            array of pairs (n, m), or a tuple of two index arrays. A (2, 2) array is read as an
+            edge list only if `weights` is given.
+        weights: For an edge list, a scalar or one weight per edge. It may depend on parameters.
+        symmetric: For an edge list, whether each pair acts in both directions.
+    """
+
+    def __init__(self, adjacency: Any, weights: Any = None, *, symmetric: bool = False) -> None:
+        if isinstance(adjacency, tuple) and len(adjacency) == 2:
+            self._store_list(*adjacency, weights, symmetric)
+            return
+        if not scipy.sparse.issparse(adjacency):
+            adjacency = jnp.asarray(adjacency) if is_traced(adjacency) else np.asarray(adjacency)
+            if adjacency.shape[1:] == (2,) and (len(adjacency) != 2 or weights is not None):
+                self._store_list(adjacency[:, 0], adjacency[:, 1], weights, symmetric)
+                return
+        if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
+            raise ValueError(
+                f"adjacency has shape {adjacency.shape}, but must be (individuals, individuals), "
+                "or (edges, 2) for an edge list."
+            )
+        if weights is not None or symmetric:
+            raise ValueError(
+                "weights and symmetric describe an edge list, but adjacency is a matrix. "
+                "Put the weights in the matrix, or pass the edges as an (edges, 2) array."
+            )
+        if not scipy.sparse.issparse(adjacency):
+            dense = known(adjacency)
+            if dense is None or np.count_nonzero(dense) > _SPARSE_SHARE * dense.size:
+                self._store_dense("The adjacency", as_floats("adjacency", adjacency))
+                return
+            adjacency = dense
+        sparse = scipy.sparse.coo_array(adjacency)
+        values = as_floats("adjacency", sparse.data)
+        self._store_edges("An edge weight", sparse.row, sparse.col, values, sparse.shape[0])
+
+    def _store_list(self, receivers: Any, senders: Any, weights: Any, symmetric: bool) -> None:
+        arrays: Any = jnp if is_traced((receivers, senders)) else np
+        receivers, senders = arrays.asarray(receivers), arrays.asarray(senders)
+        check_shape("The edge list", senders.shape, {"(edges,)": (receivers.size,)})
+        if receivers.size and not np.issubdtype(jnp.result_type(receivers, senders), np.integer):
+            raise TypeError(
+                f"The edge list holds {receivers.dtype} values, but must hold the integer "
+                "positions of individuals. Pass the weights as the second argument."
+            )
+        weights = as_floats("weights", 1.0 if weights is None else weights)
+        check_shape("weights", weights.shape, {"a scalar": (), "(edges,)": senders.shape})
+        weights = weights * np.ones(senders.shape, weights.dtype)
+        if symmetric:
+            weights = weights[np.tile(np.arange(len(senders)), 2)]
+            receivers, senders = arrays.append(receivers, senders), arrays.append(senders, receivers)
+        self._store_edges("An edge weight", receivers, senders, weights, None)

@@ -1,0 +1,152 @@
+"""Unnormalised filters over the joint states of equally sized blocks, in two arithmetics."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba.hmm.draws import propagate
+from numpyro_simba.hmm.dynamics import Law
+from numpyro_simba.hmm.emissions import safe_log
+
+# One (blocks,) array for each joint state or, for large blocks, a single (joint, blocks) array.
+Masses = tuple[Float[Array, "*joint blocks"], ...]
+PerBlock = Float[Array, " blocks"]
+# The joint law of small blocks, or a function that moves the masses of large ones.
+Move = Law | Callable[[Masses], Masses]
+
+
+class ScaledBelief(NamedTuple):
+    """Probabilities kept in range by powers of two, so that a step needs no logarithm or division.
+
+    The recursion stays linear, and its reverse-mode derivative is the backward algorithm.
+    """
+
+    masses: Masses
+    exponent: Int[Array, " blocks"]
+    offset: PerBlock
+
+    @staticmethod
+    def of(probabilities: Masses) -> "ScaledBelief":
+        zeros = jnp.zeros(probabilities[0].shape[-1])
+        masses = tuple(prob * 2.0 ** _headroom(zeros) for prob in probabilities)
+        return ScaledBelief(masses, zeros.astype(jnp.int32), zeros)
+
+    def settled(self) -> "ScaledBelief":
+        """Put the largest mass halfway between two powers of two, ready to be `rescaled`."""
+        largest = _largest(self.masses)
+        excess = jnp.where(largest == 0, 1.0, largest / (1.5 * 2.0 ** _headroom(largest)))
+        masses = tuple(mass / excess for mass in self.masses)
+        return ScaledBelief(masses, self.exponent, self.offset + jnp.log(excess))
+
+    def rescaled(self) -> "ScaledBelief":
+        """Only for masses that are `settled`, or come straight from a loop's carry.
+
+        XLA recomputes other values for each use, with different rounding. Near a power of two the
+        states would then be scaled by different factors.
+        """
+        largest = _largest(self.masses)
+        info = jnp.finfo(largest.dtype)
+        integer, bias = jnp.dtype(f"int{info.bits}"), info.maxexp - 1
+        field = lax.bitcast_convert_type(largest, integer) >> info.nmant
+        shift = jnp.where(field == 0, 0, _headroom(largest) + bias - field)
+        scale = lax.bitcast_convert_type((shift + bias) << info.nmant, largest.dtype)
+        masses = tuple(mass * scale for mass in self.masses)
+        return ScaledBelief(masses, self.exponent - shift.astype(jnp.int32), self.offset)
+
+    def predict(self, move: Move) -> "ScaledBelief":
+        moved = move(self.masses) if callable(move) else propagate(move, self.masses)
+        return self._replace(masses=moved)
+
+    def weigh(self, factors: Masses) -> "ScaledBelief":
+        # Without the cut, the backward message of a state that cannot be reached may overflow.
+        smallest = 2.0 ** (_headroom(self.offset) - jnp.finfo(self.offset.dtype).maxexp + 2)
+        products = (mass * factor for mass, factor in zip(self.masses, factors, strict=True))
+        return self._replace(masses=tuple(jnp.where(p < smallest, 0.0, p) for p in products))
+
+    def weigh_log(self, log_factors: Masses) -> "ScaledBelief":
+        pairs = zip(self.masses, log_factors, strict=True)
+        possible = [jnp.where(mass == 0, -jnp.inf, log_factor) for mass, log_factor in pairs]
+        peak = _peak(possible)
+        belief = self.weigh(tuple(jnp.exp(each - peak) for each in possible))
+        return belief._replace(offset=self.offset + peak)
+
+    def probabilities(self) -> Masses:
+        """All 0 once the data are impossible."""
+        return _normalised(self.settled().masses)
+
+    def log_evidence(self) -> PerBlock:
+        # Near 1, the logarithm's higher derivatives cannot overflow.
+        masses, exponent, offset = self.settled()
+        total = _total(masses) * 2.0 ** -_headroom(offset)
+        return safe_log(total) + exponent * math.log(2) + offset
+
+
+class LogBelief(NamedTuple):
+    """Log probabilities: slower, but no state is ever too unlikely to come back."""
+
+    logs: Masses
+    offset: PerBlock
+
+    @staticmethod
+    def of(probabilities: Masses) -> "LogBelief":
+        return LogBelief(tuple(map(safe_log, probabilities)), jnp.zeros_like(probabilities[0]))
+
+    def settled(self) -> "LogBelief":
+        return self
+
+    rescaled = settled
+
+    def predict(self, move: Any) -> "LogBelief":
+        arriving = (
+            [self.logs[i] + safe_log(row[j]) for i, row in enumerate(move) if j in row]
+            for j in range(len(move))
+        )
+        return self._replace(logs=tuple(map(_log_total, arriving)))
+
+    def weigh_log(self, log_factors: Masses) -> "LogBelief":
+        logs = [log + factor for log, factor in zip(self.logs, log_factors, strict=True)]
+        peak = _peak(logs)
+        return LogBelief(tuple(log - peak for log in logs), self.offset + peak)
+
+    def probabilities(self) -> Masses:
+        peak = _peak(self.logs)
+        return _normalised(tuple(jnp.exp(log - peak) for log in self.logs))
+
+    def log_evidence(self) -> PerBlock:
+        return _log_total(self.logs) + self.offset
+
+
+def _headroom(example: Array) -> int:
+    """Masses are stored times 2^headroom, which leaves more room below them than 1 would."""
+    return jnp.finfo(example.dtype).maxexp // 4
+
+
+def _total(masses: Sequence[Array]) -> PerBlock:
+    return functools.reduce(jnp.add, (m.sum(axis=0) if m.ndim == 2 else m for m in masses))
+
+
+def _largest(values: Sequence[Array]) -> PerBlock:
+    constant = lax.stop_gradient(values)
+    return functools.reduce(jnp.maximum, (x.max(axis=0) if x.ndim == 2 else x for x in constant))
+
+
+def _peak(logs: Sequence[Array]) -> PerBlock:
+    peak = _largest(logs)
+    return jnp.where(peak == -jnp.inf, 0.0, peak)
+
+
+def _log_total(logs: Sequence[Array]) -> PerBlock:
+    if len(logs) == 1:
+        return logs[0]
+    peak = _peak(logs)
+    return peak + safe_log(_total([jnp.exp(log - peak) for log in logs]))
+
+
+def _normalised(masses: Masses) -> Masses:
+    total = _total(masses)
+    return tuple(mass / jnp.where(total == 0, 1.0, total) for mass in masses)

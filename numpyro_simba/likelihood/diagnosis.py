@@ -1,0 +1,79 @@
+"""Say why a likelihood is NaN or zero. Everything here needs known values, not traced ones."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from numpyro_simba.hmm.faults import describe_fault
+from numpyro_simba.likelihood import histories
+from numpyro_simba.likelihood.likelihood import Likelihood
+from numpyro_simba.likelihood.observations import Labels
+
+_MOST_LISTED = 3
+
+
+def explain_nan(
+    likelihood: Likelihood, obs: np.ndarray, rng_key: PRNGKeyArray, labels: Labels
+) -> str:
+    hmm = likelihood.hmm
+    if np.isnan(jax.device_get(hmm._start)).any():
+        return "The initial probabilities are not a distribution: keep their sum in [0, 1]."
+    emissions = np.stack(likelihood.emissions(obs)[0])
+    for state, row, individual in np.argwhere(np.isnan(emissions) | (emissions == np.inf))[:1]:
+        return (
+            f"The emission of {hmm.states[state]!r} is not finite for "
+            f"{labels.place(row, individual)}: check the observation and the emission's parameters."
+        )
+    spoiled = np.isnan(histories.by_simulation(likelihood, obs, rng_key)).any(axis=1)
+    others, evidence = histories.one_history(likelihood, obs, rng_key, int(spoiled.argmax()))
+    row = max(int(np.isnan(evidence).any(axis=1).argmax()) - 1, 0)
+    time = labels.times.astype(str)[row]
+    occupancy = tuple(state[row] for state in others)
+    return describe_fault(hmm.states, hmm._dynamics, row, occupancy, labels.individuals, time) or (
+        f"The step from time {time} has a negative rate or a probability outside [0, 1] for some "
+        "states of a block's members. Make the transitions valid under every possible pressure."
+    )
+
+
+def explain_zero(
+    likelihood: Likelihood, obs: np.ndarray, rng_key: PRNGKeyArray, labels: Labels
+) -> str:
+    # Mean field gives every reachable state some mass, so what it rules out is really impossible.
+    generous = likelihood.mean_field().with_options(log_space=True)
+    if places := _first_zeros(generous, obs, rng_key, labels):
+        return (
+            f"The model cannot produce the data of {places}. Check those observations, or allow "
+            "for them: an imperfect test, infection at the start, or a background rate."
+        )
+    places = _first_zeros(likelihood, obs, rng_key, labels)
+    underflow = "" if likelihood.log_space else " If it is a matter of underflow, log_space=True."
+    if not likelihood.is_simulated:
+        return f"The likelihood is too small to represent for {places}.{underflow}"
+    return (
+        f"Too few simulations: none of the {likelihood.options.num_simulations} can produce the "
+        f"data of {places}, though the model can. Raise num_simulations, use "
+        f"simulation='mean_field', or add a background rate.{underflow}"
+    )
+
+
+def _first_zeros(
+    likelihood: Likelihood, obs: np.ndarray, rng_key: PRNGKeyArray, labels: Labels
+) -> str:
+    def zeros(obs: np.ndarray) -> np.ndarray:
+        return np.asarray(histories.filtered(likelihood, obs, rng_key)[1]) == -np.inf
+
+    is_zero = zeros(obs)
+    blocks = sorted(np.flatnonzero(is_zero[-1]), key=lambda block: is_zero[:, block].argmax())
+    places = []
+    for block in blocks[:_MOST_LISTED]:
+        row = is_zero[:, block].argmax()
+        members = np.flatnonzero(np.asarray(likelihood.layout.block_of) == block)
+        # Reveal the members' observations at this row one by one, until the block is impossible.
+        for m, member in enumerate(members):
+            hidden = np.array(obs)
+            hidden[row, members[m + 1 :]] = np.nan
+            if m == len(members) - 1 or zeros(hidden)[row, block]:
+                places.append(labels.place(row, member))
+                break
+    more = len(blocks) - len(places)
+    return "; ".join(places) + (f"; and {more} more" if more else "")

@@ -1,0 +1,83 @@
+"""What the recursion knows beyond the likelihood: state probabilities, and its own spread."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from numpyro_simba.hmm.dynamics import Occupancy
+from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.likelihood import recursion
+from numpyro_simba.likelihood.average import fold, log_mean_likelihood, log_sum, over_chunk
+from numpyro_simba.likelihood.likelihood import Likelihood, Observations
+
+StateProbabilities = Float[Array, "times individuals states"]
+
+
+@jax.jit
+def filtered(
+    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray
+) -> tuple[StateProbabilities, Float[Array, "times blocks"]]:
+    """State probabilities given each block's data so far, and the log evidence up to a constant."""
+    problem = likelihood.problem(likelihood.emissions(obs)[0], rng_key)
+
+    def add(problem: recursion.Problem, total: Any, simulations: Array, real: Array) -> Any:
+        def report(carry: recursion.Carry) -> tuple[Array, Array]:
+            evidence = recursion.evidence(problem, carry)
+            shares = jnp.stack(recursion.marginals(problem, carry.beliefs))
+            return safe_log(shares) + evidence[problem.layout.block_of], evidence[None]
+
+        reports = over_chunk(lambda s: recursion.run(problem, s, None, report)[1], simulations)
+        masked = (jnp.where(real[:, None, None, None], each, -jnp.inf) for each in reports)
+        return tuple(
+            log_sum(jnp.concatenate([old[None], new]))
+            for old, new in zip(total, masked, strict=True)
+        )
+
+    num_times, size = likelihood.hmm._grid
+    shapes = (len(problem.initial), size), (1, problem.layout.num_blocks)
+    start = tuple(jnp.full((num_times, *shape), -jnp.inf, float) for shape in shapes)
+    joint, evidence = map(log_sum, fold(problem, likelihood.schedule.gradient_chunk, add, start))
+    return jax.nn.softmax(joint, axis=1).transpose(0, 2, 1), evidence[:, 0]
+
+
+@jax.jit
+def smoothed(likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray) -> StateProbabilities:
+    """A state's posterior probability is the derivative in the log of its emission term."""
+    emissions = likelihood.emissions(obs)[0]
+
+    def log_prob(emissions: list[Array]) -> Array:
+        problem = likelihood.problem(emissions, rng_key, hold_others=True)
+        return log_mean_likelihood(problem, likelihood.schedule).sum()
+
+    shares = jnp.stack(jax.grad(log_prob)(emissions), axis=-1)
+    if not likelihood.log_space:
+        shares *= jnp.stack(emissions, axis=-1)
+    return shares / shares.sum(axis=-1, keepdims=True)
+
+
+@jax.jit
+def by_simulation(
+    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray
+) -> Float[Array, "simulations blocks"]:
+    """Each simulation's log likelihoods, up to a constant for each block."""
+    problem = likelihood.problem(likelihood.emissions(obs)[0], rng_key)
+    return jax.lax.map(
+        lambda simulation: recursion.log_likelihoods(problem, simulation, None),
+        jnp.arange(likelihood.options.num_simulations),
+        batch_size=min(likelihood.schedule.value_chunk, likelihood.options.num_simulations),
+    )
+
+
+@jax.jit
+def one_history(
+    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray, simulation: int
+) -> tuple[Occupancy, Float[Array, "times blocks"]]:
+    """The others' states and the log evidence at every row of one simulation."""
+    problem = likelihood.problem(likelihood.emissions(obs)[0], rng_key)
+
+    def report(carry: recursion.Carry) -> tuple[Occupancy, Array]:
+        return recursion.occupancy(problem, carry), recursion.evidence(problem, carry)
+
+    return recursion.run(problem, jnp.asarray(simulation), None, report)[1]

@@ -1,0 +1,81 @@
+"""Everything about the blocks that can be worked out before seeing the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.likelihood.buckets import Bucket, make_bucket
+from numpyro_simba.likelihood.feedback_plan import FeedbackPlan, plan_feedback, refines
+from numpyro_simba.likelihood.options import FeedbackName
+from numpyro_simba.likelihood.partition import Partition
+
+
+@record
+class Layout:
+    """Blocks grouped by size, and the way back to the user's order.
+
+    Attributes:
+        individual_order: Where each individual is when the buckets' members are laid end to end.
+        block_order: The same for blocks. Either is None when no reordering is needed.
+        independent: Whether no block acts on another, so that there is nothing to simulate.
+    """
+
+    buckets: tuple[Bucket, ...]
+    block_of: Int[Any, " individuals"]
+    individual_order: Int[Any, " individuals"] | None
+    block_order: Int[Any, " blocks"] | None
+    feedback: FeedbackPlan | None
+    independent: bool = static()
+
+    @property
+    def num_blocks(self) -> int:
+        return sum(bucket.members.shape[1] for bucket in self.buckets)
+
+    def by_individual(self, per_bucket: Sequence[Array]) -> Array:
+        return _reorder(per_bucket, self.individual_order)
+
+    def by_block(self, per_bucket: Sequence[Array]) -> Array:
+        return _reorder(per_bucket, self.block_order)
+
+
+def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName) -> Layout:
+    dynamics, tables, block_of = hmm._dynamics, partition.by_size(), partition.block_of
+    if isinstance(dynamics, KernelDynamics):
+        confined = [not block_of.any()]
+    else:
+        confined = [_is_confined(pressure, block_of) for pressure in dynamics.pressures]
+    plan = None
+    if feedback and not all(confined):
+        plan = plan_feedback(dynamics, partition, tables, confined, local=feedback == "local")
+    return Layout(
+        tuple(make_bucket(dynamics, len(hmm.states), m, len(block_of), confined) for m in tables),
+        block_of.astype(np.int32),
+        _inverse(np.concatenate([members.ravel() for members in tables])),
+        _inverse(np.concatenate([block_of[members[0]] for members in tables])),
+        plan,
+        all(confined),
+    )
+
+
+def _is_confined(pressure: Pressure, block_of: np.ndarray) -> bool:
+    if (cells := pressure.mixing.cells(len(block_of))) is not None:
+        return refines(cells, block_of)
+    if (links := pressure.mixing.links()) is not None:
+        return bool((block_of[links[0]] == block_of[links[1]]).all())
+    return not block_of.any()
+
+
+def _inverse(permutation: np.ndarray) -> np.ndarray | None:
+    in_order = (np.diff(permutation) > 0).all()
+    return None if in_order else np.argsort(permutation).astype(np.int32)
+
+
+def _reorder(pieces: Sequence[Array], order: Any) -> Array:
+    joined = jnp.concatenate(pieces)
+    return joined if order is None else joined.at[order].get(mode="promise_in_bounds")

@@ -1,0 +1,122 @@
+"""A model with its blocks and options, ready to be evaluated on data."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.sparse.csgraph import connected_components
+
+from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.emissions import Grid, ReportChannel
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.likelihood.average import log_mean_likelihood
+from numpyro_simba.likelihood.layout import Layout, make_layout
+from numpyro_simba.likelihood.options import Options
+from numpyro_simba.likelihood.partition import Partition
+from numpyro_simba.likelihood.recursion import PerBlock, Problem
+from numpyro_simba.likelihood.schedule import Schedule, make_schedule
+
+Observations = Float[Any, "times individuals channels"]
+
+
+@record
+class Likelihood:
+    hmm: IndividualHMM
+    layout: Layout
+    options: Options = static()
+    schedule: Schedule = static()
+
+    @staticmethod
+    def of(hmm: IndividualHMM, partition: Partition, options: Options) -> "Likelihood":
+        schedule = make_schedule(hmm, partition, options)
+        likelihood = Likelihood(hmm, make_layout(hmm, partition, options.feedback), options, schedule)
+        # When blocks do not interact, every simulation gives the same, exact, answer.
+        if likelihood.layout.independent or options.simulation == "mean_field":
+            return likelihood.mean_field()
+        return likelihood
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.options.simulation != "mean_field"
+
+    def with_options(self, **changes: Any) -> "Likelihood":
+        return evolve(self, options=dataclasses.replace(self.options, **changes))
+
+    def mean_field(self) -> "Likelihood":
+        return evolve(self, layout=evolve(self.layout, feedback=None)).with_options(
+            simulation="mean_field", num_simulations=1, feedback=False, temperature=None
+        )
+
+    @jax.jit
+    def block_log_prob(self, obs: Observations, rng_key: PRNGKeyArray) -> PerBlock:
+        emissions, offset = self.emissions(obs)
+        logs = log_mean_likelihood(self.problem(emissions, rng_key), self.schedule)
+        # A block nobody looked at contributes exactly 0, unless the model is invalid there.
+        seen = self._per_block(1.0 - jnp.isnan(obs).all(axis=(0, 2)))
+        return jnp.minimum(seen, 1) * logs + self._per_block(offset)
+
+    def emissions(self, obs: Observations) -> tuple[list[Grid], Float[Array, " individuals"]]:
+        """Each state's likelihood terms (logs if `log_space`), and the log of a shared factor."""
+        terms, valid = [], jnp.ones(obs.shape[1], bool)
+        for c, channel in enumerate(self.hmm._channels):
+            missing = jnp.isnan(obs[..., c])
+            values = jnp.where(missing, 0.0, obs[..., c])
+            valid &= (missing | channel.supports(values)).all(axis=0)
+            term = channel.log_likelihood if self.log_space else channel.likelihood
+            neutral = 0.0 if self.log_space else 1.0
+            states = range(len(self.hmm.states))
+            terms.append([jnp.where(missing, neutral, term(state, values)) for state in states])
+        combine = jnp.add if self.log_space else jnp.multiply
+        emissions = [functools.reduce(combine, channels) for channels in zip(*terms, strict=True)]
+        offset = jnp.where(valid, 0.0, jnp.nan)
+        if self.log_space:
+            # What the states share is kept apart, so it cannot swamp the simulations' differences.
+            peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, emissions))
+            peak = jnp.where(peak == -jnp.inf, 0.0, peak)
+            emissions, offset = [emission - peak for emission in emissions], offset + peak.sum(0)
+        # Through the emissions, an unsupported value spoils the gradient as well as the value.
+        return [emission * jnp.where(valid, 1.0, jnp.nan) for emission in emissions], offset
+
+    def problem(
+        self, emissions: list[Grid], rng_key: PRNGKeyArray, hold_others: bool = False
+    ) -> Problem:
+        first, later = (
+            [[bucket.gather(each[rows]) for each in emissions] for bucket in self.layout.buckets]
+            for rows in (0, slice(1, None))
+        )
+        # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
+        words = key_words(jax.random.fold_in(rng_key, 0x51B4))
+        return Problem(
+            *(self.hmm._start, self.hmm._dynamics, self.layout, first, later, words),
+            *(self.hmm.num_times, self.options, self.log_space, hold_others),
+        )
+
+    @property
+    def log_space(self) -> bool:
+        """Scaled arithmetic drops a state 1e38 times less likely than the rest; is that a risk?"""
+        channels = self.hmm._channels
+        if not all(channel.is_tabular for channel in channels):
+            return True
+        if self.options.log_space is not None:
+            return self.options.log_space
+        # A true report cannot mislead, and a state that can be entered again is never lost.
+        truthful = all(isinstance(channel, ReportChannel) for channel in channels)
+        return not ((truthful and self.is_simulated) or _is_recurrent(self.hmm))
+
+    def _per_block(self, values: Float[Array, " individuals"]) -> PerBlock:
+        return jax.ops.segment_sum(values, self.layout.block_of, self.layout.num_blocks)
+
+
+def _is_recurrent(hmm: IndividualHMM) -> bool:
+    if not isinstance(hmm._dynamics, RateDynamics):
+        return False
+    graph = np.zeros((len(hmm.states),) * 2)
+    for transition in hmm._dynamics.transitions:
+        graph[transition.source, transition.target] = 1
+    return connected_components(graph, connection="strong")[0] == 1

@@ -1,0 +1,81 @@
+"""Check observations against a model, and keep the labels they came with."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from numpyro_simba._tracing.records import is_traced, known
+from numpyro_simba.hmm.checks import as_floats, check_shape
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.likelihood.likelihood import Observations
+
+NO_OBSERVATIONS = (
+    "obs is None, so there are no data to fit. Pass the observations. To simulate data, call "
+    "hmm.simulate or run the model under numpyro.infer.Predictive."
+)
+
+
+class Labels(NamedTuple):
+    times: pd.Index
+    individuals: pd.Index
+    channels: pd.Index
+
+    def place(self, row: Any, individual: Any) -> str:
+        time = self.times.astype(str)[int(row)]
+        return f"individual {self.individuals[int(individual)]} at time {time}"
+
+
+def labels_of(hmm: IndividualHMM, obs: Any) -> Labels:
+    """The labels of a `Panel` or a data frame, and positions otherwise."""
+    frame = obs if isinstance(obs, pd.DataFrame) else None
+    times = getattr(obs, "times", None) if frame is None else frame.index
+    individuals = getattr(obs, "individuals", None) if frame is None else frame.columns
+    channels = getattr(obs, "channels", None) if frame is None else None
+    sizes = (*hmm._grid, len(hmm._channels))
+    return Labels(
+        *(
+            pd.RangeIndex(size) if given is None else pd.Index(given)
+            for given, size in zip((times, individuals, channels), sizes, strict=True)
+        )
+    )
+
+
+def event_shape(hmm: IndividualHMM) -> tuple[int, ...]:
+    return hmm._grid if len(hmm._channels) == 1 else (*hmm._grid, len(hmm._channels))
+
+
+def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
+    """The observations with an axis of channels, after any leading axes of data sets."""
+    if obs is None:
+        raise ValueError(NO_OBSERVATIONS)
+    if isinstance(obs, np.ma.MaskedArray):
+        obs = obs.astype(float).filled(np.nan)
+    values = as_floats("obs", obs)
+    shape, full = event_shape(hmm), (*hmm._grid, len(hmm._channels))
+    if values.shape != full:
+        if values.shape[-len(shape) :] != shape:
+            axes = "(times, individuals)" if len(shape) == 2 else "(times, individuals, channels)"
+            check_shape("obs", values.shape, {axes: shape})
+        values = values.reshape(*values.shape[: -len(shape)], *full)
+    if not is_traced(values):
+        check_support(hmm, values, labels_of(hmm, obs))
+    return values
+
+
+def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> None:
+    for c, channel in enumerate(hmm._channels):
+        column = values[..., c]
+        with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
+            supported = known(channel.supports(column))
+        # A support that moves with the parameters is not known yet.
+        bad = np.isinf(column) if supported is None else ~(supported | np.isnan(column))
+        if bad.any():
+            place = tuple(np.argwhere(bad)[0])
+            where = f" in channel {labels.channels[c]}" if len(hmm._channels) > 1 else ""
+            raise ValueError(
+                f"The observation {column[place]:g} of {labels.place(*place[-2:])}{where} is "
+                f"outside the emission's support: {channel.describe()}. {bad.sum()} values are. "
+                "Code a missing test as NaN."
+            )

@@ -1,0 +1,192 @@
+"""One simulation: a source of the others' states, a filter per block, and optional feedback."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.staging import hoist
+from numpyro_simba.hmm.draws import draw_from, draw_next, draw_relaxed, one_hot, propagate
+from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
+from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
+from numpyro_simba.likelihood.beliefs import LogBelief, ScaledBelief
+from numpyro_simba.likelihood.buckets import SmallBlocks
+from numpyro_simba.likelihood.feedback import Moves, log_weights
+from numpyro_simba.likelihood.layout import Layout
+from numpyro_simba.likelihood.moment import Moment
+from numpyro_simba.likelihood.options import Options
+
+PerBlock = Float[Array, " blocks"]
+
+
+@record
+class Problem:
+    """What every simulation reads.
+
+    Attributes:
+        first_emissions: For each bucket and state, the members' likelihoods at row 0, or their
+            logarithms if `log_space`.
+        later_emissions: The same for the other rows, along a leading axis.
+        hold_others: Keep derivatives from flowing through the others' states.
+    """
+
+    initial: Occupancy
+    dynamics: RateDynamics | KernelDynamics
+    layout: Layout
+    first_emissions: Any
+    later_emissions: Any
+    words: UInt32[Array, " 5"]
+    num_times: int = static()
+    options: Options = static()
+    log_space: bool = static()
+    hold_others: bool = static()
+
+
+class Carry(NamedTuple):
+    """The state between two rows.
+
+    Attributes:
+        others: Drawn states, or relaxed draws. None under mean field, which reads the beliefs.
+        beliefs: For each bucket, the filter given the block's data and the others' states.
+        blind: With feedback, the same filter without the data, which normalises the weights.
+    """
+
+    others: Any
+    beliefs: list[Any]
+    blind: list[Any] | None
+
+
+def log_likelihoods(problem: Problem, simulation: Int[Array, ""], segment: int | None) -> PerBlock:
+    """Each block's log likelihood given one simulation of the others."""
+    return evidence(problem, run(problem, simulation, segment, lambda carry: None)[0])
+
+
+def run(
+    problem: Problem, simulation: Int[Array, ""], segment: int | None, report: Callable[[Carry], Any]
+) -> tuple[Carry, Any]:
+    """The last carry, and `report` of the carry at every row.
+
+    Reverse mode stores one carry a row or, given `segment`, one for that many rows.
+    """
+    individuals = individual_words(problem.words, len(problem.initial[0]))
+    seeds = row_seeds(problem.words, simulation, problem.num_times)
+    carry = _start(problem, Noise(individuals, seeds[0]))
+    first = jax.tree.map(lambda leaf: leaf[None], report(carry))
+    if problem.num_times == 1:
+        return carry, first
+
+    def step(carry: Carry, inputs: Any) -> tuple[Carry, Any]:
+        t, seed, emissions = inputs
+        carry = _step(problem, carry, t, Noise(individuals, seed), emissions)
+        return carry, report(carry)
+
+    inputs = jnp.arange(problem.num_times - 1, dtype=jnp.int32), seeds[1:], problem.later_emissions
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    lean = jax.checkpoint(hoist(step, carry, example), prevent_cse=False)
+    if segment is not None:
+        return _scan_segments(lean, carry, inputs, segment), None
+    carry, later = jax.lax.scan(lean, carry, inputs)
+    return carry, jax.tree.map(lambda *rows: jnp.concatenate(rows), first, later)
+
+
+def evidence(problem: Problem, carry: Carry) -> PerBlock:
+    logs = [belief.log_evidence() for belief in carry.beliefs]
+    if carry.blind is not None:
+        for b, belief in enumerate(carry.blind):
+            logs[b] = jnp.where(logs[b] == -jnp.inf, -jnp.inf, logs[b] - belief.log_evidence())
+    return problem.layout.by_block(logs)
+
+
+def marginals(problem: Problem, beliefs: list[Any]) -> Occupancy:
+    pairs = zip(problem.layout.buckets, beliefs, strict=True)
+    pieces = [bucket.marginals(belief.probabilities()) for bucket, belief in pairs]
+    return tuple(problem.layout.by_individual(state) for state in zip(*pieces, strict=True))
+
+
+def occupancy(problem: Problem, carry: Carry) -> Occupancy:
+    """The others' states, as the pressures see them."""
+    if problem.options.one_hot:
+        return one_hot(carry.others, len(problem.initial))
+    shares = marginals(problem, carry.beliefs) if carry.others is None else carry.others
+    return jax.lax.stop_gradient(shares) if problem.hold_others else shares
+
+
+def _start(problem: Problem, noise: Noise) -> Carry:
+    priors = []
+    for bucket in problem.layout.buckets:
+        joint = bucket.combine([bucket.gather(prob) for prob in problem.initial], jnp.multiply)
+        in_logs = problem.log_space and isinstance(bucket, SmallBlocks)
+        priors.append(LogBelief.of(joint) if in_logs else ScaledBelief.of(joint))
+    beliefs = [belief.settled() for belief in _correct(problem, priors, problem.first_emissions)]
+    blind = [prior.settled() for prior in priors] if problem.options.feedback else None
+    if problem.options.simulation != "unconditional":
+        others = _draw_from_beliefs(problem, noise, beliefs)
+    elif problem.options.temperature is None:
+        others = draw_from(noise, problem.initial)
+    else:
+        others = draw_relaxed(noise, problem.initial, problem.options.temperature)
+    return Carry(others, beliefs, blind)
+
+
+def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any) -> Carry:
+    options, layout = problem.options, problem.layout
+    moment = Moment(problem.dynamics, t, occupancy(problem, carry), options.one_hot)
+    moves = [bucket.move(moment) for bucket in layout.buckets]
+
+    def predict(beliefs: list[Any]) -> list[Any]:
+        return [belief.predict(move) for belief, move in zip(beliefs, moves, strict=True)]
+
+    current = [belief.rescaled() for belief in carry.beliefs]
+    beliefs = _correct(problem, predict(current), emissions)
+    if options.simulation != "unconditional":
+        others = _draw_from_beliefs(problem, noise, beliefs)
+    elif options.temperature is None:
+        others = draw_next(noise, moment.law, carry.others)
+    else:
+        others = draw_relaxed(noise, propagate(moment.law, moment.occupancy), options.temperature)
+    if carry.blind is None or layout.feedback is None:
+        return Carry(others, beliefs, None)
+
+    # Conditional draws come from the filters, not from the previous draws.
+    before = moment.occupancy
+    if options.simulation == "conditional":
+        before = jax.lax.stop_gradient(marginals(problem, carry.beliefs))
+    made = Moves(moment, before, one_hot(others, len(before)))
+    weights = log_weights(layout.feedback, layout.buckets, made)
+    informed, blind = (
+        predict([belief.weigh_log(w) for belief, w in zip(beliefs, weights, strict=True)])
+        for beliefs in (current, [belief.rescaled() for belief in carry.blind])
+    )
+    return Carry(others, _correct(problem, informed, emissions), blind)
+
+
+def _correct(problem: Problem, beliefs: list[Any], emissions: Any) -> list[Any]:
+    return [
+        belief.weigh_log(bucket.combine(emission, jnp.add))
+        if problem.log_space
+        else belief.weigh(bucket.combine(emission, jnp.multiply))
+        for bucket, belief, emission in zip(problem.layout.buckets, beliefs, emissions, strict=True)
+    ]
+
+
+def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[Any]) -> Any:
+    if problem.options.simulation == "mean_field":
+        return None
+    if problem.options.temperature is not None:
+        return draw_relaxed(noise, marginals(problem, beliefs), problem.options.temperature)
+    pairs = zip(problem.layout.buckets, jax.lax.stop_gradient(beliefs), strict=True)
+    draws = [bucket.draw(noise, belief.probabilities()) for bucket, belief in pairs]
+    return problem.layout.by_individual(draws)
+
+
+def _scan_segments(step: Callable[..., Any], carry: Carry, inputs: Any, segment: int) -> Carry:
+    def scan(carry: Carry, inputs: Any) -> tuple[Carry, None]:
+        return jax.lax.scan(step, carry, inputs)[0], None
+
+    whole = len(inputs[0]) // segment * segment
+    stacked = jax.tree.map(lambda x: x[:whole].reshape(-1, segment, *x.shape[1:]), inputs)
+    carry = jax.lax.scan(jax.checkpoint(scan, prevent_cse=False), carry, stacked)[0]
+    return scan(carry, jax.tree.map(lambda x: x[whole:], inputs))[0]

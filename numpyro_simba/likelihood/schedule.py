@@ -1,0 +1,97 @@
+"""Chunk sizes and checkpointing, chosen from the problem, the backend and the memory budget."""
+
+import math
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.likelihood.options import Options
+from numpyro_simba.likelihood.partition import Partition
+
+# On a CPU, the number of filter entries per chunk that ran fastest. The value likes a chunk that
+# fills the cache. The gradient pays for every sum across a chunk, and likes a small one.
+_VALUE_ENTRIES, _GRADIENT_ENTRIES = 2**15, 2**11
+# A dense matrix is read from memory once a chunk, so there a chunk should be wide.
+_DENSE_CHUNK = 32
+
+
+class Schedule(NamedTuple):
+    """Simulations per chunk, and rows per checkpoint if storing every row would not fit."""
+
+    value_chunk: int
+    gradient_chunk: int
+    segment: int | None
+
+
+def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) -> Schedule:
+    """Raises MemoryError if even one simulation at a time would not fit."""
+    num_times, size = hmm._grid
+    num_states, width = len(hmm.states), jnp.result_type(float).itemsize
+    budget = options.memory_budget or _default_budget()
+    sizes = partition.sizes.astype(float)
+    with np.errstate(over="ignore"):
+        joint = num_states**sizes
+        # A step holds both halves of each block's law, and their derivatives.
+        work = width * joint * (8 * num_states ** np.ceil(sizes / 2) + 6 * num_states * sizes)
+    stored = width * (joint * (2 if options.feedback else 1) + sizes + 1)
+    pressures = hmm._dynamics.pressures if isinstance(hmm._dynamics, RateDynamics) else []
+    mixing_sizes = [leaf.size for p in pressures for leaf in jax.tree.leaves(p.mixing)]
+    edges = max((len(e[0]) for p in pressures if (e := p.mixing.links())), default=0)
+    step = work.sum() + width * edges * (4 + 24 * bool(options.feedback))
+    # The data, and each state's emission term with its derivative and that of one chunk.
+    shared = width * num_times * size * (len(hmm._channels) + 3 * num_states)
+    shared += 3 * width * sum(mixing_sizes)
+
+    segment = None
+    each = step + stored.sum() * num_times
+    if shared + each > budget and num_times > 8:
+        segment = math.isqrt(num_times)
+        each = step + stored.sum() * 3 * segment
+    need = shared + each * min(options.chunk_size or 1, options.num_simulations)
+    if need > budget:
+        raise MemoryError(_refusal(partition, num_states, need, budget, work.sum() > shared))
+    if options.chunk_size is not None:
+        return Schedule(options.chunk_size, options.chunk_size, segment)
+    fitting = int((budget - shared) // each)
+    if jax.default_backend() != "cpu":
+        return Schedule(fitting, fitting, segment)
+    least = _DENSE_CHUNK if max(mixing_sizes, default=0) >= size**2 > 2**14 else 1
+    entries = joint.sum() + edges
+    value, gradient = (
+        min(fitting, max(least, int(target // entries)))
+        for target in (_VALUE_ENTRIES, _GRADIENT_ENTRIES)
+    )
+    return Schedule(value, gradient, segment)
+
+
+def _default_budget() -> float:
+    """Half of the device's memory."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit / 2
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, ValueError):  # Windows
+        return 8e9
+
+
+def _refusal(
+    partition: Partition, num_states: int, need: float, budget: float, blame_blocks: bool
+) -> str:
+    text = (
+        f"The likelihood and its gradient need about {need / 1e9:.3g} GB of memory, but the "
+        f"budget is {budget / 1e9:.3g} GB. "
+    )
+    largest = int(partition.sizes.max())
+    if blame_blocks and partition.labels is not None and largest > 2:
+        label = partition.labels[partition.sizes.argmax()]
+        suggestion = min(largest - 1, max(2, int(math.log(256, num_states))))
+        return text + (
+            f"Block {label} has {largest} individuals, so {num_states}^{largest} joint states. "
+            f"Split the blocks with max_block_size={suggestion} or less."
+        )
+    return text + "Use fewer rows or a smaller chunk_size, or raise memory_budget (in bytes)."

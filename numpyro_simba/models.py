@@ -1,0 +1,171 @@
+"""The models of Rimella, Jewell and Fearnhead (2025), written with the public builder only."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
+from numpyro_simba.hmm.emissions import Reported
+from numpyro_simba.hmm.mixing import Homogeneous, Mixing
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.spatial import Spatial
+
+__all__ = ["seir", "sinr", "sis", "spatial_sis"]
+
+Covariates = Float[Any, "individuals covariates"]
+Coefficients = Float[Any, " covariates"]
+
+
+def sis(
+    covariates: Covariates,
+    *,
+    num_times: int,
+    beta_0: Coefficients,
+    beta_lambda: Coefficients,
+    beta_gamma: Coefficients,
+    q: Float[Any, " 2"],
+    iota: Any,
+) -> IndividualHMM:
+    """Susceptible-infected-susceptible with homogeneous mixing and reported states.
+
+    Args:
+        covariates: w, shape (N, D). Include a column of ones for an intercept.
+        num_times: The number of rows, row 0 included.
+        beta_0: The initial probability of infection is `sigmoid(w @ beta_0)`.
+        beta_lambda: The infection rate is `sigmoid(w @ beta_lambda) * (infected / N + iota)`.
+        beta_gamma: The recovery rate is `sigmoid(w @ beta_gamma)`.
+        q: The probability that S, and that I, is reported.
+        iota: The pressure from the environment.
+    """
+    betas = beta_0, beta_lambda, beta_gamma
+    return _epidemic(("S", "I"), "S", covariates, num_times, betas, q, iota, Homogeneous())
+
+
+def seir(
+    covariates: Covariates,
+    *,
+    num_times: int,
+    beta_0: Coefficients,
+    beta_lambda: Coefficients,
+    beta_gamma: Coefficients,
+    q: Float[Any, " 4"],
+    iota: Any,
+    rho: Any,
+) -> IndividualHMM:
+    """As `sis`, with states S, E, I and R, one q for each, and the rate `rho` from E to I."""
+    betas = beta_0, beta_lambda, beta_gamma
+    hmm = _epidemic(("S", "E", "I", "R"), "R", covariates, num_times, betas, q, iota, Homogeneous())
+    return hmm.transition("E", "I", rate=rho)
+
+
+def spatial_sis(
+    covariates: Covariates,
+    coords: Float[Any, "individuals dimensions"],
+    *,
+    num_times: int,
+    beta_0: Coefficients,
+    beta_lambda: Coefficients,
+    beta_gamma: Coefficients,
+    q: Float[Any, " 2"],
+    iota: Any,
+    psi: Any,
+    cutoff: float | None = None,
+) -> IndividualHMM:
+    """As `sis`, with each infected weighted by `exp(-distance^2 / (2 psi^2))`."""
+    mixing = Spatial(coords, lambda distance: jnp.exp(-0.5 * (distance / psi) ** 2), cutoff)
+    betas = beta_0, beta_lambda, beta_gamma
+    return _epidemic(("S", "I"), "S", covariates, num_times, betas, q, iota, mixing)
+
+
+def sinr(
+    cattle: Float[Any, " farms"],
+    sheep: Float[Any, " farms"],
+    coords: Float[Any, "farms 2"],
+    *,
+    num_times: int,
+    tau: Any,
+    delta: Any,
+    zeta: Any,
+    xi: Any,
+    chi: Any,
+    psi: Any,
+    gamma: Any,
+    cutoff: float | None = None,
+) -> IndividualHMM:
+    """The foot-and-mouth model: farms are susceptible, infected, notified or removed.
+
+    An infected farm m infects n at rate `delta / N * infectivity[m] * susceptibility[n] * psi /
+    (distance^2 + psi^2)`. Notification is always reported, and culling follows a day later.
+
+    Args:
+        cattle: Herd sizes, which may be 0.
+        sheep: Flock sizes, which may be 0.
+        coords: Positions, in the unit of `psi`.
+        num_times: The number of days, day 0 included.
+        tau: A farm starts infected with probability `1 - exp(-tau * r / N)`, where r is its
+            infection rate were all the others infected.
+        delta: The overall transmission rate.
+        zeta: Infectivity is `zeta * cattle^chi + sheep^chi`.
+        xi: Susceptibility is `xi * cattle^chi + sheep^chi`.
+        chi: The power of the herd sizes.
+        psi: The range of the kernel.
+        gamma: The notification rate.
+        cutoff: Farms further apart do not interact.
+    """
+    size = len(coords)
+    cattle, sheep = _herd_power("cattle", cattle, chi, size), _herd_power("sheep", sheep, chi, size)
+    infectivity, susceptibility = zeta * cattle + sheep, delta / size * (xi * cattle + sheep)
+    mixing = Spatial(coords, lambda distance: psi / (distance**2 + psi**2), cutoff)
+    exposure = susceptibility * mixing.total(infectivity)
+    return (
+        IndividualHMM(("S", "I", "N", "R"), num_individuals=size, num_times=num_times)
+        .initial({"I": -jnp.expm1(-tau * exposure / size)})
+        .pressure("farms", source="I", mixing=mixing, weight=infectivity)
+        .transition("S", "I", rate=lambda t, pressure: susceptibility * pressure["farms"])
+        .transition("I", "N", rate=gamma)
+        .transition("N", "R", prob=1.0)
+        .observe(Reported({"N": 1.0}))
+    )
+
+
+def _epidemic(
+    states: tuple[str, ...],
+    recovered: str,
+    covariates: Covariates,
+    num_times: int,
+    betas: tuple[Coefficients, Coefficients, Coefficients],
+    q: Any,
+    iota: Any,
+    mixing: Mixing,
+) -> IndividualHMM:
+    covariates, q = as_floats("covariates", covariates), as_floats("q", q)
+    if covariates.ndim != 2:
+        raise ValueError(f"covariates has shape {covariates.shape}, but must be (individuals, D).")
+    check_shape("q", q.shape, {"(states,)": (len(states),)})
+    size, width = covariates.shape
+
+    def logistic(name: str, beta: Coefficients) -> Float[Array, " individuals"]:
+        beta = as_floats(name, beta)
+        check_shape(name, beta.shape, {"(columns of covariates,)": (width,)})
+        return jax.nn.sigmoid(jnp.dot(covariates, beta, precision="highest"))
+
+    infected, susceptibility, recovery = map(logistic, ("beta_0", "beta_lambda", "beta_gamma"), betas)
+    iota = in_range("iota", as_floats("iota", iota), "Give it a positive prior.")
+    return (
+        IndividualHMM(states, num_individuals=size, num_times=num_times)
+        .initial({"I": infected})
+        .pressure("infected", source="I", mixing=mixing, weight=1 / size)
+        .transition("S", states[1], rate=lambda t, p: susceptibility * (p["infected"] + iota))
+        .transition("I", recovered, rate=recovery)
+        .observe(Reported(dict(zip(states, q, strict=True))))
+    )
+
+
+def _herd_power(name: str, herd: Any, chi: Any, size: int) -> Float[Array, " farms"]:
+    """herd^chi, with a derivative in chi that is 0 and not NaN for an empty herd."""
+    herd = in_range(name, as_floats(name, herd), "Use 0 for a farm with none.")
+    check_shape(name, np.shape(herd), {"(farms,)": (size,)})
+    return jnp.where(herd == 0, 0.0, jnp.where(herd == 0, 1.0, herd) ** chi)
