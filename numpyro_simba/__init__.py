@@ -7,4 +7,33 @@ from numpyro_simba.hmm.emissions import UNREPORTED, Reported
 from numpyro_simba.hmm.mixing import Groups, Homogeneous, Mixing
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.network import Network
+from numpyro_simba.hmm.simulation import Simulation
 from numpyro_simba.hmm.spatial import Spatial
+from numpyro_simba.inference.comparison import compare
+from numpyro_simba.inference.fit import InferenceWarning, MAPResult, fit_map
+from numpyro_simba.inference.godambe import godambe_laplace
+from numpyro_simba.inference.hypotheses import HypothesisTest
+from numpyro_simba.inference.laplace import GodambeLaplace
+
+__all__ = [
+    "UNREPORTED",
+    "GodambeLaplace",
+    "Groups",
+    "Homogeneous",
+    "HypothesisTest",
+    "IndividualHMM",
+    "InferenceWarning",
+    "MAPResult",
+    "Mixing",
+    "Network",
+    "Panel",
+    "Reported",
+    "SimBaCLFactor",
+    "Simulation",
+    "Spatial",
+    "compare",
+    "fit_map",
+    "godambe_laplace",
+    "models",
+    "read_panel",
+]

@@ -53,10 +53,11 @@ class ScaledBelief(NamedTuple):
         info = jnp.finfo(largest.dtype)
         integer, bias = jnp.dtype(f"int{info.bits}"), info.maxexp - 1
         field = lax.bitcast_convert_type(largest, integer) >> info.nmant
-        shift = jnp.where(field == 0, 0, _headroom(largest) + bias - field)
-        scale = lax.bitcast_convert_type((shift + bias) << info.nmant, largest.dtype)
-        masses = tuple(mass * scale for mass in self.masses)
-        return ScaledBelief(masses, self.exponent - shift.astype(jnp.int32), self.offset)
+        field = jnp.where(field == 0, bias, field - _headroom(largest))
+        power = lax.bitcast_convert_type(field << info.nmant, largest.dtype)
+        # XLA stores a quotient where it would recompute a product, and can then skip a copy.
+        masses = tuple(mass / power for mass in self.masses)
+        return ScaledBelief(masses, self.exponent + (field - bias).astype(jnp.int32), self.offset)
 
     def predict(self, move: Move) -> "ScaledBelief":
         moved = move(self.masses) if callable(move) else propagate(move, self.masses)
@@ -64,7 +65,7 @@ class ScaledBelief(NamedTuple):
 
     def weigh(self, factors: Masses) -> "ScaledBelief":
         # Without the cut, the backward message of a state that cannot be reached may overflow.
-        smallest = 2.0 ** (_headroom(self.offset) - jnp.finfo(self.offset.dtype).maxexp + 2)
+        smallest = 2.0 ** (_headroom(self.offset) - jnp.finfo(self.offset.dtype).maxexp + 3)
         products = (mass * factor for mass, factor in zip(self.masses, factors, strict=True))
         return self._replace(masses=tuple(jnp.where(p < smallest, 0.0, p) for p in products))
 
@@ -74,6 +75,10 @@ class ScaledBelief(NamedTuple):
         peak = _peak(possible)
         belief = self.weigh(tuple(jnp.exp(each - peak) for each in possible))
         return belief._replace(offset=self.offset + peak)
+
+    def weigh_feedback(self, log_weights: Masses) -> "ScaledBelief":
+        # The simulated state has weight 1. A possible state beats it by e^40 with chance e^-40.
+        return self.weigh(tuple(jnp.exp(jnp.where(w > 40, 40.0, w)) for w in log_weights))
 
     def probabilities(self) -> Masses:
         """All 0 once the data are impossible."""
@@ -112,6 +117,8 @@ class LogBelief(NamedTuple):
         logs = [log + factor for log, factor in zip(self.logs, log_factors, strict=True)]
         peak = _peak(logs)
         return LogBelief(tuple(log - peak for log in logs), self.offset + peak)
+
+    weigh_feedback = weigh_log
 
     def probabilities(self) -> Masses:
         peak = _peak(self.logs)

@@ -59,9 +59,8 @@ class Moves:
         """Each move's probability under `law`, relative to that under the actual law."""
         take = (lambda x: x) if subset is None else subset.take
         probability, actual = self._probability(law, take), take(vars(self)["actual"])
-        usable = (probability > 0) & (actual > 0)
-        ratio = jnp.where(usable, probability, 1.0) / jnp.where(usable, actual, 1.0)
-        return LogProduct(jnp.log(ratio), (~usable & (actual > 0)).astype(ratio.dtype))
+        ratio = jnp.where(actual > 0, probability, 1.0) / jnp.where(actual > 0, actual, 1.0)
+        return LogProduct(jnp.log(jnp.where(ratio > 0, ratio, 1.0)), jnp.where(ratio > 0, 0.0, 1.0))
 
     def ratio_under(self, pressures: Pressures, subset: Subset | None = None) -> LogProduct:
         return self.ratio(self.moment.dynamics.law_under(self.moment.t, pressures, subset), subset)

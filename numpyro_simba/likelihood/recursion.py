@@ -157,7 +157,7 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
     made = Moves(moment, before, one_hot(others, len(before)))
     weights = log_weights(layout.feedback, layout.buckets, made)
     informed, blind = (
-        predict([belief.weigh_log(w) for belief, w in zip(beliefs, weights, strict=True)])
+        predict([belief.weigh_feedback(w) for belief, w in zip(beliefs, weights, strict=True)])
         for beliefs in (current, [belief.rescaled() for belief in carry.blind])
     )
     return Carry(others, _correct(problem, informed, emissions), blind)

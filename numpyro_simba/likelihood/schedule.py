@@ -15,7 +15,7 @@ from numpyro_simba.likelihood.partition import Partition
 
 # On a CPU, the number of filter entries per chunk that ran fastest. The value likes a chunk that
 # fills the cache. The gradient pays for every sum across a chunk, and likes a small one.
-_VALUE_ENTRIES, _GRADIENT_ENTRIES = 2**15, 2**11
+_VALUE_ENTRIES, _GRADIENT_ENTRIES = 2**16, 2**11
 # A dense matrix is read from memory once a chunk, so there a chunk should be wide.
 _DENSE_CHUNK = 32
 

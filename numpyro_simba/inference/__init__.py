@@ -1,0 +1,1 @@
+"""Fitting a NumPyro model that holds the factor, and everything asked of it afterwards."""

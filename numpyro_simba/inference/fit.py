@@ -1,0 +1,156 @@
+"""The maximum a posteriori fit."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.inference.ascent import maximise
+from numpyro_simba.inference.first_order import follow, verify
+from numpyro_simba.inference.objective import Objective, Point, generator_of, split_keys
+from numpyro_simba.inference.root import find_root
+from numpyro_simba.inference.sites import BoundModel
+from numpyro_simba.inference.space import ParameterSpace, Params, Vector
+from numpyro_simba.likelihood.likelihood import Likelihood
+
+# A simulated score that has not settled after this many Newton steps is not going to.
+_MOST_SIMULATED_STEPS = 100
+
+
+class InferenceWarning(UserWarning):
+    """A result was computed, but should not be trusted as it stands."""
+
+
+@dataclass(frozen=True, eq=False)
+class MAPResult:
+    """What `fit_map` found.
+
+    Attributes:
+        params: The constrained value of each `numpyro.sample` and `numpyro.param` site.
+        converged: Whether the score is zero there, to a small share of a standard error.
+        message: Why the fit stopped.
+        log_density: The log joint density there; a Monte Carlo estimate if simulated.
+        trace: One row per step: the `start` it belongs to, whether it was `simulated`, and the
+            `log_density`.
+    """
+
+    params: Params
+    converged: bool
+    message: str
+    log_density: float
+    trace: pd.DataFrame = field(repr=False)
+
+
+def fit_map(
+    rng_key: PRNGKeyArray,
+    model: Callable[..., Any],
+    *,
+    model_args: tuple[Any, ...] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    init_params: Mapping[str, Any] | None = None,
+    num_starts: int = 1,
+    max_steps: int = 1000,
+    optimizer: optax.GradientTransformation | None = None,
+    progress_bar: bool = True,
+) -> MAPResult:
+    """Find the posterior mode, without a Jacobian, as `AutoDelta` does.
+
+    The mean-field version of the model is maximised by BFGS. If the model simulates, Newton steps
+    then go on from there to the root of its own score.
+
+    Args:
+        rng_key: The source of the simulations and of further starts.
+        model: A NumPyro model that holds a `SimBaCLFactor`.
+        model_args: Its positional arguments.
+        model_kwargs: Its keyword arguments.
+        init_params: Constrained starting values. Other sites start in the middle of their priors.
+        num_starts: Further starts are scattered around the first, and the best is kept.
+        max_steps: The most steps from one start. An `optimizer` takes exactly this many.
+        optimizer: An Optax optimiser to use instead, such as the paper's `optax.adam(0.1)`.
+        progress_bar: Whether to show progress.
+
+    Raises:
+        ValueError: If the likelihood is zero or invalid wherever the fit tries to start.
+    """
+    positive_int("num_starts", num_starts)
+    positive_int("max_steps", max_steps)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must come from Optax, like optax.adam(0.1), got {optimizer!r}.")
+    next_key = split_keys(rng_key)
+    bound = BoundModel.of(model, model_args, model_kwargs)
+    space = ParameterSpace(bound, init_params or {}, complete=False)
+    if not space.names:
+        raise ValueError("The model has no numpyro.sample or numpyro.param site to fit.")
+    objective = Objective(space)
+    smooth = Objective(space, Likelihood.mean_field) if objective.is_simulated else objective
+    first, key = smooth if optimizer is None else objective, next_key()
+    generator = generator_of(next_key())
+    rows = []
+
+    with tqdm(desc="fit_map", unit=" steps", disable=not progress_bar) as bar:
+
+        def reporter(start: int, source: Objective) -> Callable[[Point], None]:
+            def report(point: Point) -> None:
+                rows.append((start, source.is_simulated, point.value))
+                bar.set_postfix_str(f"log density {point.value:.2f}", refresh=False)
+                bar.update()
+
+            return report
+
+        starts = [_usable_start(first, space.point, key, generator)]
+        for _ in range(num_starts - 1):
+            starts.append(_scattered(first, starts[0], key, generator))
+        if optimizer is None:
+            outcomes = [
+                maximise(
+                    lambda points: smooth.map(lambda z: smooth(z, key), points),
+                    *(start, space.names, max_steps, reporter(i, smooth)),
+                )
+                for i, start in enumerate(starts)
+            ]
+            best = int(np.argmax([each.point.value for each in outcomes]))
+            outcome = outcomes[best]
+            if objective.is_simulated:
+                outcome = find_root(
+                    *(objective, outcome.point.z, outcome.spread, next_key),
+                    *(min(max_steps, _MOST_SIMULATED_STEPS), reporter(best, objective)),
+                )
+        else:
+            ends = [
+                follow(optimizer, objective, start, next_key, max_steps, reporter(i, objective))
+                for i, start in enumerate(starts)
+            ]
+            outcome = verify(objective, smooth, max(ends, key=lambda end: end.value), next_key)
+
+    if not outcome.converged:
+        warnings.warn(f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2)
+    trace = pd.DataFrame(rows, columns=["start", "simulated", "log_density"])
+    params = space.params(outcome.point.z)
+    return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
+
+
+def _usable_start(
+    objective: Objective, z: Vector, rng_key: PRNGKeyArray, generator: np.random.Generator
+) -> Point:
+    """The start or, if the likelihood is zero or overflows there, somewhere milder."""
+    shrunk = [z * share for share in (1, 0.25, 0.02)]
+    lowered = [z * 0.25 - drop for drop in (2, 5)]
+    for candidate in (*shrunk, *lowered, *generator.uniform(-2, 2, (5, len(z)))):
+        if (point := objective(candidate, rng_key)).is_finite:
+            return point
+    raise ValueError(f"The fit cannot start. {objective.diagnose(z, rng_key)}")
+
+
+def _scattered(
+    objective: Objective, centre: Point, rng_key: PRNGKeyArray, generator: np.random.Generator
+) -> Point:
+    offset = generator.uniform(-2, 2, len(centre.z))
+    trials = (objective(centre.z + offset / 2**halvings, rng_key) for halvings in range(12))
+    return next((point for point in trials if point.is_finite), centre)

@@ -1,0 +1,153 @@
+"""Estimates of the sensitivity and variability matrices, with the draws behind them."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from numpyro_simba.inference.differences import (
+    bounded,
+    inverse_root,
+    negative_jacobian,
+    square_root,
+)
+from numpyro_simba.inference.objective import Data, Objective, Point, Square
+from numpyro_simba.inference.sandwich import sandwich
+from numpyro_simba.inference.space import Vector
+
+Method = Literal["total", "hessian", "bartlett", "observed"]
+
+# Each sensitivity costs about two gradients a parameter, so only this share of data sets gets one.
+_SENSITIVITY_SHARE, _FEWEST_SENSITIVITIES = 10, 6
+
+
+class Draws(NamedTuple):
+    """Independent estimates, whose spread gives the Monte Carlo error.
+
+    Attributes:
+        scores: The factors' score on each simulated data set, or of each block of the real one.
+        sensitivities: One estimate per data set.
+        num_zero: How many simulated data sets had zero likelihood, and are not among the scores.
+    """
+
+    method: Method
+    scores: Float[np.ndarray, "draws parameters"]
+    sensitivities: Float[np.ndarray, "estimates parameters parameters"]
+    num_zero: int
+
+    @property
+    def sensitivity(self) -> Square:
+        return self.sensitivities.mean(axis=0)
+
+    @property
+    def variability(self) -> Square:
+        if self.method in ("total", "hessian"):
+            return np.atleast_2d(np.cov(self.scores.T))
+        return self.scores.T @ self.scores / (1 if self.method == "observed" else len(self.scores))
+
+    def resampled(self, generator: np.random.Generator) -> "Draws":
+        def again(values: np.ndarray) -> np.ndarray:
+            return values[generator.integers(len(values), size=len(values))]
+
+        return self._replace(scores=again(self.scores), sensitivities=again(self.sensitivities))
+
+
+class Simulator:
+    """Data sets from the model at z, with the real data's pattern of NaN. Each is its key."""
+
+    def __init__(self, objective: Objective, accept: Callable[..., Any] | None) -> None:
+        self.objective, self.accept = objective, accept
+
+    def __call__(self, keys: list[PRNGKeyArray]) -> Data:
+        return [
+            jnp.where(jnp.isnan(real), jnp.nan, each.hmm.simulate(key).observations.reshape(real.shape))
+            for each, real, key in zip(self.objective.likelihoods, self.objective.data, keys, strict=True)
+        ]
+
+    def accepted_keys(
+        self, count: int, next_key: Callable[[], PRNGKeyArray]
+    ) -> list[list[PRNGKeyArray]]:
+        kept = []
+        for _ in range(50 * count):
+            keys = [next_key() for _ in self.objective.data]
+            if self.accept is None or self.accept(*map(_as_given, self(keys))):
+                kept.append(keys)
+            if len(kept) == count:
+                return kept
+        raise ValueError(
+            f"accept kept {len(kept)} of {50 * count} simulated data sets. Loosen it, or check that "
+            "the parameters can produce an outbreak like the real one."
+        )
+
+
+def observed_draws(objective: Objective, curvature: Square, rng_key: PRNGKeyArray) -> Draws:
+    z = objective.space.point
+    sensitivity = -objective.hessian(z, rng_key) - curvature
+    return Draws("observed", objective.block_scores(z, rng_key), sensitivity[None], 0)
+
+
+def simulated_draws(
+    method: Method,
+    objective: Objective,
+    curvature: Square,
+    simulate: Simulator,
+    datasets: list[tuple[list[PRNGKeyArray], PRNGKeyArray]],
+    advance: Callable[[], Any],
+) -> Draws:
+    """Each of `datasets` is the keys of the data and the key of the likelihood's simulations."""
+    z = objective.space.point
+
+    def score(dataset: Any) -> Point:
+        advance()
+        return objective(z, dataset[1], simulate(dataset[0]))
+
+    points = objective.map(score, datasets)
+    usable = [dataset for dataset, point in zip(datasets, points, strict=True) if point.is_finite]
+    scores = np.array([point.gradient for point in points if point.is_finite]).reshape(-1, len(z))
+    draws = Draws(
+        method, scores - objective.outside_gradient(z), np.empty(0), len(datasets) - len(usable)
+    )
+    if len(usable) < len(z) + 2:
+        return draws
+
+    def estimates(chosen: list[Any], steps: Square) -> np.ndarray:
+        def estimate(dataset: Any) -> Square | None:
+            advance()
+            data, key = simulate(dataset[0]), dataset[1]
+            if method == "hessian":
+                return -objective.hessian(z, key, data) - curvature
+            if method == "bartlett":
+                block_scores = objective.block_scores(z, key, data)
+                return block_scores.T @ block_scores
+            return negative_jacobian(
+                lambda points: [_factors_only(objective, point, key, data) for point in points], z, steps
+            )
+
+        return np.array([each for each in objective.map(estimate, chosen) if each is not None])
+
+    steps = inverse_root(draws.variability + curvature, floor=1e-3)
+    if method == "total" and objective.is_simulated:
+        # Steps of one standard error rise above the simulations' noise. A pilot finds their size.
+        pilot = estimates(usable[-2:], bounded(steps, z))
+        if len(pilot):
+            rough = sandwich(pilot.mean(axis=0), draws.variability, curvature).finite_covariance
+            steps = square_root(rough + steps @ steps.T / 4)
+    elif method == "total":
+        steps = steps / 5
+    chosen = usable[: num_sensitivities(len(datasets))]
+    return draws._replace(sensitivities=estimates(chosen, bounded(steps, z)))
+
+
+def num_sensitivities(num_datasets: int) -> int:
+    return min(num_datasets, max(_FEWEST_SENSITIVITIES, num_datasets // _SENSITIVITY_SHARE))
+
+
+def _factors_only(objective: Objective, z: Vector, rng_key: PRNGKeyArray, data: Data) -> Point:
+    point = objective(z, rng_key, data)
+    return point._replace(gradient=point.gradient - objective.outside_gradient(z))
+
+
+def _as_given(obs: Any) -> np.ndarray:
+    return np.asarray(obs[..., 0] if obs.shape[-1] == 1 else obs)

@@ -1,0 +1,188 @@
+"""A model's parameters as one vector of real numbers, in the order the model declares them."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba.factor.interception import Evaluation, Interceptor
+from numpyro_simba.hmm.checks import unknown_name
+from numpyro_simba.inference.sites import BoundModel, Run, Site, is_parameter, transform_of
+
+Vector = Float[np.ndarray, " parameters"]
+Params = dict[str, Array]
+
+
+class ParameterSpace:
+    """Found by running the model once, at the given values or else in the middle of the priors.
+
+    Attributes:
+        point: That run's parameters, unconstrained.
+        shapes: Each site's unconstrained shape.
+        evaluations: That run's uses of a factor, which hold the data.
+    """
+
+    def __init__(self, model: BoundModel, given: Mapping[str, Any], *, complete: bool) -> None:
+        self.model = model
+        found: dict[str, np.ndarray] = {}
+
+        def choose(site: Site) -> Any:
+            name, transform = site["name"], transform_of(site)
+            if name not in given and complete:
+                raise ValueError(f"params has no value for {name!r}: give one for every site.")
+            if name not in found:
+                found[name] = _unconstrained(site, given[name]) if name in given else _middle(site)
+            return transform(jnp.asarray(found[name], float))
+
+        run = model.run(choose, jax.random.key(0))
+        for name in given:
+            if name not in run.sites:
+                raise unknown_name("site", name, found)
+        if not run.evaluations:
+            raise ValueError(
+                "The model never evaluates a SimBaCLFactor. End it with "
+                "SimBaCLFactor(hmm).factor('y', y), outside any jit of your own."
+            )
+        self.shapes = {name: value.shape for name, value in found.items()}
+        self.point: Vector = np.concatenate([np.zeros(0), *(v.ravel() for v in found.values())])
+        self.evaluations, self.sites = run.evaluations, run.sites
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        return dict(zip(self.shapes, map(slice, ends, ends[1:]), strict=True))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [label for name, shape in self.shapes.items() for label in element_names(name, shape)]
+
+    def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
+        def value_of(site: Site) -> Array:
+            name = site["name"]
+            return transform_of(site)(jnp.asarray(z, float)[self.slices[name]].reshape(self.shapes[name]))
+
+        return self.model.run(value_of, rng_key, terms)
+
+    def stage(self, function: Callable[..., Any], *examples: Any) -> Staged:
+        """Stage `function(z, *examples)`, with its constants moved to the device once."""
+        return jax.device_put(stage(function, jnp.asarray(self.point, float), *examples))
+
+    def constrain(self, z: Float[Any, "*batch parameters"]) -> Params:
+        """The values of the parameter sites, then of the deterministic ones."""
+        z = jnp.asarray(z, float)
+        values = map_staged(self.values, z.reshape(-1, z.shape[-1]))
+        return {
+            name: values[name].reshape((*z.shape[:-1], *values[name].shape[1:]))
+            for name in [*self.shapes, *self.deterministic]
+        }
+
+    def params(self, z: Float[Any, "*batch parameters"]) -> Params:
+        return {name: value for name, value in self.constrain(z).items() if name in self.shapes}
+
+    def unconstrain(self, params: Mapping[str, Any]) -> Float[Array, " parameters"]:
+        found = {}
+
+        def value_of(site: Site) -> Array:
+            if site["name"] not in params:
+                raise ValueError(f"No value for {site['name']!r}: give one for every site.")
+            value = _shaped(site, params[site["name"]])
+            found[site["name"]] = transform_of(site).inv(value).ravel()
+            return value
+
+        def flatten() -> Array:
+            self.model.run(value_of, jax.random.key(0))
+            return jnp.concatenate(list(found.values()))
+
+        params = {name: jnp.asarray(params[name], float) for name in self.shapes if name in params}
+        return call_staged(stage(flatten))
+
+    def evaluations_at(self, z: Vector, rng_key: PRNGKeyArray) -> list[Evaluation]:
+        return self.run(z, rng_key).evaluations
+
+    @cached_property
+    def deterministic(self) -> list[str]:
+        return [name for name, site in self.sites.items() if site["type"] == "deterministic"]
+
+    @cached_property
+    def values(self) -> Staged:
+        def values(z: Array) -> Params:
+            sites = self.run(z, jax.random.key(0)).sites
+            return {
+                name: jnp.asarray(site["value"])
+                for name, site in sites.items()
+                if is_parameter(site) or name in self.deterministic
+            }
+
+        return self.stage(values)
+
+
+@jax.jit
+def call_staged(function: Staged, *args: Any) -> Any:
+    return function(*args)
+
+
+@jax.jit
+def map_staged(function: Staged, *args: Any) -> Any:
+    return jax.lax.map(lambda each: function(*each), args)
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{', '.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
+
+
+def _shape(site: Site) -> tuple[int, ...]:
+    if site["type"] == "sample":
+        return site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    return jnp.shape(_initial_param(site))
+
+
+def _initial_param(site: Site) -> Any:
+    initial = site["args"][0]
+    if initial is None or isinstance(initial, Mapping | list | tuple):
+        raise ValueError(f"numpyro.param({site['name']!r}) needs an array as its initial value.")
+    return initial(jax.random.key(0)) if callable(initial) else initial
+
+
+def _shaped(site: Site, value: Any) -> Array:
+    value, shape = jnp.asarray(value, float), _shape(site)
+    if value.shape not in ((), shape):
+        raise ValueError(f"{site['name']!r} was given shape {value.shape}, but has shape {shape}.")
+    return jnp.broadcast_to(value, shape)
+
+
+def _unconstrained(site: Site, value: Any) -> np.ndarray:
+    transform = transform_of(site)
+    z = np.asarray(transform.inv(_shaped(site, value)), float)
+    if not np.isfinite(z).all():
+        raise ValueError(
+            f"{site['name']!r} is {value}, but must lie strictly inside {transform.codomain}."
+        )
+    return z
+
+
+def _middle(site: Site) -> np.ndarray:
+    """The prior's median, or its mean, or else 0 on the unconstrained scale."""
+    transform, shape = transform_of(site), _shape(site)
+    if site["type"] == "param":
+        return _unconstrained(site, _initial_param(site))
+    for centre in (lambda prior: prior.icdf(0.5), lambda prior: prior.mean):
+        try:
+            z = np.asarray(transform.inv(jnp.broadcast_to(centre(_plain(site["fn"])), shape)), float)
+        except (NotImplementedError, ImportError, ValueError):
+            continue
+        if np.isfinite(z).all():
+            return z
+    return np.zeros(transform.inverse_shape(shape))
+
+
+def _plain(prior: Any) -> Any:
+    """The prior without the wrappers that only change its shape."""
+    while type(prior).__name__ in ("ExpandedDistribution", "Independent", "MaskedDistribution"):
+        prior = prior.base_dist
+    return prior
