@@ -56,14 +56,20 @@ STUDIES = {
         {"beta_lambda": paper.SIS["beta_lambda"]},
         100,
     ),
-    "household": Study(household.model, household_data, {}, dict(household.PUBLISHED["published"]), 200),
+    "household": Study(
+        household.model, household_data, {}, dict(household.PUBLISHED["published"]), 100
+    ),
 }
 
 
 def replicate(study, seed, methods):
     """One record for each method."""
     keys = jax.random.split(jax.random.key(10_000 + seed))
-    call = {"model_args": study.data(seed), "model_kwargs": study.options, "progress_bar": False}
+    call = {
+        "model_args": study.data(1000 + seed),
+        "model_kwargs": study.options,
+        "progress_bar": False,
+    }
     try:
         fit = simba.fit_map(keys[0], study.model, **call)
         failure = None if fit.converged else fit.message
@@ -74,7 +80,12 @@ def replicate(study, seed, methods):
         try:
             if failure is None:
                 laplace = simba.godambe_laplace(
-                    keys[1], study.model, fit.params, method=method, num_datasets=NUM_DATASETS, **call
+                    keys[1],
+                    study.model,
+                    fit.params,
+                    method=method,
+                    num_datasets=NUM_DATASETS,
+                    **call,
                 )
                 record |= judge(laplace, study.truth)
         except ValueError as error:

@@ -152,7 +152,9 @@ def _epidemic(
         check_shape(name, beta.shape, {"(columns of covariates,)": (width,)})
         return jax.nn.sigmoid(jnp.dot(covariates, beta, precision="highest"))
 
-    infected, susceptibility, recovery = map(logistic, ("beta_0", "beta_lambda", "beta_gamma"), betas)
+    infected, susceptibility, recovery = map(
+        logistic, ("beta_0", "beta_lambda", "beta_gamma"), betas
+    )
     iota = in_range("iota", as_floats("iota", iota), "Give it a positive prior.")
     return (
         IndividualHMM(states, num_individuals=size, num_times=num_times)

@@ -51,7 +51,9 @@ def check_shape(name: str, shape: tuple[int, ...], allowed: Mapping[str, tuple[i
     """Require one of the `allowed` shapes, which are keyed by their description."""
     if shape in allowed.values():
         return
-    expected = " or ".join(f"{text} = {sizes}" if sizes else text for text, sizes in allowed.items())
+    expected = " or ".join(
+        f"{text} = {sizes}" if sizes else text for text, sizes in allowed.items()
+    )
     swapped = (*shape[1::-1], *shape[2:])
     hint = " It looks transposed: time comes first." if swapped in allowed.values() else ""
     raise ValueError(f"{name} has shape {shape}, but must be {expected}.{hint}")

@@ -193,7 +193,9 @@ class KernelDynamics:
 
     kernel: Staged
 
-    def matrices(self, t: Row, x: Float[Array, "size states"]) -> Float[Array, "size states states"]:
+    def matrices(
+        self, t: Row, x: Float[Array, "size states"]
+    ) -> Float[Array, "size states states"]:
         """The kernel, with NaN in each row that is not a distribution."""
         matrices = self.kernel(t, x)
         return matrices * jnp.where(is_distribution(matrices), 1.0, jnp.nan)[..., None]

@@ -65,7 +65,9 @@ class DistributionChannel:
         return all(isinstance(each, _TABULAR) for each in self.distributions)
 
     def describe(self) -> str:
-        return " or ".join(sorted({f"{type(d).__name__}'s {d.support}" for d in self.distributions}))
+        return " or ".join(
+            sorted({f"{type(d).__name__}'s {d.support}" for d in self.distributions})
+        )
 
     def supports(self, values: Any) -> Bool[Any, "times individuals"]:
         first, *rest = (each.support(values) for each in self.distributions)
@@ -101,14 +103,21 @@ class DistributionChannel:
     def sample(self, rng_key: PRNGKeyArray, states: Int[Array, "times individuals"]) -> Grid:
         # Only one state's draw is kept for each cell, so the states can share the key.
         draws = [
-            jnp.where(jnp.isnan(_validity(each)), jnp.inf, each.expand(states.shape).sample(rng_key))
+            jnp.where(
+                jnp.isnan(_validity(each)), jnp.inf, each.expand(states.shape).sample(rng_key)
+            )
             for each in self.distributions
         ]
         return jnp.select([states == k for k in range(len(draws))], draws)
 
 
 Channel = ReportChannel | DistributionChannel
-_TABULAR = (dist.BernoulliProbs, dist.BernoulliLogits, dist.CategoricalProbs, dist.CategoricalLogits)
+_TABULAR = (
+    dist.BernoulliProbs,
+    dist.BernoulliLogits,
+    dist.CategoricalProbs,
+    dist.CategoricalLogits,
+)
 
 
 def safe_log(value: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -160,7 +169,9 @@ def _checked(state: str, distribution: Any, grid: tuple[int, int]) -> dist.Distr
             "Call .observe once for each channel."
         )
     shape = distribution.batch_shape
-    if len(shape) > 2 or any(a not in (1, b) for a, b in zip(shape[::-1], grid[::-1], strict=False)):
+    if len(shape) > 2 or any(
+        a not in (1, b) for a, b in zip(shape[::-1], grid[::-1], strict=False)
+    ):
         check_shape(name, shape, grid_shapes(*grid))
     while isinstance(distribution, dist.ExpandedDistribution):
         distribution = distribution.base_dist

@@ -147,5 +147,8 @@ class Network(Weighted):
         weights = weights * np.ones(senders.shape, weights.dtype)
         if symmetric:
             weights = weights[np.tile(np.arange(len(senders)), 2)]
-            receivers, senders = arrays.append(receivers, senders), arrays.append(senders, receivers)
+            receivers, senders = (
+                arrays.append(receivers, senders),
+                arrays.append(senders, receivers),
+            )
         self._store_edges("An edge weight", receivers, senders, weights, None)

@@ -69,5 +69,7 @@ def _all_distances(coords: Float[Any, "individuals dimensions"]) -> Float[Array,
 
 def _weights(kernel: Callable[[Array], Any], distances: Float[Array, "..."]) -> Float[Any, "..."]:
     weights = as_floats("The kernel's result", kernel(distances))
-    check_shape("The kernel's result", weights.shape, {"a scalar": (), "distances": distances.shape})
+    check_shape(
+        "The kernel's result", weights.shape, {"a scalar": (), "distances": distances.shape}
+    )
     return weights if weights.ndim else jnp.full(distances.shape, weights)

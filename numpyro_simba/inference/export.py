@@ -36,7 +36,9 @@ def to_arviz(
     def site_array(name: str, values: Any, leading: tuple[str, ...]) -> xr.DataArray:
         names = dims.get(name) or _dims(space.sites[name], np.ndim(values) - len(leading))
         array = xr.DataArray(np.asarray(values), dims=(*leading, *names))
-        return array.assign_coords({dim: coords.get(dim, range(n)) for dim, n in array.sizes.items()})
+        return array.assign_coords(
+            {dim: coords.get(dim, range(n)) for dim, n in array.sizes.items()}
+        )
 
     def by_chain(values: Any) -> np.ndarray:
         return np.asarray(values).reshape(*z.shape[:2], *np.shape(values)[1:])
@@ -44,7 +46,9 @@ def to_arviz(
     def predict(z: Array, key: PRNGKeyArray) -> tuple[list[Array], dict[str, tuple[Array, Array]]]:
         run = space.run(z, key)
         keys = iter(jax.random.split(key, len(run.evaluations) + len(others)))
-        simulated = [each.likelihood.hmm.simulate(next(keys)).observations for each in run.evaluations]
+        simulated = [
+            each.likelihood.hmm.simulate(next(keys)).observations for each in run.evaluations
+        ]
         extra = {}
         for name in others:
             prior, value = run.sites[name]["fn"], jnp.asarray(run.sites[name]["value"])
@@ -56,16 +60,22 @@ def to_arviz(
     simulated, extra = map_staged(space.stage(predict, shared_key), jnp.asarray(flat, float), keys)
     groups: dict[str, dict[str, xr.DataArray]] = {
         "posterior": {name: site_array(name, v, _DRAWS) for name, v in space.constrain(z).items()},
-        "observed_data": {name: site_array(name, site["value"], ()) for name, site in others.items()},
+        "observed_data": {
+            name: site_array(name, site["value"], ()) for name, site in others.items()
+        },
     }
     prefixes = [f"{each.name}_" if len(space.evaluations) > 1 else "" for each in space.evaluations]
     factors = list(zip(space.evaluations, prefixes, strict=True))
-    groups["observed_data"] |= {str(each.name): _panel(each, each.obs, pre) for each, pre in factors}
+    groups["observed_data"] |= {
+        str(each.name): _panel(each, each.obs, pre) for each, pre in factors
+    }
     if posterior_predictive:
         group = {name: site_array(name, by_chain(v[1]), _DRAWS) for name, v in extra.items()}
         for (each, prefix), values in zip(factors, simulated, strict=True):
             values = by_chain(values).reshape(*z.shape[:2], *each.obs.shape)
-            group[str(each.name)] = _panel(each, np.where(np.isnan(each.obs), np.nan, values), prefix)
+            group[str(each.name)] = _panel(
+                each, np.where(np.isnan(each.obs), np.nan, values), prefix
+            )
         groups["posterior_predictive"] = group
     if log_likelihood:
         group = {name: site_array(name, by_chain(v[0]), _DRAWS) for name, v in extra.items()}
@@ -95,7 +105,9 @@ def storable(labels: pd.Index) -> np.ndarray:
 
 def _dims(site: Site, ndim: int) -> list[str]:
     event_dim = site["fn"].event_dim if site["type"] == "sample" else 0
-    plates = {ndim - event_dim + frame.dim: frame.name for frame in site.get("cond_indep_stack", ())}
+    plates = {
+        ndim - event_dim + frame.dim: frame.name for frame in site.get("cond_indep_stack", ())
+    }
     if site["type"] != "sample":
         plates = {}
     return [plates.get(axis, f"{site['name']}_dim_{axis}") for axis in range(ndim)]

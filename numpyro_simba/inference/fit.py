@@ -130,7 +130,9 @@ def fit_map(
             outcome = verify(objective, smooth, max(ends, key=lambda end: end.value), next_key)
 
     if not outcome.converged:
-        warnings.warn(f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2)
+        warnings.warn(
+            f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2
+        )
     trace = pd.DataFrame(rows, columns=["start", "simulated", "log_density"])
     params = space.params(outcome.point.z)
     return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)

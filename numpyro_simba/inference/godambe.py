@@ -12,7 +12,7 @@ from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.inference.fit import InferenceWarning
 from numpyro_simba.inference.laplace import GodambeLaplace
 from numpyro_simba.inference.objective import Objective, generator_of, split_keys
-from numpyro_simba.inference.sandwich import sandwich, without_information
+from numpyro_simba.inference.sandwich import sandwich, widened, without_information
 from numpyro_simba.inference.sensitivity import (
     Draws,
     Method,
@@ -65,7 +65,9 @@ def godambe_laplace(
     if method not in get_args(Method):
         raise unknown_name("method", method, get_args(Method))
     if method == "observed" and (accept is not None or num_simulations is not None):
-        raise ValueError("method='observed' simulates no data sets: drop accept and num_simulations.")
+        raise ValueError(
+            "method='observed' simulates no data sets: drop accept and num_simulations."
+        )
     next_key = split_keys(rng_key)
     space = space_at(model, params, model_args, model_kwargs)
     z, objective = space.point, Objective(space)
@@ -98,6 +100,7 @@ def godambe_laplace(
             )
 
     result = sandwich(draws.sensitivity, draws.variability, curvature)
+    result = widened(result, draws.powers, objective.outside_gradient(z), curvature)
     shifts = scores @ result.bread.T
     laplace = GodambeLaplace(
         objective,
@@ -145,7 +148,7 @@ def _error_of_errors(draws: Draws, curvature: np.ndarray, rng_key: PRNGKeyArray)
     generator = generator_of(rng_key)
     resampled = (draws.resampled(generator) for _ in range(_NUM_RESAMPLES))
     results = (sandwich(each.sensitivity, each.variability, curvature) for each in resampled)
-    return np.std([np.sqrt(abs(np.diag(each.finite_covariance))) for each in results], axis=0)
+    return np.std([np.sqrt(abs(np.diag(each.plain))) for each in results], axis=0)
 
 
 def _doubts(laplace: GodambeLaplace, draws: Draws, shifts: np.ndarray) -> Iterator[str]:

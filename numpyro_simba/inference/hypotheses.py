@@ -30,7 +30,9 @@ class HypothesisTest(NamedTuple):
 
 
 def wald_test(
-    space: ParameterSpace, sandwich: Sandwich, restriction: Mapping[str, Any] | Callable[[Params], Any]
+    space: ParameterSpace,
+    sandwich: Sandwich,
+    restriction: Mapping[str, Any] | Callable[[Params], Any],
 ) -> HypothesisTest:
     if callable(restriction):
         gaps, slopes = intervals.linearised(space, intervals.stage_quantity(space, restriction))
@@ -76,7 +78,7 @@ def likelihood_ratio_test(
     if ratio < -0.1:
         raise ValueError("The restricted fit beats params, so params is not the maximum: refit.")
     block = np.ix_(fixed, fixed)
-    weights = np.linalg.solve(sandwich.bread[block], sandwich.finite_covariance[block])
+    weights = np.linalg.solve(sandwich.bread[block], sandwich.plain[block])
     total, squares = np.trace(weights), np.trace(weights @ weights)
     return HypothesisTest._of(max(ratio, 0) * total / squares, float(total**2 / squares))
 

@@ -30,9 +30,13 @@ def checked_level(level: float) -> float:
     return level
 
 
-def describe_sites(space: ParameterSpace, sandwich: Sandwich, level: float) -> dict[str, Description]:
+def describe_sites(
+    space: ParameterSpace, sandwich: Sandwich, level: float
+) -> dict[str, Description]:
     """A site that maps each coordinate by itself gets the exact ends. Others get quantiles."""
-    half_width = stats.norm.isf((1 - checked_level(level)) / 2) * np.sqrt(np.diag(sandwich.covariance))
+    half_width = stats.norm.isf((1 - checked_level(level)) / 2) * np.sqrt(
+        np.diag(sandwich.covariance)
+    )
     lows, highs = (space.constrain(space.point + side * half_width) for side in (-1, 1))
     centre = space.constrain(space.point)
     jacobians = jax.device_get(jacobian(space.values, jnp.asarray(space.point, float)))

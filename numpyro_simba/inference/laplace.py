@@ -30,8 +30,10 @@ class GodambeLaplace:
         params: The constrained estimate.
         names: One label per unconstrained coordinate, in the order the model declares them.
         mean: The unconstrained estimate.
-        covariance: (H + Q)^-1 (V + Q) (H + Q)^-T. A parameter that is not identified has infinite
-            variance.
+        covariance: (H + Q)^-1 (V + Q) (H + Q)^-T, plus `widening` on the diagonal. A parameter
+            that is not identified has infinite variance.
+        widening: The allowance for a likelihood with a long tail, as near a boundary. It is close
+            to 0 for a well-determined parameter.
         standard_error: The square root of its diagonal.
         sensitivity: H, minus the derivative of the factors' mean score. It need not be symmetric.
         variability: V, the covariance of the factors' score.
@@ -55,7 +57,7 @@ class GodambeLaplace:
         self._other_curvature = curvatures[1]
         self.names, self.mean = tuple(self._space.names), self._space.point
         self.params = self._space.params(self.mean)
-        self.covariance = sandwich.covariance
+        self.covariance, self.widening = sandwich.covariance, sandwich.widening
         self.standard_error = np.sqrt(np.diag(self.covariance))
         self.sensitivity, self.variability = draws.sensitivity, draws.variability
         self.curvature = curvatures[0] + curvatures[1]
@@ -161,7 +163,13 @@ class GodambeLaplace:
         shape = positive_int("num_chains", num_chains), positive_int("num_draws", num_draws)
         z = self._draw(rng_key, shape[0] * shape[1]).reshape(*shape, -1)
         return to_arviz(
-            self._objective, z, rng_key, log_likelihood, posterior_predictive, coords or {}, dims or {}
+            self._objective,
+            z,
+            rng_key,
+            log_likelihood,
+            posterior_predictive,
+            coords or {},
+            dims or {},
         )
 
     def __repr__(self) -> str:
@@ -175,7 +183,9 @@ class GodambeLaplace:
     def _require_identified(self) -> None:
         if self._sandwich.unidentified.any():
             names = ", ".join(np.array(self.names)[self._sandwich.unidentified])
-            raise ValueError(f"{names}: not identified, so no draws exist. Give them proper priors.")
+            raise ValueError(
+                f"{names}: not identified, so no draws exist. Give them proper priors."
+            )
 
 
 def _power(matrix: Square, exponent: float) -> Float[Array | np.ndarray, "size size"]:

@@ -156,7 +156,9 @@ def split_keys(rng_key: PRNGKeyArray) -> Callable[[], PRNGKeyArray]:
         raise TypeError(f"rng_key is {rng_key!r}, but must be a key such as jax.random.key(0).")
     generator = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,), jnp.uint32)))
     return lambda: jax.random.wrap_key_data(
-        generator.integers(2**32, size=jax.random.key_data(jax.random.key(0)).shape, dtype=np.uint32)
+        generator.integers(
+            2**32, size=jax.random.key_data(jax.random.key(0)).shape, dtype=np.uint32
+        )
     )
 
 

@@ -20,7 +20,7 @@ from numpyro_simba.inference.space import Vector
 Method = Literal["total", "hessian", "bartlett", "observed"]
 
 # Each sensitivity costs about two gradients a parameter, so only this share of data sets gets one.
-_SENSITIVITY_SHARE, _FEWEST_SENSITIVITIES = 10, 6
+_SENSITIVITY_SHARE, _FEWEST_SENSITIVITIES = 10, 8
 
 
 class Draws(NamedTuple):
@@ -28,18 +28,44 @@ class Draws(NamedTuple):
 
     Attributes:
         scores: The factors' score on each simulated data set, or of each block of the real one.
-        sensitivities: One estimate per data set.
+        sensitivities: One estimate for each of some data sets.
+        paired_scores: The scores of those data sets.
         num_zero: How many simulated data sets had zero likelihood, and are not among the scores.
     """
 
     method: Method
     scores: Float[np.ndarray, "draws parameters"]
     sensitivities: Float[np.ndarray, "estimates parameters parameters"]
+    paired_scores: Float[np.ndarray, "estimates parameters"]
     num_zero: int
 
     @property
     def sensitivity(self) -> Square:
-        return self.sensitivities.mean(axis=0)
+        """The mean estimate, with the score as a control variate on the diagonal.
+
+        For a weakly identified parameter that removes most of the noise.
+        """
+        centre, spread = self.scores.mean(axis=0), self.scores.std(axis=0)
+        expected = np.clip(0, centre - spread / 2, centre + spread / 2)
+        luck = self.paired_scores.mean(axis=0) - expected
+        return self.sensitivities.mean(axis=0) + np.diag(self.powers * luck)
+
+    @property
+    def powers(self) -> Vector:
+        """For each z, the power p such that the likelihood is nearest to normal in exp(p z).
+
+        On any other scale the curvature moves with the score, by -p times it. The slope is shrunk
+        to 0 unless it stands clear of its noise.
+        """
+        count = len(self.sensitivities)
+        if self.method != "total" or count < _FEWEST_SENSITIVITIES:
+            return np.zeros(self.scores.shape[1])
+        x, y = self.paired_scores, np.diagonal(self.sensitivities, axis1=1, axis2=2)
+        x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+        xx, xy, yy = (x * x).sum(axis=0), (x * y).sum(axis=0), (y * y).sum(axis=0)
+        with np.errstate(all="ignore"):
+            t_squared = (count - 2) * xy**2 / np.maximum(xx * yy - xy**2, 0)
+            return np.nan_to_num(-xy / xx * np.maximum(0, 1 - 4 / t_squared))
 
     @property
     def variability(self) -> Square:
@@ -48,10 +74,12 @@ class Draws(NamedTuple):
         return self.scores.T @ self.scores / (1 if self.method == "observed" else len(self.scores))
 
     def resampled(self, generator: np.random.Generator) -> "Draws":
-        def again(values: np.ndarray) -> np.ndarray:
-            return values[generator.integers(len(values), size=len(values))]
-
-        return self._replace(scores=again(self.scores), sensitivities=again(self.sensitivities))
+        many, few = (generator.integers(n, size=n) for n in map(len, self[1:3]))
+        return self._replace(
+            scores=self.scores[many],
+            sensitivities=self.sensitivities[few],
+            paired_scores=self.paired_scores[few],
+        )
 
 
 class Simulator:
@@ -62,8 +90,12 @@ class Simulator:
 
     def __call__(self, keys: list[PRNGKeyArray]) -> Data:
         return [
-            jnp.where(jnp.isnan(real), jnp.nan, each.hmm.simulate(key).observations.reshape(real.shape))
-            for each, real, key in zip(self.objective.likelihoods, self.objective.data, keys, strict=True)
+            jnp.where(
+                jnp.isnan(real), jnp.nan, each.hmm.simulate(key).observations.reshape(real.shape)
+            )
+            for each, real, key in zip(
+                self.objective.likelihoods, self.objective.data, keys, strict=True
+            )
         ]
 
     def accepted_keys(
@@ -85,7 +117,8 @@ class Simulator:
 def observed_draws(objective: Objective, curvature: Square, rng_key: PRNGKeyArray) -> Draws:
     z = objective.space.point
     sensitivity = -objective.hessian(z, rng_key) - curvature
-    return Draws("observed", objective.block_scores(z, rng_key), sensitivity[None], 0)
+    scores = objective.block_scores(z, rng_key)
+    return Draws("observed", scores, sensitivity[None], scores.sum(axis=0)[None], 0)
 
 
 def simulated_draws(
@@ -106,13 +139,12 @@ def simulated_draws(
     points = objective.map(score, datasets)
     usable = [dataset for dataset, point in zip(datasets, points, strict=True) if point.is_finite]
     scores = np.array([point.gradient for point in points if point.is_finite]).reshape(-1, len(z))
-    draws = Draws(
-        method, scores - objective.outside_gradient(z), np.empty(0), len(datasets) - len(usable)
-    )
+    scores -= objective.outside_gradient(z)
+    draws = Draws(method, scores, np.empty(0), np.empty(0), len(datasets) - len(usable))
     if len(usable) < len(z) + 2:
         return draws
 
-    def estimates(chosen: list[Any], steps: Square) -> np.ndarray:
+    def with_estimates(chosen: slice, steps: Square) -> Draws:
         def estimate(dataset: Any) -> Square | None:
             advance()
             data, key = simulate(dataset[0]), dataset[1]
@@ -122,26 +154,28 @@ def simulated_draws(
                 block_scores = objective.block_scores(z, key, data)
                 return block_scores.T @ block_scores
             return negative_jacobian(
-                lambda points: [_factors_only(objective, point, key, data) for point in points], z, steps
+                lambda points: [_factors_only(objective, point, key, data) for point in points],
+                z,
+                steps,
             )
 
-        return np.array([each for each in objective.map(estimate, chosen) if each is not None])
+        estimates = objective.map(estimate, usable[chosen])
+        kept = [i for i, each in enumerate(estimates) if each is not None]
+        return draws._replace(
+            sensitivities=np.array([estimates[i] for i in kept]), paired_scores=scores[chosen][kept]
+        )
 
     steps = inverse_root(draws.variability + curvature, floor=1e-3)
     if method == "total" and objective.is_simulated:
         # Steps of one standard error rise above the simulations' noise. A pilot finds their size.
-        pilot = estimates(usable[-2:], bounded(steps, z))
+        pilot = with_estimates(slice(-2, None), bounded(steps, z)).sensitivities
         if len(pilot):
             rough = sandwich(pilot.mean(axis=0), draws.variability, curvature).finite_covariance
             steps = square_root(rough + steps @ steps.T / 4)
     elif method == "total":
         steps = steps / 5
-    chosen = usable[: num_sensitivities(len(datasets))]
-    return draws._replace(sensitivities=estimates(chosen, bounded(steps, z)))
-
-
-def num_sensitivities(num_datasets: int) -> int:
-    return min(num_datasets, max(_FEWEST_SENSITIVITIES, num_datasets // _SENSITIVITY_SHARE))
+    count = max(_FEWEST_SENSITIVITIES, len(datasets) // _SENSITIVITY_SHARE)
+    return with_estimates(slice(count), bounded(steps, z))
 
 
 def _factors_only(objective: Objective, z: Vector, rng_key: PRNGKeyArray, data: Data) -> Point:

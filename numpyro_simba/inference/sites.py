@@ -46,7 +46,10 @@ class BoundModel:
         return BoundModel(model, tuple(args), kwargs or {})
 
     def run(
-        self, value_of: Callable[[Site], Any], rng_key: PRNGKeyArray, terms: Interceptor | None = None
+        self,
+        value_of: Callable[[Site], Any],
+        rng_key: PRNGKeyArray,
+        terms: Interceptor | None = None,
     ) -> Run:
         """`value_of` gives each parameter, and `terms` each factor's terms (by default zeros)."""
         evaluations: list[tuple[int, Evaluation]] = []
@@ -64,13 +67,21 @@ class BoundModel:
 
         totals = {True: jnp.zeros(()), False: jnp.zeros(())}
         with intercept(record):
-            with tracer, handlers.seed(rng_seed=rng_key), handlers.substitute(substitute_fn=substitute):
+            with (
+                tracer,
+                handlers.seed(rng_seed=rng_key),
+                handlers.substitute(substitute_fn=substitute),
+            ):
                 self.model(*self.args, **self.kwargs)
             for position, site in enumerate(tracer.trace.values()):  # noqa: B007
                 if site["type"] == "sample":
                     scale = 1.0 if site["scale"] is None else site["scale"]
-                    totals[is_parameter(site)] += jnp.sum(scale * site["fn"].log_prob(site["value"]))
-        return Run(dict(tracer.trace), _named(evaluations, tracer.trace), totals[True], totals[False])
+                    totals[is_parameter(site)] += jnp.sum(
+                        scale * site["fn"].log_prob(site["value"])
+                    )
+        return Run(
+            dict(tracer.trace), _named(evaluations, tracer.trace), totals[True], totals[False]
+        )
 
 
 def is_parameter(site: Site) -> bool:
@@ -104,7 +115,9 @@ def transform_of(site: Site) -> Any:
     return biject_to(site["fn"].support)
 
 
-def _named(evaluations: list[tuple[int, Evaluation]], trace: Mapping[str, Site]) -> list[Evaluation]:
+def _named(
+    evaluations: list[tuple[int, Evaluation]], trace: Mapping[str, Site]
+) -> list[Evaluation]:
     sites, named = list(trace.values()), {}
     for position, evaluation in evaluations:
         following = (s["name"] for s in sites[position:] if s.get("is_observed"))

@@ -60,12 +60,16 @@ class ParameterSpace:
 
     @cached_property
     def names(self) -> list[str]:
-        return [label for name, shape in self.shapes.items() for label in element_names(name, shape)]
+        return [
+            label for name, shape in self.shapes.items() for label in element_names(name, shape)
+        ]
 
     def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
         def value_of(site: Site) -> Array:
             name = site["name"]
-            return transform_of(site)(jnp.asarray(z, float)[self.slices[name]].reshape(self.shapes[name]))
+            return transform_of(site)(
+                jnp.asarray(z, float)[self.slices[name]].reshape(self.shapes[name])
+            )
 
         return self.model.run(value_of, rng_key, terms)
 
@@ -173,7 +177,9 @@ def _middle(site: Site) -> np.ndarray:
         return _unconstrained(site, _initial_param(site))
     for centre in (lambda prior: prior.icdf(0.5), lambda prior: prior.mean):
         try:
-            z = np.asarray(transform.inv(jnp.broadcast_to(centre(_plain(site["fn"])), shape)), float)
+            z = np.asarray(
+                transform.inv(jnp.broadcast_to(centre(_plain(site["fn"])), shape)), float
+            )
         except (NotImplementedError, ImportError, ValueError):
             continue
         if np.isfinite(z).all():

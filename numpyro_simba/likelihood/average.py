@@ -80,7 +80,9 @@ def _log_mean(problem: Problem, schedule: Schedule) -> PerBlock:
         return peak, total[1] * jnp.exp(total[0] - peak) + jnp.exp(logs - peak).sum(axis=0)
 
     zeros = jnp.zeros(problem.layout.num_blocks)
-    peaks, sums = fold(problem, schedule.value_chunk, add, (zeros + jnp.finfo(zeros.dtype).min, zeros))
+    peaks, sums = fold(
+        problem, schedule.value_chunk, add, (zeros + jnp.finfo(zeros.dtype).min, zeros)
+    )
     peak = peaks.max(axis=0)
     mean = (sums * jnp.exp(peaks - peak)).sum(axis=0) / problem.options.num_simulations
     return peak + safe_log(mean)

@@ -18,6 +18,7 @@ from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.draws import draw_from
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Occupancy, RateDynamics
+from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.hmm.uniforms import Noise
 from numpyro_simba.likelihood.beliefs import Masses, Move
 from numpyro_simba.likelihood.kernel_probes import probe
@@ -26,8 +27,10 @@ from numpyro_simba.likelihood.partition import joint_states
 
 Combine = Callable[[Array, Array], Array]
 
-# Up to these numbers of joint states, a pair is unrolled, and a fused sum beats a matrix product.
-_MOST_UNROLLED, _MOST_FUSED = 16, 32
+# A pair with more joint states than this is treated as a large block.
+_MOST_UNROLLED = 16
+# Finite, so that multiplying it by 0 gives 0, and low enough that its exponential is exactly 0.
+_LOG_OF_ZERO = -1e4
 
 
 @record
@@ -94,7 +97,9 @@ class SmallBlocks:
         )
 
     def draw(self, noise: Noise, probabilities: Masses) -> Float[Array, " members_blocks"]:
-        joint = draw_from(noise._replace(individuals=self.gather(noise.individuals)[0]), probabilities)
+        joint = draw_from(
+            noise._replace(individuals=self.gather(noise.individuals)[0]), probabilities
+        )
         if len(self.members) == 1:
             return joint
         return jnp.concatenate(jnp.divmod(joint, self.num_states))
@@ -124,15 +129,25 @@ class LargeBlocks:
     def move(self, moment: Moment) -> Move:
         # From one joint state the members move independently, so the law is an outer product of
         # two halves, and the (joint, joint) matrix is never formed.
-        rows = self._rows(moment)
-        left, right = (_outer(half, jnp.multiply) for half in jnp.array_split(rows, 2))
+        count = len(self.members)
+        logs = [jnp.maximum(safe_log(prob), _LOG_OF_ZERO) for prob in self._arrivals(moment)]
+
+        def half(start: int, stop: int) -> Float[Array, "joint blocks half"]:
+            # A sum of logs is a matrix product, which XLA runs and differentiates fast.
+            targets = np.full((count, self.num_states ** (stop - start)), -1)
+            targets[start:stop] = joint_states(self.num_states, stop - start).T
+            sums = (
+                jnp.dot(log, (targets == state).astype(log.dtype), precision="highest")
+                for state, log in enumerate(logs)
+            )
+            return jnp.exp(functools.reduce(jnp.add, sums))
+
+        left, right = half(0, count // 2), half(count // 2, count)
 
         def apply(masses: Masses) -> Masses:
-            weighted = left * masses[0]
-            if len(masses[0]) <= _MOST_FUSED:
-                moved = (weighted[:, None] * right[None, :]).sum(axis=2)
-            else:
-                moved = jnp.einsum("ljb,rjb->lrb", weighted, right, precision="highest")
+            moved = jnp.einsum(
+                "jbl,jbr->lrb", left * masses[0][..., None], right, precision="highest"
+            )
             return (moved.reshape(masses[0].shape),)
 
         return apply
@@ -148,25 +163,24 @@ class LargeBlocks:
         reached = (cumulative > uniform * cumulative[-1]) & (probabilities[0] > 0)
         return jnp.asarray(self._joint, float)[reached.argmax(axis=0)].T.reshape(-1)
 
-    def _rows(self, moment: Moment) -> Float[Array, "members states joint blocks"]:
-        """Each member's next-state law from each joint state."""
+    def _arrivals(self, moment: Moment) -> list[Float[Array, "joint blocks members"]]:
+        """For each state, each member's probability of being in it next."""
         if self.inside is None:
             rows = probe(moment, self.members, lambda matrices, block, own: matrices[block, own])
-            return rows.transpose(2, 3, 0, 1)
-        receivers = self.inside.receivers
+            return list(jnp.moveaxis(rows, -1, 0))
+        receivers, shape = self.inside.receivers, self.members.shape[::-1]
         law = jax.vmap(
             lambda pressures: jax.tree.map(
-                lambda prob: jnp.broadcast_to(prob, self.members.size).reshape(self.members.shape),
+                lambda prob: jnp.broadcast_to(prob, self.members.size).reshape(shape),
                 moment.dynamics.law_under(moment.t, pressures, receivers),
             ),
             axis_size=len(self._joint),
         )(self.inside.pressures(moment, self._joint))
-        own = self._joint[:, :, None]
-        arriving = [
+        own = self._joint[:, None, :]
+        return [
             sum(row[j] * (own == i) for i, row in enumerate(law) if j in row)
             for j in range(self.num_states)
         ]
-        return jnp.stack(arriving).transpose(2, 0, 1, 3)
 
     @property
     def _joint(self) -> np.ndarray:
@@ -195,7 +209,9 @@ def make_bucket(
     if count == 1 or (count == 2 and num_states**2 <= _MOST_UNROLLED):
         inside = tuple(influence(members[m], np.delete(members, m, axis=0)) for m in range(count))
         return SmallBlocks(num_states, members, tuple(each.receivers for each in inside), inside)
-    return LargeBlocks(num_states, members, influence(members.ravel(), np.tile(members, count)))
+    return LargeBlocks(
+        num_states, members, influence(members.T.ravel(), members.repeat(count, axis=1))
+    )
 
 
 def representatives(dynamics: RateDynamics) -> Int[np.ndarray, " states"]:
@@ -210,6 +226,8 @@ def representatives(dynamics: RateDynamics) -> Int[np.ndarray, " states"]:
 def _outer(values: Float[Array, "members states ..."], operation: Combine) -> Array:
     """Combine the members' values for each joint state, along the first axis of the result."""
     return functools.reduce(
-        lambda joint, member: operation(joint[:, None], member[None]).reshape(-1, *member.shape[1:]),
+        lambda joint, member: operation(joint[:, None], member[None]).reshape(
+            -1, *member.shape[1:]
+        ),
         values,
     )

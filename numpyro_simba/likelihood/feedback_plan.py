@@ -102,7 +102,9 @@ def plan_feedback(
         if not keys.size:
             return None
         block, reached = np.divmod(keys, size)
-        influence = Influence.of(pressures, reached, members[:, block], size, [False] * len(confined))
+        influence = Influence.of(
+            pressures, reached, members[:, block], size, [False] * len(confined)
+        )
         return Neighbours(block.astype(np.int32), influence)
 
     return FeedbackPlan(scope, counts, tuple(map(neighbours, tables)))

@@ -43,7 +43,9 @@ def filtered(
 
 
 @jax.jit
-def smoothed(likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray) -> StateProbabilities:
+def smoothed(
+    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray
+) -> StateProbabilities:
     """A state's posterior probability is the derivative in the log of its emission term."""
     emissions = likelihood.emissions(obs)[0]
 

@@ -35,7 +35,9 @@ class Likelihood:
     @staticmethod
     def of(hmm: IndividualHMM, partition: Partition, options: Options) -> "Likelihood":
         schedule = make_schedule(hmm, partition, options)
-        likelihood = Likelihood(hmm, make_layout(hmm, partition, options.feedback), options, schedule)
+        likelihood = Likelihood(
+            hmm, make_layout(hmm, partition, options.feedback), options, schedule
+        )
         # When blocks do not interact, every simulation gives the same, exact, answer.
         if likelihood.layout.independent or options.simulation == "mean_field":
             return likelihood.mean_field()

@@ -36,12 +36,13 @@ class Influence:
     """For each of some receivers, a few senders and the mixing entries that join them.
 
     Attributes:
+        senders: The (senders, receivers) table, flattened.
         entries: One per pressure, or None where all would be 0.
         complete: For each pressure, whether no one else reaches these receivers.
     """
 
     receivers: Subset
-    senders: tuple[Subset, ...]
+    senders: Subset | None
     entries: tuple[Float[Any, "senders receivers"] | None, ...]
     complete: tuple[bool, ...] = static()
 
@@ -56,12 +57,14 @@ class Influence:
         def entries(pressure: Pressure) -> Any:
             if not senders.size:
                 return None
-            values = pressure.mixing.entries(np.tile(receivers, len(senders)), senders.ravel(), size)
+            values = pressure.mixing.entries(
+                np.tile(receivers, len(senders)), senders.ravel(), size
+            )
             array = known(values)
             return None if array is not None and not array.any() else values.reshape(senders.shape)
 
-        subsets = tuple(map(Subset.of, senders))
-        return Influence(Subset.of(receivers), subsets, tuple(map(entries, pressures)), (*complete,))
+        listed = Subset.of(senders.ravel()) if senders.size else None
+        return Influence(Subset.of(receivers), listed, tuple(map(entries, pressures)), (*complete,))
 
     def pressures(self, moment: Moment, states: Int[np.ndarray, "*cases senders"]) -> Pressures:
         """The receivers' pressures were the senders in `states`, with the same leading axes."""
@@ -70,17 +73,24 @@ class Influence:
         for r, pressure in enumerate(moment.dynamics.pressures):
             actual = 0.0 if self.complete[r] else self.receivers.take(moment.pressures[r])
             if (entries := self.entries[r]) is not None:
-                weight, sending = pressure.weight_at(moment.t), pressure.sending(moment.occupancy)
-                reach = [entries[m] * sender.take(weight) for m, sender in enumerate(self.senders)]
+                reach = entries * self._of_senders(pressure.weight_at(moment.t))
                 if not self.complete[r]:
-                    pairs = zip(reach, self.senders, strict=True)
-                    actual = remainder(actual, sum(each * s.take(sending) for each, s in pairs))
-                is_source = np.isin(states, pressure.sources)
-                for m, each in enumerate(reach):
-                    if is_source[..., m].any():
-                        actual += each * is_source[..., m, None]
+                    sending = self._of_senders(pressure.sending(moment.occupancy))
+                    actual = remainder(actual, (reach * sending).sum(axis=0))
+                is_source = np.isin(states, pressure.sources).astype(reach.dtype)
+                if is_source.any():
+                    actual += _weighted_sum(is_source, reach)
             results.append(jnp.broadcast_to(actual, shape))
         return results
+
+    def _of_senders(self, values: Array) -> Float[Array, "#senders #receivers"]:
+        taken = values if self.senders is None else self.senders.take(values)
+        return taken if taken.size == 1 else taken.reshape(-1, len(self.receivers.index))
+
+
+def _weighted_sum(weights: np.ndarray, rows: Array) -> Array:
+    # A product fuses with its neighbours, which a dot cannot.
+    return weights * rows[0] if len(rows) == 1 else jnp.dot(weights, rows, precision="highest")
 
 
 def remainder(total: Any, part: Any) -> Float[Array, "..."]:

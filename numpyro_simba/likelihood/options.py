@@ -64,7 +64,9 @@ class Options:
 def relaxation(gradient: GradientName, temperature: float | None) -> float | None:
     _choose("gradient", gradient, ("fixed", "gumbel"))
     if gradient == "gumbel":
-        return _positive("temperature", _DEFAULT_TEMPERATURE if temperature is None else temperature)
+        return _positive(
+            "temperature", _DEFAULT_TEMPERATURE if temperature is None else temperature
+        )
     if temperature is not None:
         raise ValueError(f"temperature={temperature} needs gradient='gumbel': add it or drop this.")
     return None

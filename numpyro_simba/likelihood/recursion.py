@@ -65,7 +65,10 @@ def log_likelihoods(problem: Problem, simulation: Int[Array, ""], segment: int |
 
 
 def run(
-    problem: Problem, simulation: Int[Array, ""], segment: int | None, report: Callable[[Carry], Any]
+    problem: Problem,
+    simulation: Int[Array, ""],
+    segment: int | None,
+    report: Callable[[Carry], Any],
 ) -> tuple[Carry, Any]:
     """The last carry, and `report` of the carry at every row.
 

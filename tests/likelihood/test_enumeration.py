@@ -52,7 +52,9 @@ def test_mean_field(kind, num_states, blocks, style):
     assert_allclose(terms(hmm, blocks=blocks, simulation="mean_field"), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(("num_states", "blocks"), [(3, SINGLES), (2, PAIRS), (2, UNEQUAL)], ids=str)
+@pytest.mark.parametrize(
+    ("num_states", "blocks"), [(3, SINGLES), (2, PAIRS), (2, UNEQUAL)], ids=str
+)
 def test_conditional(num_states, blocks):
     hmm, twin = tiny("nested", num_states, y=Y[:3])
     actual = terms(hmm, Y[:3], blocks=blocks, simulation="conditional", num_simulations=MANY)

@@ -35,7 +35,9 @@ class Enumeration:
         for s in joint:
             x = others.copy()
             x[members] = np.eye(self.K)[list(s)]
-            laws = np.array([self.next_law(t, x, n, own) for n, own in zip(members, s, strict=True)])
+            laws = np.array(
+                [self.next_law(t, x, n, own) for n, own in zip(members, s, strict=True)]
+            )
             rows.append([laws[range(len(members)), to].prod() for to in joint])
         return np.array(rows)
 
@@ -56,7 +58,9 @@ class Enumeration:
     def state_probabilities(self, observed=None, smooth=True):
         forward, backward, result = self.forward(observed), np.ones(self.K**self.N), []
         for t in reversed(range(self.T)):
-            result.append(self.shares(forward[t] * backward if smooth else forward[t], self.everyone))
+            result.append(
+                self.shares(forward[t] * backward if smooth else forward[t], self.everyone)
+            )
             if t:
                 seen = self.seen(t, self.everyone, observed)
                 backward = self.population_matrix(t - 1) @ (backward * seen)

@@ -43,7 +43,9 @@ def _pressures(kind, num_times):
         "sparse": [(*sparse, varying[1])],
         "sparse and homogeneous": [(*sparse, 1.0), (*everyone, 0.2)],
         "dense": [(simba.Network(ADJACENCY), ADJACENCY, 1.0)],
-        "spatial": [(simba.Spatial(COORDS, lambda d: jnp.exp(-d)), np.exp(-DISTANCE) * OTHERS, 1.5)],
+        "spatial": [
+            (simba.Spatial(COORDS, lambda d: jnp.exp(-d)), np.exp(-DISTANCE) * OTHERS, 1.5)
+        ],
         "cutoff": [(near, np.exp(-DISTANCE) * OTHERS * (DISTANCE <= 1.5), 1.5)],
         "own": [(Ring(), 1.5 * np.roll(np.eye(N), 1, axis=0), 1.0)],
     }[kind]
