@@ -62,3 +62,13 @@ def two_parameter_model(covariates, y, **options):
     """beta_lambda alone, with no prior."""
     params = SIS | {"beta_lambda": numpyro.param("beta_lambda", jnp.zeros(2))}
     simba.SimBaCLFactor(build(covariates, len(y), params), **options).factor("y", y)
+
+
+UNCONSTRAINED = np.array([*SIS["beta_0"], -1, 2, -1, -1, np.log(0.001), np.log(1.5), -np.log(1.5)])
+
+
+def constrain(z, seir=False):
+    """The paper's nine coordinates. For SEIR the last two are the reporting of R and of I."""
+    params = {"beta_0": z[:2], "beta_lambda": z[2:4], "beta_gamma": z[4:6], "iota": jnp.exp(z[6])}
+    q = jax.nn.sigmoid(z[7:9])
+    return params | ({"q": jnp.append(jnp.zeros(2), q[::-1]), "rho": 0.2} if seir else {"q": q})

@@ -1,0 +1,89 @@
+"""Chunks, devices, memory and program size."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+from numpy.testing import assert_allclose
+from support.chains import sis
+
+import numpyro_simba as simba
+
+KEY = jax.random.key(0)
+
+
+def gradient(shape, **options):
+    def value(beta, y):
+        return simba.SimBaCLFactor(sis(shape, beta), rng_key=KEY, **options).log_prob(y)
+
+    return jax.jit(jax.value_and_grad(value))
+
+
+def temporary_bytes(shape, **options):
+    compiled = gradient(shape, **options).lower(0.8, jnp.zeros(shape)).compile()
+    return compiled.memory_analysis().temp_size_in_bytes
+
+
+@pytest.fixture(scope="module")
+def data():
+    y = sis((12, 20)).simulate(KEY).observations
+    return y, gradient(y.shape, num_simulations=13)(0.8, y)
+
+
+@pytest.mark.parametrize(("chunk_size", "devices"), [(1, None), (5, None), (None, 2), (2, 3)])
+def test_chunks_and_devices_do_not_change_the_result(data, chunk_size, devices):
+    y, expected = data
+    mesh = devices and Mesh(np.array(jax.devices()[:devices]), ("any name",))
+    actual = gradient(y.shape, num_simulations=13, chunk_size=chunk_size, mesh=mesh)(0.8, y)
+    assert_allclose(actual, expected, rtol=1e-5)
+
+
+def test_a_tight_budget_checkpoints_over_time_with_the_same_result():
+    y = sis((403, 50)).simulate(KEY).observations
+    options = {"simulation": "mean_field", "blocks": np.arange(50) // 5}
+    tight = options | {"memory_budget": 1.1e6}
+    assert_allclose(gradient(y.shape, **tight)(0.8, y), gradient(y.shape, **options)(0.8, y), rtol=1e-4)
+    assert temporary_bytes(y.shape, **tight) < min(1.1e6, temporary_bytes(y.shape, **options))
+
+
+@pytest.mark.parametrize(("num_times", "count"), [(50, 64), (500, 64), (50, 4096)])
+def test_gradient_memory_is_within_the_documented_bound(num_times, count):
+    # 4 bytes times (C + 4 K + 2) for each observation, and the value's chunk on top.
+    bound = 4 * 11 * num_times * 1000 + 2e6
+    assert temporary_bytes((num_times, 1000), num_simulations=count) < bound
+
+
+def test_program_size_does_not_grow_with_time():
+    sizes = [
+        len(gradient((rows, 20)).lower(0.8, jnp.zeros((rows, 20))).as_text().splitlines())
+        for rows in (10, 1000)
+    ]
+    assert sizes[0] == sizes[1]
+
+
+def test_it_lowers_for_cuda():
+    function = gradient((10, 21), feedback=True, blocks=np.arange(21) // 3)
+    exported = jax.export.export(function, platforms=["cuda"])(0.8, jnp.zeros((10, 21)))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_a_huge_block_is_refused_with_its_size_and_the_remedy():
+    with pytest.raises(MemoryError, match=r"Block farm has 40 individuals.*max_block_size=8"):
+        simba.SimBaCLFactor(sis((5, 41)), blocks=["farm"] * 40 + ["alone"])
+
+
+def test_a_problem_past_the_budget_is_refused_with_its_need():
+    with pytest.raises(MemoryError, match=r"need about 0\.0\d+ GB.*budget is 0\.001 GB"):
+        simba.SimBaCLFactor(sis((1000, 1000)), memory_budget=1e6)
+
+
+def test_large_blocks_are_split_evenly():
+    y = np.zeros((3, 9))
+
+    def terms(**options):
+        return simba.SimBaCLFactor(sis(y.shape), simulation="mean_field", **options).block_log_prob(y)
+
+    split = terms(blocks=["b"] * 7 + ["a"] * 2, max_block_size=3)
+    assert_allclose(split, terms(blocks=[1, 1, 1, 2, 2, 3, 3, 0, 0]))
