@@ -66,7 +66,7 @@ def replicate(study, seed, methods):
     """One record for each method."""
     keys = jax.random.split(jax.random.key(10_000 + seed))
     call = {
-        "model_args": study.data(1000 + seed),
+        "model_args": study.data(2000 + seed),
         "model_kwargs": study.options,
         "progress_bar": False,
     }

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -92,3 +93,32 @@ def read(people, tests):
         start=0,
         end=NUM_WEEKS - 1,
     )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--simulation", default="mean_field")
+    parser.add_argument("--output", type=Path, default=Path())
+    args = parser.parse_args()
+    keys = jax.random.split(jax.random.key(0), 4)
+    if args.folder is None:
+        panel = read(*simulated_tables(seed=0))
+    else:
+        panel = read(args.folder / "individuals.csv", args.folder / "tests.csv")
+    data = {"model_args": (panel.covariates, panel, args.simulation)}
+
+    fit = simba.fit_map(keys[0], model, **data)
+    laplace = simba.godambe_laplace(keys[1], model, fit.params, num_datasets=100, **data)
+    check = simba.check_fit(keys[2], model, laplace, **data)
+    print(fit.message, laplace.summary().join(PUBLISHED).round(4).to_string(), sep="\n")
+    print("Worst fitted:", check.individuals.head().round(3), sep="\n")
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(12, 5), layout="constrained")
+    simba.plots.positives(check, ax=left)
+    simba.plots.heatmap(simba.estimate_states(keys[3], model, fit.params, **data), "I", ax=right)
+    figure.savefig(args.output / "household_carriage.png")
+
+
+if __name__ == "__main__":
+    main()

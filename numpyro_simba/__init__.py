@@ -1,6 +1,10 @@
 """Simulation-based composite likelihood for individual-based hidden Markov models in NumPyro."""
 
-from numpyro_simba import models
+from numpyro_simba import baselines, models, plots
+from numpyro_simba.answers.checks import FitCheck, SimulationCheck, check_fit, check_simulations
+from numpyro_simba.answers.forecasts import Forecast, forecast
+from numpyro_simba.answers.states import StateEstimates, estimate_states
+from numpyro_simba.answers.surfaces import likelihood_surface
 from numpyro_simba.data import Panel, read_panel
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.hmm.emissions import UNREPORTED, Reported
@@ -17,6 +21,8 @@ from numpyro_simba.inference.laplace import GodambeLaplace
 
 __all__ = [
     "UNREPORTED",
+    "FitCheck",
+    "Forecast",
     "GodambeLaplace",
     "Groups",
     "Homogeneous",
@@ -30,10 +36,19 @@ __all__ = [
     "Reported",
     "SimBaCLFactor",
     "Simulation",
+    "SimulationCheck",
     "Spatial",
+    "StateEstimates",
+    "baselines",
+    "check_fit",
+    "check_simulations",
     "compare",
+    "estimate_states",
     "fit_map",
+    "forecast",
     "godambe_laplace",
+    "likelihood_surface",
     "models",
+    "plots",
     "read_panel",
 ]

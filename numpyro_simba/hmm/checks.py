@@ -1,6 +1,6 @@
 """Checks on what users pass in.
 
-A bad value that is known raises. One that is being traced becomes NaN, which reaches the likelihood.
+A bad value that is known raises. A traced one becomes NaN, which reaches the likelihood.
 """
 
 import difflib

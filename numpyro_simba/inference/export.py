@@ -67,13 +67,13 @@ def to_arviz(
     prefixes = [f"{each.name}_" if len(space.evaluations) > 1 else "" for each in space.evaluations]
     factors = list(zip(space.evaluations, prefixes, strict=True))
     groups["observed_data"] |= {
-        str(each.name): _panel(each, each.obs, pre) for each, pre in factors
+        str(each.name): labelled(each, each.obs, pre) for each, pre in factors
     }
     if posterior_predictive:
         group = {name: site_array(name, by_chain(v[1]), _DRAWS) for name, v in extra.items()}
         for (each, prefix), values in zip(factors, simulated, strict=True):
             values = by_chain(values).reshape(*z.shape[:2], *each.obs.shape)
-            group[str(each.name)] = _panel(
+            group[str(each.name)] = labelled(
                 each, np.where(np.isnan(each.obs), np.nan, values), prefix
             )
         groups["posterior_predictive"] = group
@@ -113,7 +113,8 @@ def _dims(site: Site, ndim: int) -> list[str]:
     return [plates.get(axis, f"{site['name']}_dim_{axis}") for axis in range(ndim)]
 
 
-def _panel(evaluation: Evaluation, values: Any, prefix: str) -> xr.DataArray:
+def labelled(evaluation: Evaluation, values: Any, prefix: str = "") -> xr.DataArray:
+    """Values shaped like the observations, after any axes of chains and draws."""
     dims = [prefix + dim for dim in ("time", "individual", "channel")]
     labels = dict(zip(dims, map(storable, evaluation.labels), strict=True))
     array = xr.DataArray(np.asarray(values), labels, dims=(*_DRAWS[: np.ndim(values) - 3], *dims))

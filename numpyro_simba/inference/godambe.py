@@ -12,7 +12,7 @@ from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.inference.fit import InferenceWarning
 from numpyro_simba.inference.laplace import GodambeLaplace
 from numpyro_simba.inference.objective import Objective, generator_of, split_keys
-from numpyro_simba.inference.sandwich import sandwich, widened, without_information
+from numpyro_simba.inference.sandwich import sandwich, without_information
 from numpyro_simba.inference.sensitivity import (
     Draws,
     Method,
@@ -22,10 +22,11 @@ from numpyro_simba.inference.sensitivity import (
 )
 from numpyro_simba.inference.sites import BoundModel, transform_of
 from numpyro_simba.inference.space import ParameterSpace, Vector
+from numpyro_simba.inference.tails import widened
 from numpyro_simba.likelihood.likelihood import Likelihood
 
 # The matrices average over data sets, so each of those can do with few simulations.
-_FEW_SIMULATIONS = 32
+_FEW_SIMULATIONS = 16
 _NUM_KEYS, _NUM_RESAMPLES = 6, 100
 
 
@@ -53,7 +54,7 @@ def godambe_laplace(
         num_datasets: Simulated data sets for the variability. A tenth also give the sensitivity.
         method: `"total"` lets the simulations move with the parameters. `"hessian"`, `"bartlett"`
             and `"observed"` are the paper's estimates, for comparison.
-        num_simulations: Per simulated data set. By default the factor's, but at most 32 unless
+        num_simulations: Per simulated data set. By default the factor's, but at most 16 unless
             that leaves some data set with zero likelihood.
         accept: Given a simulated observation array for each factor, says whether to keep them.
         progress_bar: Whether to show progress.
@@ -100,7 +101,8 @@ def godambe_laplace(
             )
 
     result = sandwich(draws.sensitivity, draws.variability, curvature)
-    result = widened(result, draws.powers, objective.outside_gradient(z), curvature)
+    if method == "total":
+        result = widened(result, variant, curvature, keys[:3])
     shifts = scores @ result.bread.T
     laplace = GodambeLaplace(
         objective,

@@ -100,25 +100,37 @@ def _restricted(space: ParameterSpace, restriction: Mapping[str, Any]) -> tuple[
     """Which coordinates are fixed, and the estimate with their values put in."""
     if not isinstance(restriction, Mapping) or not restriction:
         raise TypeError(f"restriction must be a dict such as {{'beta': 0.0}}, got {restriction!r}.")
-    params = {name: np.array(value) for name, value in space.params(space.point).items()}
-    jacobians = intervals.jacobian(space.values, jnp.asarray(space.point, float))
-    fixed = np.zeros(len(space.point), bool)
-    for label, value in restriction.items():
-        if label not in params and label not in space.names:
-            raise unknown_name("parameter", label, space.names)
-        site = label if label in params else label.rpartition("[")[0]
-        place = space.slices[site]
-        if label == site:
-            params[site][...], fixed[place] = value, True
-        elif intervals.is_elementwise(np.asarray(jacobians[site]), place):
-            index = space.names.index(label)
-            params[site].flat[index - place.start], fixed[index] = value, True
-        else:
-            raise ValueError(f"The elements of {site!r} constrain each other: restrict them all.")
-    z = np.asarray(space.unconstrain(params), float)
+    fixed, (z,) = assign(space, {label: [value] for label, value in restriction.items()})
     if not np.isfinite(z).all():
         raise ValueError(
             f"{restriction} is not strictly inside the support. At an edge the chi-squared "
             "reference does not hold: compare the two models with `compare` instead."
         )
     return fixed, np.where(fixed, z, space.point)
+
+
+def assign(space: ParameterSpace, changes: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Set sites or their elements to each of a batch of constrained values.
+
+    Returns:
+        Which coordinates were set, and one unconstrained point for each of the batch.
+    """
+    count = len(next(iter(changes.values())))
+    params = {
+        k: np.repeat(np.array(v)[None], count, 0) for k, v in space.params(space.point).items()
+    }
+    jacobians = intervals.jacobian(space.values, jnp.asarray(space.point, float))
+    fixed = np.zeros(len(space.point), bool)
+    for label, values in changes.items():
+        if label not in params and label not in space.names:
+            raise unknown_name("parameter", label, space.names)
+        site = label if label in params else label.rpartition("[")[0]
+        place, elements = space.slices[site], params[site].reshape(count, -1)
+        if label == site:
+            elements[:], fixed[place] = np.reshape(values, (count, -1)), True
+        elif intervals.is_elementwise(np.asarray(jacobians[site]), place):
+            index = space.names.index(label)
+            elements[:, index - place.start], fixed[index] = values, True
+        else:
+            raise ValueError(f"The elements of {site!r} constrain each other: set them together.")
+    return fixed, space.unconstrain(params)

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -63,7 +61,7 @@ class GodambeLaplace:
         self.curvature = curvatures[0] + curvatures[1]
         self.estimate_mc_error = estimate_mc_error
         self.standard_error_mc_error = standard_error_mc_error
-        self.method = draws.method
+        self.method, self._num_scores = draws.method, len(draws.scores)
 
     def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Each site's constrained `(low, high)`, `numpyro.deterministic` sites included."""
@@ -88,8 +86,11 @@ class GodambeLaplace:
         return pd.concat(tables)
 
     def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
-        """Whether the joint confidence ellipsoid holds these constrained values."""
-        offset = np.asarray(self._space.unconstrain(params), float) - self.mean
+        """Whether the joint confidence ellipsoid holds these constrained values.
+
+        Its size is Hotelling's, which allows for V being estimated from simulated data sets.
+        """
+        offset = self._space.unconstrain({k: [v] for k, v in params.items()})[0] - self.mean
         if not np.isfinite(offset).all():
             names = ", ".join(np.array(self.names)[~np.isfinite(offset)])
             raise ValueError(f"The values given for {names} are not strictly inside the support.")
@@ -98,7 +99,7 @@ class GodambeLaplace:
         basis = np.linalg.qr(self._sandwich.flat, mode="complete").Q[:, num_flat:]
         spread = inverse_root(basis.T @ self._sandwich.finite_covariance @ basis, floor=1e-15)
         distance = np.sum((spread.T @ basis.T @ offset) ** 2)
-        return bool(distance <= stats.chi2.ppf(intervals.checked_level(level), basis.shape[1]))
+        return bool(distance <= self._threshold(intervals.checked_level(level), basis.shape[1]))
 
     def sample(self, rng_key: PRNGKeyArray, n: int = 1000) -> Params:
         """Constrained draws of the parameter sites, along a leading axis."""
@@ -116,8 +117,9 @@ class GodambeLaplace:
             raise ValueError(f"draws lacks {missing}: pass the draws of every parameter site.")
         first = next(iter(space.shapes))
         batch = np.shape(draws[first])[: np.ndim(draws[first]) - np.ndim(self.params[first])]
-        flat = {name: jnp.reshape(draws[name], (-1, *v.shape)) for name, v in self.params.items()}
-        z = np.asarray(jax.lax.map(space.unconstrain, flat), float)
+        z = space.unconstrain(
+            {name: np.reshape(draws[name], (-1, *v.shape)) for name, v in self.params.items()}
+        )
         scaled = (z - z.mean(axis=0)) / self.standard_error
         current = np.atleast_2d(np.cov(scaled.T)) if len(z) > len(self.mean) else np.zeros((1, 1))
         if not np.isfinite(current).all() or standardised_eigh(current)[0][0] < 1e-9:
@@ -174,6 +176,12 @@ class GodambeLaplace:
 
     def __repr__(self) -> str:
         return f"GodambeLaplace(method={self.method!r}, names={self.names})"
+
+    def _threshold(self, level: float, size: int) -> float:
+        count = self._num_scores
+        if self.method == "observed" or count <= size:
+            return stats.chi2.ppf(level, size)
+        return size * (count - 1) / (count - size) * stats.f.ppf(level, size, count - size)
 
     def _draw(self, rng_key: PRNGKeyArray, count: int) -> Float[np.ndarray, "draws parameters"]:
         self._require_identified()

@@ -51,6 +51,12 @@ class Objective:
         value, gradient = _value_and_grad(self.density, *self._arguments(z, rng_key, data))
         return Point(z, float(value), np.asarray(gradient, float))
 
+    def factor_score(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None) -> Point:
+        """As a call, with the gradient of the factors alone. It is NaN at zero likelihood."""
+        point = self(z, rng_key, data)
+        gradient = point.gradient - self.outside_gradient(z)
+        return point._replace(gradient=gradient if point.is_finite else gradient * np.nan)
+
     def terms(self, z: Vector, rng_key: PRNGKeyArray) -> tuple[float, list[np.ndarray]]:
         """The log density, and each factor's block terms."""
         value, terms = call_staged(self.density, *self._arguments(z, rng_key, None))

@@ -18,7 +18,7 @@ class Sandwich(NamedTuple):
 
     Attributes:
         plain: That matrix.
-        widening: What `widened` adds to its diagonal.
+        widening: What `tails.widened` adds to its diagonal.
         bread: (H + Q)^-1.
         flat: The directions with no information, along which the variance is infinite.
         unidentified: The parameters that move along those.
@@ -50,28 +50,6 @@ def sandwich(sensitivity: Square, variability: Square, curvature: Square) -> San
     flat = vectors[:, values <= _FLAT] / scale[:, None]
     plain = (covariance + covariance.T) / 2
     return Sandwich(plain, np.zeros(len(plain)), bread, flat, without_information(meat))
-
-
-def widened(result: Sandwich, powers: Vector, slope: Vector, curvature: Square) -> Sandwich:
-    """Allow for the long tail of a parameter whose likelihood is normal in exp(power * z).
-
-    The log of a small background rate is one: the data rule out large values but never 0, so a
-    high estimate comes with a misleadingly small standard error. Each variance becomes the mean
-    square about the estimate under that likelihood and the priors, whose `slope` and `curvature`
-    are given. A parameter with a small standard error is left all but unchanged.
-    """
-    variance = np.diag(result.plain)
-    skewed = (powers != 0) & (variance > 0) & ~result.unidentified
-    variance, power, slope = variance[skewed], powers[skewed], slope[skewed]
-    from_prior = np.clip(np.diag(curvature)[skewed], 0, 1 / variance)
-    offset = np.linspace(-8, 8, 321)[:, None] * np.sqrt(variance)
-    bent = np.expm1(np.minimum(power * offset, 30)) / power
-    # At the estimate the likelihood's slope cancels the priors'.
-    log_likelihood = -(1 / variance - from_prior) * bent**2 / 2 - slope * bent
-    log_density = np.minimum(log_likelihood + slope * offset - from_prior * offset**2 / 2, 0)
-    widening = np.zeros(len(powers))
-    widening[skewed] = np.average(offset**2, axis=0, weights=np.exp(log_density)) - variance
-    return result._replace(widening=np.maximum(widening, 0))
 
 
 def without_information(variability: Square) -> Bool[np.ndarray, " parameters"]:

@@ -48,15 +48,10 @@ class Draws(NamedTuple):
         centre, spread = self.scores.mean(axis=0), self.scores.std(axis=0)
         expected = np.clip(0, centre - spread / 2, centre + spread / 2)
         luck = self.paired_scores.mean(axis=0) - expected
-        return self.sensitivities.mean(axis=0) + np.diag(self.powers * luck)
+        return self.sensitivities.mean(axis=0) + np.diag(self._control_slopes() * luck)
 
-    @property
-    def powers(self) -> Vector:
-        """For each z, the power p such that the likelihood is nearest to normal in exp(p z).
-
-        On any other scale the curvature moves with the score, by -p times it. The slope is shrunk
-        to 0 unless it stands clear of its noise.
-        """
+    def _control_slopes(self) -> Vector:
+        """Minus the regression of each diagonal entry on its score, shrunk by its own noise."""
         count = len(self.sensitivities)
         if self.method != "total" or count < _FEWEST_SENSITIVITIES:
             return np.zeros(self.scores.shape[1])
@@ -109,8 +104,8 @@ class Simulator:
             if len(kept) == count:
                 return kept
         raise ValueError(
-            f"accept kept {len(kept)} of {50 * count} simulated data sets. Loosen it, or check that "
-            "the parameters can produce an outbreak like the real one."
+            f"accept kept {len(kept)} of {50 * count} simulated data sets. Loosen it, or check "
+            "that the parameters can produce an outbreak like the real one."
         )
 
 
@@ -134,12 +129,11 @@ def simulated_draws(
 
     def score(dataset: Any) -> Point:
         advance()
-        return objective(z, dataset[1], simulate(dataset[0]))
+        return objective.factor_score(z, dataset[1], simulate(dataset[0]))
 
     points = objective.map(score, datasets)
     usable = [dataset for dataset, point in zip(datasets, points, strict=True) if point.is_finite]
     scores = np.array([point.gradient for point in points if point.is_finite]).reshape(-1, len(z))
-    scores -= objective.outside_gradient(z)
     draws = Draws(method, scores, np.empty(0), np.empty(0), len(datasets) - len(usable))
     if len(usable) < len(z) + 2:
         return draws
@@ -154,7 +148,7 @@ def simulated_draws(
                 block_scores = objective.block_scores(z, key, data)
                 return block_scores.T @ block_scores
             return negative_jacobian(
-                lambda points: [_factors_only(objective, point, key, data) for point in points],
+                lambda points: [objective.factor_score(point, key, data) for point in points],
                 z,
                 steps,
             )
@@ -176,11 +170,6 @@ def simulated_draws(
         steps = steps / 5
     count = max(_FEWEST_SENSITIVITIES, len(datasets) // _SENSITIVITY_SHARE)
     return with_estimates(slice(count), bounded(steps, z))
-
-
-def _factors_only(objective: Objective, z: Vector, rng_key: PRNGKeyArray, data: Data) -> Point:
-    point = objective(z, rng_key, data)
-    return point._replace(gradient=point.gradient - objective.outside_gradient(z))
 
 
 def _as_given(obs: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba._tracing.staging import Staged, stage
-from numpyro_simba.factor.interception import Evaluation, Interceptor
+from numpyro_simba.factor.interception import Interceptor
 from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.inference.sites import BoundModel, Run, Site, is_parameter, transform_of
 
@@ -89,25 +89,25 @@ class ParameterSpace:
     def params(self, z: Float[Any, "*batch parameters"]) -> Params:
         return {name: value for name, value in self.constrain(z).items() if name in self.shapes}
 
-    def unconstrain(self, params: Mapping[str, Any]) -> Float[Array, " parameters"]:
-        found = {}
+    def unconstrain(self, batch: Mapping[str, Any]) -> Float[np.ndarray, "batch parameters"]:
+        """From constrained values with one leading axis. Other keys are left aside."""
+        if missing := [name for name in self.shapes if name not in batch]:
+            raise ValueError(f"There is no value for {missing}: give one for every site.")
+        values = {name: jnp.asarray(np.asarray(batch[name], float), float) for name in self.shapes}
 
-        def value_of(site: Site) -> Array:
-            if site["name"] not in params:
-                raise ValueError(f"No value for {site['name']!r}: give one for every site.")
-            value = _shaped(site, params[site["name"]])
-            found[site["name"]] = transform_of(site).inv(value).ravel()
-            return value
+        def flatten(params: Params) -> Array:
+            found = {}
 
-        def flatten() -> Array:
+            def value_of(site: Site) -> Array:
+                value = _shaped(site, params[site["name"]])
+                found[site["name"]] = transform_of(site).inv(value).ravel()
+                return value
+
             self.model.run(value_of, jax.random.key(0))
             return jnp.concatenate(list(found.values()))
 
-        params = {name: jnp.asarray(params[name], float) for name in self.shapes if name in params}
-        return call_staged(stage(flatten))
-
-    def evaluations_at(self, z: Vector, rng_key: PRNGKeyArray) -> list[Evaluation]:
-        return self.run(z, rng_key).evaluations
+        example = {name: value[0] for name, value in values.items()}
+        return np.asarray(map_staged(stage(flatten, example), values), float)
 
     @cached_property
     def deterministic(self) -> list[str]:

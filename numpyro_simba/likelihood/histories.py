@@ -1,5 +1,6 @@
 """What the recursion knows beyond the likelihood: state probabilities, and its own spread."""
 
+import functools
 from typing import Any
 
 import jax
@@ -15,9 +16,9 @@ from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 StateProbabilities = Float[Array, "times individuals states"]
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="last_only")
 def filtered(
-    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray
+    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray, last_only: bool = False
 ) -> tuple[StateProbabilities, Float[Array, "times blocks"]]:
     """State probabilities given each block's data so far, and the log evidence up to a constant."""
     problem = likelihood.problem(likelihood.emissions(obs)[0], rng_key)
@@ -28,7 +29,13 @@ def filtered(
             shares = jnp.stack(recursion.marginals(problem, carry.beliefs))
             return safe_log(shares) + evidence[problem.layout.block_of], evidence[None]
 
-        reports = over_chunk(lambda s: recursion.run(problem, s, None, report)[1], simulations)
+        def history(simulation: Array) -> Any:
+            if not last_only:
+                return recursion.run(problem, simulation, None, report)[1]
+            last = recursion.run(problem, simulation, None, lambda carry: None)[0]
+            return [each[None] for each in report(last)]
+
+        reports = over_chunk(history, simulations)
         masked = (jnp.where(real[:, None, None, None], each, -jnp.inf) for each in reports)
         return tuple(
             log_sum(jnp.concatenate([old[None], new]))
@@ -37,7 +44,7 @@ def filtered(
 
     num_times, size = likelihood.hmm._grid
     shapes = (len(problem.initial), size), (1, problem.layout.num_blocks)
-    start = tuple(jnp.full((num_times, *shape), -jnp.inf, float) for shape in shapes)
+    start = tuple(jnp.full((1 if last_only else num_times, *s), -jnp.inf, float) for s in shapes)
     joint, evidence = map(log_sum, fold(problem, likelihood.schedule.gradient_chunk, add, start))
     return jax.nn.softmax(joint, axis=1).transpose(0, 2, 1), evidence[:, 0]
 

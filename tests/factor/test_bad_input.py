@@ -63,23 +63,27 @@ MISTAKES = {
         sis(Y.shape, beta=0.0, background=-1.0)
     ).log_prob(Y),
     "rate of S -> I is negative": lambda: sis(Y.shape, background=-1.0).simulate(KEY),
-    "probability of S -> I is 1.2, which is above 1": lambda: blank().transition("S", "I", prob=1.2),
-    "leaving S is 1.3": lambda: blank(("S", "I", "R"))
-    .transition("S", "I", prob=0.6)
-    .transition("S", "R", prob=0.7)
-    .simulate(KEY),
+    "probability of S -> I is 1.2, which is above 1": lambda: blank().transition(
+        "S", "I", prob=1.2
+    ),
+    "leaving S is 1.3": lambda: (
+        blank(("S", "I", "R"))
+        .transition("S", "I", prob=0.6)
+        .transition("S", "R", prob=0.7)
+        .simulate(KEY)
+    ),
     "sum of the initial probabilities is 1.2": lambda: blank(("S", "I", "R")).initial(
         {"I": 0.6, "R": 0.6}
     ),
     "Leave out 'S'": lambda: blank().initial({"S": 0.5, "I": 0.1}),
-    "mix rate= and prob=": lambda: blank(("S", "I", "R"))
-    .transition("S", "I", rate=1.0)
-    .transition("S", "R", prob=0.1),
+    "mix rate= and prob=": lambda: (
+        blank(("S", "I", "R")).transition("S", "I", rate=1.0).transition("S", "R", prob=0.1)
+    ),
     "exactly one of rate= and prob=": lambda: blank().transition("S", "I"),
     "declared twice": lambda: sis(Y.shape).transition("I", "S", rate=1.0),
-    "Declare the pressures first": lambda: blank()
-    .transition("S", "I", rate=lambda t, p: sum(p.values()))
-    .pressure("p", source="I"),
+    "Declare the pressures first": lambda: (
+        blank().transition("S", "I", rate=lambda t, p: sum(p.values())).pressure("p", source="I")
+    ),
     r"jnp.asarray\(values\)\[t\]": lambda: blank().transition("S", "I", rate=lambda t, p: Y[t]),
     r"lacks \['S'\]": lambda: blank().observe({"I": dist.Bernoulli(0.5)}),
     r"emission of 'I' has shape \(5,\)": lambda: blank().observe(

@@ -60,7 +60,9 @@ def test_autoguides_recover_the_rate(y, guide_type, route):
 
 
 def test_param_sites_with_forward_mode(y):
-    params = run_svi(lambda *a, **k: None, y, as_param=True, forward_mode_differentiation=True).params
+    params = run_svi(
+        lambda *a, **k: None, y, as_param=True, forward_mode_differentiation=True
+    ).params
     assert float(params["gamma"]) == pytest.approx(0.3, abs=0.06)
 
 

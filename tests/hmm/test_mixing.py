@@ -26,7 +26,9 @@ def test_every_form_of_network_is_the_same_matrix(arguments):
     assert_allclose(simba.Network(*arguments).total(VALUES), ADJACENCY @ VALUES, rtol=1e-6)
 
 
-@pytest.mark.parametrize("labels", [["x", "y", "x", "z"], [(1, 2), (0, 0), (1, 2), (5, 1)], [7, "a", 7, 2.5]])
+@pytest.mark.parametrize(
+    "labels", [["x", "y", "x", "z"], [(1, 2), (0, 0), (1, 2), (5, 1)], [7, "a", 7, 2.5]]
+)
 def test_group_labels_of_any_type(labels):
     assert_allclose(simba.Groups(labels).total(VALUES), [100, 0, 1, 0])
 
@@ -43,7 +45,7 @@ def test_spatial_gradient_with_shared_and_distant_coordinates(cutoff):
         return mixing.total(VALUES).sum()
 
     matrix = np.exp(-DISTANCE / 2) * OTHERS
-    matrix *= DISTANCE <= (cutoff or np.inf)
+    matrix *= (cutoff or np.inf) >= DISTANCE
     expected = (matrix @ VALUES).sum(), (matrix * DISTANCE / 4 @ VALUES).sum()
     assert_allclose(jax.value_and_grad(total)(2.0), expected, rtol=1e-5)
 
@@ -90,6 +92,8 @@ def test_spatial_sis_with_a_wide_kernel_is_sis():
     wide, narrow = (
         simba.models.spatial_sis(np.ones((4, 1)), COORDS, psi=psi, **shared) for psi in (1e4, 0.5)
     )
-    values = [simba.SimBaCLFactor(h, simulation="mean_field").log_prob(y) for h in (plain, wide, narrow)]
+    values = [
+        simba.SimBaCLFactor(h, simulation="mean_field").log_prob(y) for h in (plain, wide, narrow)
+    ]
     assert_allclose(values[1], values[0], rtol=1e-5)
     assert abs(values[2] - values[0]) > 0.01

@@ -83,7 +83,9 @@ def test_simulated_observations_follow_their_channels():
     states, y = hmm.observe({"S": dist.Normal(0, 1), "I": dist.Poisson(5.0)}).simulate(KEY)
     assert y.shape == (20, 1000, 2)
     assert (y[states == 0, 0] == simba.UNREPORTED).all()
-    assert_allclose([(y[states == 1, 0] == 1).mean(), y[states == 1, 1].mean()], [0.4, 5], rtol=0.04)
+    assert_allclose(
+        [(y[states == 1, 0] == 1).mean(), y[states == 1, 1].mean()], [0.4, 5], rtol=0.04
+    )
 
 
 def test_certain_moves_and_rates_by_row():

@@ -53,7 +53,9 @@ def test_derivatives_in_every_mode_match_finite_differences(simulation, float64)
 def test_gradient_through_large_blocks_and_edge_weights(float64):
     def value(weights):
         mixing = simba.Network([(0, 1), (1, 2), (2, 3)], weights, symmetric=True)
-        return log_prob(sis(Y.shape, mixing=mixing), Y, blocks=[0, 0, 0, 1], simulation="mean_field")
+        return log_prob(
+            sis(Y.shape, mixing=mixing), Y, blocks=[0, 0, 0, 1], simulation="mean_field"
+        )
 
     weights, steps = jnp.array([1.0, 2.0, 0.5]), 1e-6 * jnp.eye(3)
     slope = [(value(weights + step) - value(weights - step)) / 2e-6 for step in steps]
@@ -116,7 +118,8 @@ def test_sharp_emissions_over_2000_rows_agree_across_precisions(simulation):
 
     single = both()
     with jax.enable_x64():
-        assert_allclose(single, both(), rtol=2e-3)
+        # The scores have standard deviations of 20 to 2000, so 0.02 is nothing.
+        assert_allclose(single, both(), rtol=1e-3, atol=0.02)
 
 
 def test_a_state_that_was_all_but_ruled_out_can_come_back():
@@ -153,12 +156,17 @@ def test_long_random_chains_match_the_forward_algorithm(seed, log_space):
 
 
 def test_channels_multiply_and_each_state_keeps_its_own_support():
-    counts, titres = np.array([[0, 2], [np.nan, 0], [1, 0]]), np.array([[0.5, np.nan], [2, 1], [3, -1]])
+    counts, titres = (
+        np.array([[0, 2], [np.nan, 0], [1, 0]]),
+        np.array([[0.5, np.nan], [2, 1], [3, -1]]),
+    )
     hmm = blank(size=2, num_times=3).initial({"I": 0.4}).transition("I", "S", prob=0.3)
     hmm = hmm.observe({"S": dist.Delta(0.0), "I": dist.Poisson(1.5)})
     hmm = hmm.observe({"S": dist.Normal(0.0, 1.0), "I": dist.LogNormal(np.array([0.0, 1.0]), 1.0)})
     first = np.stack([np.where(counts == 0, 0, -np.inf), stats.poisson.logpmf(counts, 1.5)], -1)
-    second = np.stack([stats.norm.logpdf(titres), stats.lognorm.logpdf(titres, 1, 0, [1, np.e])], -1)
+    second = np.stack(
+        [stats.norm.logpdf(titres), stats.lognorm.logpdf(titres, 1, 0, [1, np.e])], -1
+    )
     logs = np.where(np.isnan(counts)[..., None], 0, first) + np.where(np.isnan(second), 0, second)
     expected = forward([0.6, 0.4], [[1, 0], [0.3, 0.7]], logs)
     assert_allclose(log_prob(hmm, np.stack([counts, titres], -1)), expected.sum(), rtol=1e-5)
@@ -169,7 +177,10 @@ def test_a_single_row_observes_the_initial_state():
 
 
 def test_permuting_the_individuals_permutes_the_terms():
-    y, order = np.asarray(sis((6, 9)).simulate(KEY).observations), np.random.default_rng(1).permutation(9)
+    y, order = (
+        np.asarray(sis((6, 9)).simulate(KEY).observations),
+        np.random.default_rng(1).permutation(9),
+    )
     labels = np.array(list("abacbdaee"))
 
     def terms(order):

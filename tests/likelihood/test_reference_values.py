@@ -34,7 +34,11 @@ def test_sis_values(shared_data, name, options, published, sd):
 
 
 def test_seir_value(shared_data):
-    assert -43700 < mean_over_keys(shared_data, "seir_1000", 8, paper.SEIR, num_simulations=512) < -43650
+    assert (
+        -43700
+        < mean_over_keys(shared_data, "seir_1000", 8, paper.SEIR, num_simulations=512)
+        < -43650
+    )
 
 
 def test_sis_gradient(shared_data):

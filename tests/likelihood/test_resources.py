@@ -43,7 +43,9 @@ def test_a_tight_budget_checkpoints_over_time_with_the_same_result():
     y = sis((403, 50)).simulate(KEY).observations
     options = {"simulation": "mean_field", "blocks": np.arange(50) // 5}
     tight = options | {"memory_budget": 1.1e6}
-    assert_allclose(gradient(y.shape, **tight)(0.8, y), gradient(y.shape, **options)(0.8, y), rtol=1e-4)
+    assert_allclose(
+        gradient(y.shape, **tight)(0.8, y), gradient(y.shape, **options)(0.8, y), rtol=1e-4
+    )
     assert temporary_bytes(y.shape, **tight) < min(1.1e6, temporary_bytes(y.shape, **options))
 
 
@@ -83,7 +85,9 @@ def test_large_blocks_are_split_evenly():
     y = np.zeros((3, 9))
 
     def terms(**options):
-        return simba.SimBaCLFactor(sis(y.shape), simulation="mean_field", **options).block_log_prob(y)
+        return simba.SimBaCLFactor(sis(y.shape), simulation="mean_field", **options).block_log_prob(
+            y
+        )
 
     split = terms(blocks=["b"] * 7 + ["a"] * 2, max_block_size=3)
     assert_allclose(split, terms(blocks=[1, 1, 1, 2, 2, 3, 3, 0, 0]))

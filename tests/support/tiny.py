@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.sparse
+from support.enumeration import Enumeration
 
 import numpyro_simba as simba
-from support.enumeration import Enumeration
 
 N = 4
 GROUPS = np.array([0, 0, 1, 1])

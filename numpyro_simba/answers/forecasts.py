@@ -1,0 +1,130 @@
+"""What happens next."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax.experimental import checkify
+from jaxtyping import Array, PRNGKeyArray
+
+from numpyro_simba.answers.states import band
+from numpyro_simba.answers.subject import Estimate, Subject
+from numpyro_simba.hmm.checks import positive_int, state_index
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.simulation import INVALID, simulate
+from numpyro_simba.inference.export import storable
+from numpyro_simba.likelihood import histories
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Simulated futures. The first time is the last row of the data.
+
+    Attributes:
+        states: State indices with dimensions (draw, time, individual).
+        probabilities: Their frequencies, with dimensions (time, individual, state).
+    """
+
+    states: xr.DataArray
+    probabilities: xr.DataArray
+
+    def prevalence(self, state: str, *, level: float = 0.95) -> pd.DataFrame:
+        """The share of the population in a state, by time: `mean`, `low` and `high`."""
+        index = state_index(tuple(self.probabilities["state"].to_numpy().tolist()), state)
+        shares = (self.states == index).mean("individual")
+        return band(shares.to_numpy(), self.states.indexes["time"], level)
+
+
+def forecast(
+    rng_key: PRNGKeyArray,
+    model: Callable[..., Any],
+    params: Estimate,
+    *,
+    num_steps: int,
+    model_args: tuple[Any, ...] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    future: Callable[[dict[str, Array]], IndividualHMM] | None = None,
+    num_draws: int = 200,
+    site: str | None = None,
+) -> Forecast:
+    """Run the model on from the filtered state at the last row.
+
+    Each draw takes its own parameters, filters the data with them, and starts each individual from
+    their own probabilities, independently.
+
+    Args:
+        rng_key: The source of the draws.
+        model: A NumPyro model that holds a `SimBaCLFactor`.
+        params: The result of `godambe_laplace`, to carry the parameters' uncertainty, or values.
+        num_steps: How far to go. The row `t` that rates see goes on counting from the data.
+        model_args: The model's positional arguments.
+        model_kwargs: Its keyword arguments.
+        future: Maps the sites' values to the `IndividualHMM` that rules after the data end: an
+            intervention, or the same model with longer time series. By default the fitted one.
+        num_draws: The number of futures.
+        site: The factor's name, if the model has several.
+    """
+    subject = Subject(rng_key, model, params, model_args, model_kwargs, site)
+    subject.require_possible()
+    fitted, labels, values = (
+        subject.evaluation.likelihood.hmm,
+        subject.evaluation.labels,
+        subject.space.values,
+    )
+    rows = (
+        np.arange(positive_int("num_steps", num_steps) + 1, dtype=np.int32) + fitted.num_times - 1
+    )
+    example = fitted if future is None else future(subject.space.constrain(subject.space.point))
+    _check_future(example, fitted, rows[-2])
+
+    def one_future(z: Array, key: PRNGKeyArray) -> Array:
+        filter_key, path_key = jax.random.split(key)
+        _, likelihood, obs, filter_key, _, _ = subject.at(z, filter_key)
+        now = histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0]
+        hmm = likelihood.hmm if future is None else future(values(z))
+        return simulate(path_key, tuple(now.T), hmm._dynamics, (), rows).states.astype(jnp.int16)
+
+    states = subject.over_draws(one_future, num_draws)
+    if failed := (states == INVALID).any(axis=(1, 2)).sum():
+        raise ValueError(
+            f"In {failed} of {num_draws} draws the data had zero likelihood or a future rate was "
+            "invalid. Check the rates past the last row, or raise num_simulations."
+        )
+    coords = {"time": _future_times(labels.times, rows), "individual": storable(labels.individuals)}
+    frequencies = np.stack([(states == k).mean(axis=0) for k in range(len(fitted.states))], axis=-1)
+    return Forecast(
+        xr.DataArray(states, coords, ("draw", *coords)),
+        xr.DataArray(frequencies, coords | {"state": list(fitted.states)}, (*coords, "state")),
+    )
+
+
+def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> None:
+    if not isinstance(hmm, IndividualHMM) or (hmm.states, hmm.num_individuals) != (
+        fitted.states,
+        fitted.num_individuals,
+    ):
+        raise ValueError(
+            f"future returned {hmm!r}, but must keep the states and size of {fitted!r}."
+        )
+    # JAX would silently reuse the last row of an array that is too short.
+    law = checkify.checkify(
+        lambda t: hmm._dynamics.law(t, hmm._start, False), checkify.index_checks
+    )
+    if jax.jit(law)(jnp.int32(last_row))[0].get() is not None:
+        raise ValueError(
+            f"The forecast needs row {last_row}, but a dt, weight or rate of the model ends before "
+            f"it. Pass future=, building the model with num_times={last_row + 2} and longer arrays."
+        )
+
+
+def _future_times(times: pd.Index, rows: np.ndarray) -> np.ndarray:
+    """Labels that go on by the data's last step, or row numbers if the labels are text."""
+    values = storable(times)
+    if len(values) < 2 or values.dtype.kind == "U":
+        return rows
+    return values[-1] + (values[-1] - values[-2]) * np.arange(len(rows))

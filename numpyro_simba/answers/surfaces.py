@@ -1,0 +1,55 @@
+"""The likelihood over a grid of one or two parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+
+from numpyro_simba.answers.subject import Estimate
+from numpyro_simba.inference.godambe import space_at
+from numpyro_simba.inference.hypotheses import assign
+from numpyro_simba.inference.laplace import GodambeLaplace
+from numpyro_simba.inference.objective import Objective, split_keys
+
+
+def likelihood_surface(
+    rng_key: PRNGKeyArray,
+    model: Callable[..., Any],
+    params: Estimate,
+    grid: Mapping[str, Any],
+    *,
+    model_args: tuple[Any, ...] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """The factors' log likelihood, without the priors, with the other parameters held at `params`.
+
+    Every point uses the same random numbers, so that the surface is as smooth as it can be.
+
+    Args:
+        rng_key: The source of those random numbers.
+        model: A NumPyro model that holds a `SimBaCLFactor`.
+        params: Constrained values, or the result of `godambe_laplace`.
+        grid: One or two labels, such as `"gamma"` or `"beta[0]"`, each with constrained values.
+        model_args: The model's positional arguments.
+        model_kwargs: Its keyword arguments.
+    """
+    axes = {label: np.asarray(values, float) for label, values in grid.items()}
+    if len(axes) not in (1, 2) or any(axis.ndim != 1 or not axis.size for axis in axes.values()):
+        raise ValueError(f"grid must map one or two parameters to lists of values, got {grid}.")
+    point = params.params if isinstance(params, GodambeLaplace) else params
+    space = space_at(model, point, model_args, model_kwargs)
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    fixed, points = assign(space, {label: m.ravel() for label, m in zip(axes, mesh, strict=True)})
+    if fixed.sum() > len(axes):
+        raise ValueError(f"grid names a vector site: pick one element, out of {space.names}.")
+    if not np.isfinite(points).all():
+        raise ValueError(f"Some values of {list(axes)} are not strictly inside the support.")
+    objective, key = Objective(space), split_keys(rng_key)()
+    values = np.array(
+        objective.map(lambda z: sum(t.sum() for t in objective.terms(z, key)[1]), points)
+    )
+    if np.isnan(values).any():
+        raise ValueError(objective.diagnose(points[np.isnan(values).argmax()], key))
+    return xr.DataArray(values.reshape(mesh[0].shape), axes, tuple(axes), name="log_likelihood")

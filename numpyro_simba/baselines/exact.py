@@ -1,0 +1,21 @@
+"""The forward algorithm over the whole population."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from numpyro_simba.factor.distribution import SimBaCLFactor
+from numpyro_simba.hmm.model import IndividualHMM
+
+
+def exact_log_likelihood(hmm: IndividualHMM, obs: Any) -> Float[Array, ""]:
+    """The exact, differentiable log likelihood. A step costs K^(2N), so N must be small."""
+    try:
+        factor = SimBaCLFactor(hmm, blocks=np.zeros(hmm.num_individuals, int))
+    except MemoryError:
+        raise MemoryError(
+            f"{hmm.num_individuals} individuals have {len(hmm.states)}^{hmm.num_individuals} joint "
+            "states, too many for the exact algorithm. Use lookahead_particle_filter."
+        ) from None
+    return factor.log_prob(obs)

@@ -1,0 +1,61 @@
+"""Widen the variance of a parameter whose likelihood has a long tail.
+
+The log of a small background rate is the usual case. The data rule out large values but never 0,
+so a high estimate comes with a misleadingly small standard error. The likelihood is then close to
+normal in exp(power * z) and not in z.
+"""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from numpyro_simba.inference.differences import bounded
+from numpyro_simba.inference.objective import Objective, Square
+from numpyro_simba.inference.sandwich import Sandwich
+
+# The tail is followed this many standard errors out, since with a flat prior it never ends.
+_REACH = 8
+
+
+def widened(
+    result: Sandwich, objective: Objective, curvature: Square, keys: list[PRNGKeyArray]
+) -> Sandwich:
+    """Raise each variance to the mean square about the estimate, under the tail and the priors."""
+    z, errors = objective.space.point, np.sqrt(np.diag(result.plain))
+    steps = np.diag(bounded(np.diag(errors), z))
+    candidates = [z, *(z + np.diag(steps)), *(z - np.diag(steps))]
+    scores = np.array(
+        objective.map(
+            lambda point: np.mean([objective.factor_score(point, key).gradient for key in keys], 0),
+            candidates,
+        )
+    )
+    ahead, behind = np.diag(scores[1 : len(z) + 1]), np.diag(scores[len(z) + 1 :])
+    slopes, widening = objective.outside_gradient(z), np.zeros(len(z))
+    for i in np.flatnonzero(~result.unidentified & (errors > 0)):
+        if power := fitted_power(behind[i], scores[0, i], ahead[i], steps[i]):
+            spread = mean_square(errors[i], power, slopes[i], curvature[i, i])
+            widening[i] = max(spread - errors[i] ** 2, 0)
+    return result._replace(widening=widening)
+
+
+def fitted_power(behind: float, here: float, ahead: float, step: float) -> float:
+    """The power for which three scores, a step apart, come from a normal likelihood; else 0.
+
+    Such a score is (here - information * (a - 1) / power) * a, where a = exp(power * offset).
+    Eliminating the information between the two sides leaves a cubic in a.
+    """
+    if not np.isfinite([behind, here, ahead]).all():
+        return 0.0
+    roots = np.roots([behind, -here, -here, ahead])
+    powers = np.log(roots.real[(roots.imag == 0) & (roots.real > 0)]) / step
+    return float(min(powers, key=abs, default=0.0))
+
+
+def mean_square(error: float, power: float, prior_slope: float, prior_curvature: float) -> float:
+    from_prior = np.clip(prior_curvature, 0, error**-2)
+    offset = np.linspace(-_REACH, _REACH, 321) * error
+    bent = np.expm1(np.minimum(power * offset, 30)) / power
+    # At the estimate the likelihood's slope cancels the priors'.
+    log_likelihood = -(error**-2 - from_prior) * bent**2 / 2 - prior_slope * bent
+    log_density = log_likelihood + prior_slope * offset - from_prior * offset**2 / 2
+    return float(np.average(offset**2, weights=np.exp(np.minimum(log_density, 0))))
