@@ -135,7 +135,7 @@ def report(name):
             actual = np.sqrt((error**2).mean())
             table = {
                 "coverage": [share(hits, len(rows)) for hits in covered.sum()],
-                "median std_error / rms error": (std_error.median() / actual).round(2),
+                "rms std_error / rms error": (np.sqrt((std_error**2).mean()) / actual).round(2),
                 "bias / rms error": (error.mean() / actual).round(2),
             }
             print(f"joint coverage {share(done['joint'].sum(), len(rows))}")

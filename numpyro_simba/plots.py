@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = ["ellipse", "heatmap", "positives", "prevalence", "risk_map", "surface", "trace"]
 
-_PROBABILITY = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+_PROBABILITY: dict[str, Any] = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
 
 
 def trace(fit: MAPResult, *, ax: "Axes | None" = None) -> "Axes":
@@ -118,7 +118,9 @@ def risk_map(
     check_shape("coords", places.shape, {"(individuals, 2)": (risk.size, 2)})
     order = np.argsort(risk.to_numpy())  # the highest risks go on top
     size = np.clip(20_000 / risk.size, 2, 60)
-    dots = ax.scatter(*places[order].T, size, risk.to_numpy()[order], **_PROBABILITY)
+    dots = ax.scatter(
+        places[order, 0], places[order, 1], size, risk.to_numpy()[order], **_PROBABILITY
+    )
     ax.figure.colorbar(dots, ax=ax, label=f"probability of {state}")
     when = pd.Index([risk["time"].to_numpy()[()]]).astype(str)[0]
     ax.set(aspect="equal", title=f"time {when}", facecolor="0.85")
@@ -128,7 +130,7 @@ def risk_map(
 def surface(values: xr.DataArray, *, ax: "Axes | None" = None) -> "Axes":
     """A result of `likelihood_surface`, relative to its maximum, which is marked."""
     ax = _axes(ax)
-    drop, best = values - values.max(), values.isel(values.argmax(...))  # type: ignore[arg-type]
+    drop, best = values - values.max(), values.isel(values.argmax(...))
     label, names = "log likelihood less its maximum", list(map(str, values.dims))
     if values.ndim == 1:
         ax.plot(values[names[0]], drop)

@@ -54,10 +54,11 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
 
     def lift(atom: Any) -> Any:
         # A Python float in a closure is a parameter too, and must not force a new compilation.
-        if not isinstance(atom, Literal) or not np.issubdtype(atom.aval.dtype, np.floating):
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not np.issubdtype(aval.dtype, np.floating):
             return atom
-        variables.append(Var(atom.aval))
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(aval))
+        constants.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     jaxpr = closed.jaxpr

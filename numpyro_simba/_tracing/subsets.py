@@ -94,7 +94,8 @@ def _run_elementwise(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
     values = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> Any:
-        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        dtype = atom.aval.dtype
+        return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]

@@ -36,7 +36,7 @@ class StateEstimates:
 
         The band treats individuals as independent and the parameters as known.
         """
-        probabilities = select_state(
+        probabilities: Any = select_state(
             self.smoothed if smoothed else self.filtered, state
         ).to_pandas()
         variance = (probabilities * (1 - probabilities)).clip(lower=0).sum(axis=1)

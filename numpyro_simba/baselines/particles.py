@@ -1,6 +1,7 @@
 """Particle filters that propose each individual's state in the light of their own data."""
 
 import functools
+import itertools
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro_simba.baselines.lookahead import Table, guide
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.draws import draw_from, one_hot, propagate
+from numpyro_simba.hmm.draws import one_hot, propagate
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words
 from numpyro_simba.likelihood.average import log_sum
@@ -76,8 +77,8 @@ def _run(
         checked_observations(hmm, obs),
         make_partition(blocks, None, hmm.num_individuals),
     )
-    logs, offset = likelihood.emissions(values)
-    logs = jnp.stack(logs, axis=1)
+    emissions, offset = likelihood.emissions(values)
+    logs = jnp.stack(emissions, axis=1)
     ahead = guide(likelihood, values, jnp.exp(logs), horizon)
     sizes = positive_int("num_particles", count), len(partition.sizes)
     increments, effective = jax.device_get(
@@ -123,8 +124,11 @@ def _filter(
         logs = jnp.log(predicted) + (log_emissions[t] + jnp.log(ahead[t]))[:, None]
         total = log_sum(logs)
         seeds = jax.random.bits(seed_key, (count, 2), jnp.uint32)
-        proposed = jax.vmap(lambda seed, law: draw_from(Noise(individuals, seed), law), (0, 1))(
-            seeds, jnp.exp(logs - total)
+        uniforms = jax.vmap(lambda seed: Noise(individuals, seed).uniform())(seeds)
+        # Scaled by the last sum, so that rounding leaves nothing to a state the guide rules out.
+        sums = list(itertools.accumulate(jnp.exp(logs - total)))
+        proposed = sum(
+            (uniforms * sums[-1] >= each for each in sums[:-1]), jnp.zeros((count, size))
         )
         weights = total - jnp.log(owed)
         if num_blocks == 1:

@@ -149,7 +149,7 @@ class IndividualHMM:
                 f"An earlier transition loops over the pressures and would miss {name!r}. "
                 "Declare the pressures first."
             )
-        names = source if isinstance(source, list | tuple | set | frozenset) else [source]
+        names: Any = source if isinstance(source, list | tuple | set | frozenset) else [source]
         if not names:
             raise ValueError(f"The source of {name!r} is empty: name at least one state.")
         sources = tuple(sorted({state_index(self.states, state) for state in names}))

@@ -46,11 +46,12 @@ class Weighted(Matrix):
         if self._edges is None:
             return jnp.dot(self._weights, values, precision="highest")
         receivers, senders = self._edges
-        # An index that could not be checked, and is out of range, gives NaN.
-        sent = jnp.asarray(values).at[senders].get(mode="fill", wrap_negative_indices=False)
-        totals = jax.ops.segment_sum(self._weights * sent, receivers, len(values))
-        in_bounds = jnp.all((receivers >= 0) & (receivers < len(values)))
-        return totals * jnp.where(in_bounds, 1.0, jnp.nan)
+        unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        sent = self._weights * jnp.asarray(values).at[senders].get(**unchecked)
+        # Traced edges escape `check_size`. One that is out of range gives NaN.
+        ends = jnp.concatenate(self._edges)
+        start = jnp.where(jnp.all((ends >= 0) & (ends < len(values))), 0.0, jnp.nan)
+        return jnp.full(len(values), start, sent.dtype).at[receivers].add(sent, **unchecked)
 
     def check_size(self, size: int) -> None:
         if self._size not in (None, size):

@@ -39,7 +39,7 @@ def maximise(
     report: Callable[[Point], None],
 ) -> Outcome:
     point, steps = start, 0
-    inverse = np.eye(len(start.z)) / max(1.0, np.linalg.norm(start.gradient))
+    inverse = np.eye(len(start.z)) / max(1.0, float(np.linalg.norm(start.gradient)))
     spread = np.linalg.cholesky(inverse)
     for _ in range(12):
         before, reach = point, 1.0
@@ -83,7 +83,7 @@ def measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square |
         if lengths.max() < 1 and standardised_eigh(curvature)[0][0] > 1e-3:
             break
         probes = bounded(0.1 * inverse_root(curvature), z)
-    return (curvature + curvature.T) / 2
+    return curvature
 
 
 def describe_shifts(names: Sequence[str], shifts: Vector) -> str:

@@ -37,7 +37,7 @@ def to_arviz(
         names = dims.get(name) or _dims(space.sites[name], np.ndim(values) - len(leading))
         array = xr.DataArray(np.asarray(values), dims=(*leading, *names))
         return array.assign_coords(
-            {dim: coords.get(dim, range(n)) for dim, n in array.sizes.items()}
+            {dim: coords.get(str(dim), range(n)) for dim, n in array.sizes.items()}
         )
 
     def by_chain(values: Any) -> np.ndarray:
@@ -86,7 +86,7 @@ def to_arviz(
         groups["log_likelihood"] = group
 
     numbered = dict(zip(_DRAWS, map(np.arange, z.shape), strict=False))
-    datasets = {
+    datasets: dict[str, Any] = {
         name: xr.Dataset(group, attrs={"inference_library": "numpyro_simba"}).assign_coords(
             {} if name == "observed_data" else numbered
         )

@@ -12,12 +12,13 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.inference.ascent import maximise
+from numpyro_simba.inference.ascent import Outcome, maximise
 from numpyro_simba.inference.first_order import follow, verify
-from numpyro_simba.inference.objective import Objective, Point, generator_of, split_keys
+from numpyro_simba.inference.objective import Objective, Point, split_keys
 from numpyro_simba.inference.root import find_root
 from numpyro_simba.inference.sites import BoundModel
-from numpyro_simba.inference.space import ParameterSpace, Params, Vector
+from numpyro_simba.inference.space import ParameterSpace, Params
+from numpyro_simba.inference.starts import Starts
 from numpyro_simba.likelihood.likelihood import Likelihood
 
 # A simulated score that has not settled after this many Newton steps is not going to.
@@ -71,7 +72,8 @@ def fit_map(
         model_args: Its positional arguments.
         model_kwargs: Its keyword arguments.
         init_params: Constrained starting values. Other sites start in the middle of their priors.
-        num_starts: Further starts are scattered around the first, and the best is kept.
+        num_starts: Further starts are scattered around the first, and the best is kept. A fit
+            that ends at the edge of a support gets up to four more by itself.
         max_steps: The most steps from one start. An `optimizer` takes exactly this many.
         optimizer: An Optax optimiser to use instead, such as the paper's `optax.adam(0.1)`.
         progress_bar: Whether to show progress.
@@ -91,7 +93,6 @@ def fit_map(
     objective = Objective(space)
     smooth = Objective(space, Likelihood.mean_field) if objective.is_simulated else objective
     first, key = smooth if optimizer is None else objective, next_key()
-    generator = generator_of(next_key())
     rows = []
 
     with tqdm(desc="fit_map", unit=" steps", disable=not progress_bar) as bar:
@@ -104,19 +105,22 @@ def fit_map(
 
             return report
 
-        starts = [_usable_start(first, space.point, key, generator)]
-        for _ in range(num_starts - 1):
-            starts.append(_scattered(first, starts[0], key, generator))
+        def climb(start: Point, number: int) -> Outcome:
+            return maximise(
+                lambda points: smooth.map(lambda z: smooth(z, key), points),
+                *(start, space.names, max_steps, reporter(number, smooth)),
+            )
+
+        starts = Starts(first, space.point, key)
+        points = [starts.first, *(starts.scattered() for _ in range(num_starts - 1))]
         if optimizer is None:
-            outcomes = [
-                maximise(
-                    lambda points: smooth.map(lambda z: smooth(z, key), points),
-                    *(start, space.names, max_steps, reporter(i, smooth)),
-                )
-                for i, start in enumerate(starts)
-            ]
-            best = int(np.argmax([each.point.value for each in outcomes]))
-            outcome = outcomes[best]
+            outcomes, rescues = list(map(climb, points, range(num_starts))), starts.rescues()
+            while True:
+                best = int(np.argmax([each.point.value for each in outcomes]))
+                outcome = outcomes[best]
+                if not starts.is_stranded(outcome) or (rescue := next(rescues, None)) is None:
+                    break
+                outcomes.append(climb(rescue, len(outcomes)))
             if objective.is_simulated:
                 outcome = find_root(
                     *(objective, outcome.point.z, outcome.spread, next_key),
@@ -125,7 +129,7 @@ def fit_map(
         else:
             ends = [
                 follow(optimizer, objective, start, next_key, max_steps, reporter(i, objective))
-                for i, start in enumerate(starts)
+                for i, start in enumerate(points)
             ]
             outcome = verify(objective, smooth, max(ends, key=lambda end: end.value), next_key)
 
@@ -136,23 +140,3 @@ def fit_map(
     trace = pd.DataFrame(rows, columns=["start", "simulated", "log_density"])
     params = space.params(outcome.point.z)
     return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
-
-
-def _usable_start(
-    objective: Objective, z: Vector, rng_key: PRNGKeyArray, generator: np.random.Generator
-) -> Point:
-    """The start or, if the likelihood is zero or overflows there, somewhere milder."""
-    shrunk = [z * share for share in (1, 0.25, 0.02)]
-    lowered = [z * 0.25 - drop for drop in (2, 5)]
-    for candidate in (*shrunk, *lowered, *generator.uniform(-2, 2, (5, len(z)))):
-        if (point := objective(candidate, rng_key)).is_finite:
-            return point
-    raise ValueError(f"The fit cannot start. {objective.diagnose(z, rng_key)}")
-
-
-def _scattered(
-    objective: Objective, centre: Point, rng_key: PRNGKeyArray, generator: np.random.Generator
-) -> Point:
-    offset = generator.uniform(-2, 2, len(centre.z))
-    trials = (objective(centre.z + offset / 2**halvings, rng_key) for halvings in range(12))
-    return next((point for point in trials if point.is_finite), centre)

@@ -20,8 +20,9 @@ from numpyro_simba.inference.sensitivity import (
     observed_draws,
     simulated_draws,
 )
-from numpyro_simba.inference.sites import BoundModel, transform_of
+from numpyro_simba.inference.sites import BoundModel
 from numpyro_simba.inference.space import ParameterSpace, Vector
+from numpyro_simba.inference.starts import EDGE_ERROR
 from numpyro_simba.inference.tails import widened
 from numpyro_simba.likelihood.likelihood import Likelihood
 
@@ -168,10 +169,7 @@ def _doubts(laplace: GodambeLaplace, draws: Draws, shifts: np.ndarray) -> Iterat
             "intervals come from the priors alone, and are unbounded if those are flat. Fix one "
             "of them, or reparameterise."
         )
-    constrained = np.zeros(len(errors), bool)
-    for name, place in space.slices.items():
-        constrained[place] = "real" not in str(transform_of(space.sites[name]).codomain).lower()
-    if (edge := constrained & ~flat & (errors > 5)).any():
+    if (edge := space.is_constrained & ~flat & (errors > EDGE_ERROR)).any():
         yield (
             f"{named(edge)}: at the edge of the support or barely identified, so the interval "
             "spans almost all of it. Use a prior that keeps away from the edge, or fix the value."
@@ -193,7 +191,8 @@ def _doubts(laplace: GodambeLaplace, draws: Draws, shifts: np.ndarray) -> Iterat
             f"Too few simulations: the Monte Carlo error of {named(noisy)} is over half a standard "
             "error. Raise the factor's num_simulations."
         )
-    if draws.method != "observed" and (rough := laplace.standard_error_mc_error > errors / 4).any():
+    rough = (laplace.standard_error_mc_error > errors / 4) | (len(draws.scores) < 10)
+    if draws.method != "observed" and rough.any():
         yield (
             f"Too few simulated data sets: the standard error of {named(rough)} is itself "
             "uncertain by over 25%. Raise num_datasets."

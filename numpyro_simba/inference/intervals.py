@@ -1,5 +1,6 @@
 """Intervals on the constrained scale, from a normal distribution on the unconstrained one."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ def describe_sites(
             ends = np.minimum(lows[name], highs[name]), np.maximum(lows[name], highs[name])
             results[name] = Description(np.asarray(estimate), errors.reshape(estimate.shape), *ends)
         else:
-            results[name] = describe(space, sandwich, lambda values, n=name: values[n], level)
+            results[name] = describe(space, sandwich, operator.itemgetter(name), level)
     return results
 
 

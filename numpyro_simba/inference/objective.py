@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
@@ -20,7 +21,8 @@ from numpyro_simba.likelihood.likelihood import Likelihood
 Square = Float[np.ndarray, "parameters parameters"]
 # One observation array for each use of a factor.
 Data = Sequence[Any]
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Past this many observations, evaluations side by side would cost too much memory.
 _MOST_SHARED_CELLS = 5_000_000
@@ -95,7 +97,7 @@ class Objective:
         large = sum(each.size for each in self.data) > _MOST_SHARED_CELLS
         if sharded or large or jax.default_backend() != "cpu":
             return results + [function(item) for item in rest]
-        x64 = jax.config.jax_enable_x64
+        x64 = jnp.result_type(float) == jnp.float64
 
         def work(item: Item) -> Result:
             with jax.enable_x64(x64):  # the setting is local to each thread
@@ -135,9 +137,23 @@ class Objective:
             run = self.space.run(z, rng_key, evaluate)
             if len(terms) != len(data):
                 raise ValueError("A factor is hidden inside a jit of the model's own: remove it.")
+            computed.append(is_traced([each.obs for each in run.evaluations]))
             return run.log_prior + run.log_likelihood, terms
 
-        return self.space.stage(density, jax.random.key(0), self.data)
+        computed: list[bool] = []
+        staged = self.space.stage(density, jax.random.key(0), self.data)
+        if any(computed):
+            self._require_fixed_data()
+        return staged
+
+    def _require_fixed_data(self) -> None:
+        moved = self.space.run(self.space.visited + 1e-3, jax.random.key(1)).evaluations
+        for evaluation, data in zip(moved, self.data, strict=True):
+            if not np.array_equal(evaluation.obs, data, equal_nan=True):
+                raise ValueError(
+                    f"The observations of {evaluation.name!r} change with the parameters. "
+                    "Pass the raw data, and move the transformation into the emission."
+                )
 
     @cached_property
     def _outside(self) -> Staged:
@@ -161,10 +177,9 @@ def split_keys(rng_key: PRNGKeyArray) -> Callable[[], PRNGKeyArray]:
     if not isinstance(rng_key, jax.Array | np.ndarray):
         raise TypeError(f"rng_key is {rng_key!r}, but must be a key such as jax.random.key(0).")
     generator = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,), jnp.uint32)))
+    shape = jax.random.key_data(jax.random.key(0)).shape
     return lambda: jax.random.wrap_key_data(
-        generator.integers(
-            2**32, size=jax.random.key_data(jax.random.key(0)).shape, dtype=np.uint32
-        )
+        jnp.asarray(generator.integers(2**32, size=shape, dtype=np.uint32))
     )
 
 

@@ -4,6 +4,7 @@ The fixed gradient is not the gradient of the value, so the value judges nothing
 it must be finite.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -74,7 +75,7 @@ def find_root(
     problem = "before enough scores had been averaged"
     for _ in range(max_steps):
         keys = [next_key() for _ in range(_BATCH)]
-        batch = objective.map(lambda key, z=z: objective(z, key), keys)
+        batch = objective.map(functools.partial(objective, z), keys)
         good = [point for point in batch if point.is_finite]
         evaluated, failures = evaluated + _BATCH, failures + _BATCH - len(good)
         if failures >= 12 and failures > evaluated / 3:

@@ -115,10 +115,18 @@ def transform_of(site: Site) -> Any:
     return biject_to(site["fn"].support)
 
 
+def has_edge(site: Site) -> bool:
+    support = transform_of(site).codomain
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return not isinstance(support, type(constraints.real))
+
+
 def _named(
     evaluations: list[tuple[int, Evaluation]], trace: Mapping[str, Site]
 ) -> list[Evaluation]:
-    sites, named = list(trace.values()), {}
+    sites = list(trace.values())
+    named: dict[str, Evaluation] = {}
     for position, evaluation in evaluations:
         following = (s["name"] for s in sites[position:] if s.get("is_observed"))
         name = evaluation.name or next(following, "obs")

@@ -1,8 +1,8 @@
 """A model's parameters as one vector of real numbers, in the order the model declares them."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,17 +13,28 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.factor.interception import Interceptor
 from numpyro_simba.hmm.checks import unknown_name
-from numpyro_simba.inference.sites import BoundModel, Run, Site, is_parameter, transform_of
+from numpyro_simba.inference.sites import (
+    BoundModel,
+    Run,
+    Site,
+    has_edge,
+    is_parameter,
+    transform_of,
+)
 
 Vector = Float[np.ndarray, " parameters"]
 Params = dict[str, Array]
+
+# Pairs (share, drop) that turn a start z into z * share - drop, from z itself to slow rates.
+MILDER = ((1.0, 0.0), (0.25, 0.0), (0.02, 0.0), (0.25, 2.0), (0.25, 5.0))
 
 
 class ParameterSpace:
     """Found by running the model once, at the given values or else in the middle of the priors.
 
     Attributes:
-        point: That run's parameters, unconstrained.
+        point: Those values, unconstrained.
+        visited: Where the model was run: `point`, unless it is invalid there and only a start.
         shapes: Each site's unconstrained shape.
         evaluations: That run's uses of a factor, which hold the data.
     """
@@ -32,15 +43,24 @@ class ParameterSpace:
         self.model = model
         found: dict[str, np.ndarray] = {}
 
-        def choose(site: Site) -> Any:
+        def choose(share: float, drop: float, site: Site) -> Any:
             name, transform = site["name"], transform_of(site)
             if name not in given and complete:
                 raise ValueError(f"params has no value for {name!r}: give one for every site.")
             if name not in found:
                 found[name] = _unconstrained(site, given[name]) if name in given else _middle(site)
-            return transform(jnp.asarray(found[name], float))
+            return transform(jnp.asarray(found[name] * share - drop, float))
 
-        run = model.run(choose, jax.random.key(0))
+        # A start at which a rate overflows says nothing against the model: try milder ones.
+        faults = []
+        for share, drop in MILDER[:1] if complete else MILDER:
+            try:
+                run = model.run(functools.partial(choose, share, drop), jax.random.key(0))
+                break
+            except ValueError as fault:
+                faults.append(fault)
+        else:
+            raise faults[0]
         for name in given:
             if name not in run.sites:
                 raise unknown_name("site", name, found)
@@ -51,18 +71,29 @@ class ParameterSpace:
             )
         self.shapes = {name: value.shape for name, value in found.items()}
         self.point: Vector = np.concatenate([np.zeros(0), *(v.ravel() for v in found.values())])
+        self.visited = self.point * share - drop
         self.evaluations, self.sites = run.evaluations, run.sites
 
-    @cached_property
+    @functools.cached_property
     def slices(self) -> dict[str, slice]:
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         return dict(zip(self.shapes, map(slice, ends, ends[1:]), strict=True))
 
-    @cached_property
+    @functools.cached_property
     def names(self) -> list[str]:
         return [
             label for name, shape in self.shapes.items() for label in element_names(name, shape)
         ]
+
+    @functools.cached_property
+    def is_constrained(self) -> np.ndarray:
+        """For each coordinate, whether its site's support has an edge."""
+        return np.concatenate(
+            [
+                np.full(math.prod(shape), has_edge(self.sites[name]))
+                for name, shape in self.shapes.items()
+            ]
+        )
 
     def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
         def value_of(site: Site) -> Array:
@@ -109,11 +140,11 @@ class ParameterSpace:
         example = {name: value[0] for name, value in values.items()}
         return np.asarray(map_staged(stage(flatten, example), values), float)
 
-    @cached_property
+    @functools.cached_property
     def deterministic(self) -> list[str]:
         return [name for name, site in self.sites.items() if site["type"] == "deterministic"]
 
-    @cached_property
+    @functools.cached_property
     def values(self) -> Staged:
         def values(z: Array) -> Params:
             sites = self.run(z, jax.random.key(0)).sites

@@ -11,9 +11,12 @@ from jaxtyping import PRNGKeyArray
 from numpyro_simba.inference.differences import bounded
 from numpyro_simba.inference.objective import Objective, Square
 from numpyro_simba.inference.sandwich import Sandwich
+from numpyro_simba.inference.space import Vector
 
 # The tail is followed this many standard errors out, since with a flat prior it never ends.
 _REACH = 8
+# The number of steps out at which the tail is checked.
+_FAR = 3
 
 
 def widened(
@@ -22,19 +25,27 @@ def widened(
     """Raise each variance to the mean square about the estimate, under the tail and the priors."""
     z, errors = objective.space.point, np.sqrt(np.diag(result.plain))
     steps = np.diag(bounded(np.diag(errors), z))
-    candidates = [z, *(z + np.diag(steps)), *(z - np.diag(steps))]
-    scores = np.array(
-        objective.map(
-            lambda point: np.mean([objective.factor_score(point, key).gradient for key in keys], 0),
-            candidates,
-        )
-    )
-    ahead, behind = np.diag(scores[1 : len(z) + 1]), np.diag(scores[len(z) + 1 :])
+
+    def own_scores(offsets: Vector) -> Vector:
+        """Each parameter's score when it alone is moved."""
+
+        def score(i: int) -> float:
+            point = z + offsets[i] * (np.arange(len(z)) == i)
+            return float(np.mean([objective.factor_score(point, key).gradient[i] for key in keys]))
+
+        return np.array(objective.map(score, range(len(z))))
+
+    here = np.mean([objective.factor_score(z, key).gradient for key in keys], axis=0)
+    behind, ahead = own_scores(-steps), own_scores(steps)
+    powers = np.array(list(map(fitted_power, behind, here, ahead, steps)))
+    # The score is steep on one side. Far out on the other it should bear out the tail.
+    steep = np.sign(powers) * steps
+    steep_scores, far_scores = np.where(powers > 0, ahead, behind), own_scores(-_FAR * steep)
     slopes, widening = objective.outside_gradient(z), np.zeros(len(z))
-    for i in np.flatnonzero(~result.unidentified & (errors > 0)):
-        if power := fitted_power(behind[i], scores[0, i], ahead[i], steps[i]):
-            spread = mean_square(errors[i], power, slopes[i], curvature[i, i])
-            widening[i] = max(spread - errors[i] ** 2, 0)
+    for i in np.flatnonzero(~result.unidentified & (powers != 0) & np.isfinite(far_scores)):
+        power = confirmed_power(powers[i], here[i], steep[i], steep_scores[i], far_scores[i])
+        spread = mean_square(errors[i], power, slopes[i], curvature[i, i])
+        widening[i] = max(spread - errors[i] ** 2, 0)
     return result._replace(widening=widening)
 
 
@@ -44,11 +55,20 @@ def fitted_power(behind: float, here: float, ahead: float, step: float) -> float
     Such a score is (here - information * (a - 1) / power) * a, where a = exp(power * offset).
     Eliminating the information between the two sides leaves a cubic in a.
     """
-    if not np.isfinite([behind, here, ahead]).all():
+    if step == 0 or not np.isfinite([behind, here, ahead]).all():
         return 0.0
     roots = np.roots([behind, -here, -here, ahead])
     powers = np.log(roots.real[(roots.imag == 0) & (roots.real > 0)]) / step
     return float(min(powers, key=abs, default=0.0))
+
+
+def confirmed_power(most: float, here: float, step: float, steep: float, far: float) -> float:
+    """The power, up to `most`, that best predicts the `far` score from the `steep` one."""
+    powers = most * np.linspace(0.01, 1, 100)
+    near_growth, far_growth = np.exp(powers * step), np.exp(-_FAR * powers * step)
+    information = (here - steep / near_growth) / (near_growth - 1)
+    predicted = (here - information * (far_growth - 1)) * far_growth
+    return float(powers[np.argmin(abs(predicted - far))])
 
 
 def mean_square(error: float, power: float, prior_slope: float, prior_curvature: float) -> float:

@@ -97,7 +97,7 @@ def _log_mean_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[PerB
     """
     value = _log_mean(primals[0], schedule)
     leaves, tree = jax.tree.flatten(primals[0])
-    changes = tree.flatten_up_to(tangents[0])
+    changes = jax.tree.leaves(tangents[0])
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -110,7 +110,7 @@ def _log_mean_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[PerB
 
     def relative_mean(moved: list[Array]) -> PerBlock:
         replaced = dict(zip(moving, moved, strict=True))
-        problem = tree.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        problem = jax.tree.unflatten(tree, [replaced.get(i, x) for i, x in enumerate(leaves)])
         level = jnp.where(value == -jnp.inf, 0.0, value)
         return fold(problem, schedule.gradient_chunk, add, (level, jnp.zeros_like(level)))[1].sum(0)
 

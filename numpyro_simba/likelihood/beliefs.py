@@ -104,7 +104,8 @@ class LogBelief(NamedTuple):
     def settled(self) -> "LogBelief":
         return self
 
-    rescaled = settled
+    def rescaled(self) -> "LogBelief":
+        return self
 
     def predict(self, move: Any) -> "LogBelief":
         arriving = (
@@ -118,7 +119,8 @@ class LogBelief(NamedTuple):
         peak = _peak(logs)
         return LogBelief(tuple(log - peak for log in logs), self.offset + peak)
 
-    weigh_feedback = weigh_log
+    def weigh_feedback(self, log_weights: Masses) -> "LogBelief":
+        return self.weigh_log(log_weights)
 
     def probabilities(self) -> Masses:
         peak = _peak(self.logs)

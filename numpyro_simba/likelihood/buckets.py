@@ -178,7 +178,9 @@ class LargeBlocks:
         )(self.inside.pressures(moment, self._joint))
         own = self._joint[:, None, :]
         return [
-            sum(row[j] * (own == i) for i, row in enumerate(law) if j in row)
+            functools.reduce(
+                jnp.add, (row[j] * (own == i) for i, row in enumerate(law) if j in row)
+            )
             for j in range(self.num_states)
         ]
 

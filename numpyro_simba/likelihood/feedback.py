@@ -6,7 +6,6 @@ others of log ratios, taken by the cheapest route that `feedback_plan` could fin
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -43,22 +42,17 @@ class LogProduct(NamedTuple):
         return jnp.where(self.zeros > 0.5, -jnp.inf, self.log)
 
 
-@dataclass(frozen=True)
 class Moves:
     """What everyone did in one step. Under conditional simulation `before` is their filter."""
 
-    moment: Moment
-    before: Occupancy
-    after: Occupancy
-
-    def __post_init__(self) -> None:
-        # Computed here, outside the loops that read it.
-        object.__setattr__(self, "actual", self._probability(self.moment.law, lambda x: x))
+    def __init__(self, moment: Moment, before: Occupancy, after: Occupancy) -> None:
+        self.moment, self.before, self.after = moment, before, after
+        self._actual = self._probability(moment.law, lambda everyone: everyone)
 
     def ratio(self, law: Law, subset: Subset | None = None) -> LogProduct:
         """Each move's probability under `law`, relative to that under the actual law."""
         take = (lambda x: x) if subset is None else subset.take
-        probability, actual = self._probability(law, take), take(vars(self)["actual"])
+        probability, actual = self._probability(law, take), take(self._actual)
         ratio = jnp.where(actual > 0, probability, 1.0) / jnp.where(actual > 0, actual, 1.0)
         return LogProduct(jnp.log(jnp.where(ratio > 0, ratio, 1.0)), jnp.where(ratio > 0, 0.0, 1.0))
 
@@ -82,8 +76,8 @@ def log_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves) -> 
     for b, bucket in enumerate(buckets):
         joint = joint_states(bucket.num_states, len(bucket.members))
         if isinstance(dynamics, KernelDynamics):
-            weights = _by_kernel(plan, bucket, moves).collapse()
-            results.append(bucket.arrange(weights, np.arange(len(joint))))
+            logs = _by_kernel(plan, bucket, moves).collapse()
+            results.append(bucket.arrange(logs, np.arange(len(joint))))
             continue
         # Joint states that exert the same pressures share a weight.
         cases, case_of = np.unique(representatives(dynamics)[joint], axis=0, return_inverse=True)
@@ -103,7 +97,7 @@ def _shift_tables(counts: Counts, moves: Moves) -> list[list[LogProduct]]:
     """For each level and shift, everyone's ratio if the counts down to that level were shifted."""
     moment = moves.moment
 
-    def ratio(shift: Array, depth: int) -> LogProduct:
+    def ratio(shift: Any, depth: int) -> LogProduct:
         pressures = list(moment.pressures)
         for r, (level, source) in counts.place_of:
             if level <= depth:
@@ -122,7 +116,7 @@ def _by_counts(
 ) -> LogProduct:
     """O(N): a block moves a count by a whole number, so all the blocks of a cell share sums."""
 
-    def member_total(values: Array) -> Array:
+    def member_total(values: Any) -> Array:
         gathered = bucket.gather(values)
         return sum(gathered[1:], gathered[0]) if isinstance(gathered, list) else gathered.sum(-2)
 
@@ -142,7 +136,7 @@ def _by_counts(
             net = net.times(change.map(functools.partial(cell_total, level)))
         by_shift.append(net)
 
-    code = 0
+    code: Any = 0
     for sources, place in zip(counts.sources, counts.radix, strict=True):
         actual = member_total(sum(moves.moment.occupancy[state] for state in sources))
         code += (np.isin(cases, sources).sum(axis=1)[:, None] - actual) * place

@@ -91,7 +91,7 @@ def plan_feedback(
         links = [_links(pressure, size) for r, pressure in crossing.items() if r not in counted]
     if any(each is None for each in links):
         return general
-    receivers, senders = np.concatenate([np.empty((2, 0), int), *links], axis=1)  # type: ignore[list-item]
+    receivers, senders = np.concatenate([np.empty((2, 0), int), *links], axis=1)
     outside = partition.block_of[receivers] != partition.block_of[senders]
     receivers, senders = receivers[outside], senders[outside]
 

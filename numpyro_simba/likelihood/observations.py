@@ -51,7 +51,7 @@ def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
     if obs is None:
         raise ValueError(NO_OBSERVATIONS)
     if isinstance(obs, np.ma.MaskedArray):
-        obs = obs.astype(float).filled(np.nan)
+        obs = np.ma.filled(obs.astype(float), np.nan)
     values = as_floats("obs", obs)
     shape, full = event_shape(hmm), (*hmm._grid, len(hmm._channels))
     if values.shape != full:

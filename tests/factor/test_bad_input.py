@@ -6,13 +6,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from support.chains import TEST, blank, sis
+from support.chains import PERFECT, TEST, blank, sis
 
 import numpyro_simba as simba
 
 KEY = jax.random.key(0)
 Y = np.zeros((5, 3))
-PERFECT = {"S": dist.Bernoulli(0.0), "I": dist.Bernoulli(1.0)}
 
 
 def factor(hmm=None, **options):

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 import numpyro_simba as simba
 
 TEST = {"S": dist.Bernoulli(0.05), "I": dist.Bernoulli(0.9)}
+PERFECT = {"S": dist.Bernoulli(0.0), "I": dist.Bernoulli(1.0)}
 
 
 def blank(states=("S", "I"), size=3, num_times=5, **options):

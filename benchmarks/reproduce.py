@@ -1,0 +1,254 @@
+"""The paper's experiments, scaled down to two cores.
+
+Usage: python -m benchmarks.reproduce [EXPERIMENT ...] [--quick] [--data FOLDER] [--output FOLDER]
+
+Each finished piece is kept in the output folder, so a stopped run goes on where it was. --quick
+runs every experiment at a toy size, on simulated data, to check that it works.
+"""
+
+import argparse
+import functools
+import json
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import pandas as pd
+from scipy.special import softmax
+
+import numpyro_simba as simba
+from benchmarks import paper_models as paper
+from numpyro_simba import baselines
+
+
+class Lab:
+    def __init__(self, quick, data, output):
+        self.quick, self.data, self.output = quick, data, output
+        self._path = output / ("reproduce-quick.json" if quick else "reproduce.json")
+        self._done = json.loads(self._path.read_text()) if self._path.exists() else {}
+
+    def size(self, full, quick):
+        return quick if self.quick else full
+
+    def keep(self, name, function, *args):
+        if name not in self._done:
+            self._done[name] = np.asarray(function(*args), float).tolist()
+            draft = self._path.with_suffix(".draft")
+            draft.write_text(json.dumps(self._done))
+            draft.replace(self._path)
+        return np.array(self._done[name])
+
+
+def variants(size):
+    return {"plain": {}, "feedback": {"feedback": True}, "pairs": {"blocks": np.arange(size) // 2}}
+
+
+def log_prob(key, hmm, y, **options):
+    return simba.SimBaCLFactor(hmm, rng_key=key, **options).log_prob(y)
+
+
+def spread(values):
+    values = np.asarray(values)
+    if not np.isfinite(values).all():
+        return f"failed in {(~np.isfinite(values)).sum()} of {len(values)}"
+    return f"{values.mean():.1f} ({values.std(ddof=1):.2g})"
+
+
+def smc(lab):
+    """Mean (sd) of the log likelihood, and the time of one run, with 1024 particles."""
+    count, rows = lab.size(1024, 16), {}
+
+    def particles(method, **options):
+        return lambda *args: method(*args, num_particles=count, **options).log_likelihood
+
+    def timed(method, key, hmm, y):
+        started = time.perf_counter()
+        return float(method(jax.random.key(key), hmm, y)), time.perf_counter() - started
+
+    models = {"sis_1000": (paper.SIS, [5, 10]), "seir_1000": (paper.SEIR, [5, 20, 50])}
+    for name, (params, horizons) in list(models.items())[: lab.size(2, 1)]:
+        covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, name)
+        hmm = paper.build(covariates, len(y), params)
+        methods = {
+            "SimBa-CL": functools.partial(log_prob, num_simulations=count),
+            "APF": particles(baselines.auxiliary_particle_filter),
+            "block APF": particles(baselines.block_particle_filter),
+        }
+        for h in horizons[: lab.size(3, 1)]:
+            methods[f"h = {h}"] = particles(baselines.lookahead_particle_filter, horizon=h)
+        for label, method in methods.items():
+            keys = range(lab.size(6, 2))
+            runs = np.array(
+                [lab.keep(f"smc {name} {label} {k}", timed, method, k, hmm, y) for k in keys]
+            )
+            rows[name, label] = {"log likelihood": spread(runs[:, 0]), "seconds": runs[:, 1].min()}
+    return pd.DataFrame(rows).T
+
+
+def kl(lab):
+    """KL divergences from the plain variant, in units of 1e-9.
+
+    As in the paper, each variant's log likelihoods of the simulated data sets are normalised into
+    a distribution over those data sets; here after dividing them by N T.
+    """
+    rows = {}
+    for size in lab.size([10, 100, 1000], [10]):
+        steps, logs = lab.size(100, 10), {}
+        hmm = paper.build(paper.draw_covariates(0, size), steps + 1, paper.SIS)
+        for name, options in variants(size).items():
+
+            def one(seed, hmm=hmm, options=options):
+                key = jax.random.key(seed)
+                y = hmm.simulate(key).observations.at[0].set(jnp.nan)
+                return log_prob(key, hmm, y, num_simulations=lab.size(512, 16), **options)
+
+            seeds = range(lab.size(20, 3))
+            logs[name] = np.array(
+                [lab.keep(f"kl {size} {name} {seed}", one, seed) for seed in seeds]
+            )
+        shares = {name: softmax(each / (size * steps)) for name, each in logs.items()}
+        rows[size] = {
+            name: 1e9 * np.sum(shares[name] * np.log(shares[name] / shares["plain"]))
+            for name in ("feedback", "pairs")
+        }
+    return pd.DataFrame(rows).T
+
+
+def surfaces(lab):
+    """Likelihood surfaces in beta_lambda, saved as surfaces.png. Returns each maximum."""
+    size, steps, points = lab.size(400, 20), lab.size(100, 10), lab.size(7, 3)
+    covariates = paper.draw_covariates(0, size)
+    coords = np.random.default_rng(0).uniform(0, 3, (size, 2))
+
+    def build(spatial, beta):
+        params = paper.SIS | {"beta_lambda": beta, "num_times": steps + 1}
+        if spatial:
+            params |= {"beta_0": [0.1, 0.0], "iota": 0.01, "psi": 1.0}
+            return simba.models.spatial_sis(covariates, coords, **params)
+        return simba.models.sis(covariates, **params)
+
+    def model(spatial, y, options):
+        hmm = build(spatial, numpyro.param("beta_lambda", jnp.zeros(2)))
+        simba.SimBaCLFactor(hmm, **{"num_simulations": lab.size(128, 4)} | options).factor("y", y)
+
+    panels = {name: (False, options) for name, options in variants(size).items()}
+    panels |= {"spatial": (True, {}), "P = 1": (False, {"num_simulations": 1})}
+    panels |= {"P = 8": (False, {"num_simulations": 8})}
+    if lab.quick:
+        panels = {name: panels[name] for name in ("plain", "spatial")}
+    grid = {f"beta_lambda[{i}]": np.linspace(-0.9, 0.9, points) + b for i, b in enumerate((-1, 2))}
+    figure, axes = plt.subplots(2, 3, figsize=(13, 7), layout="constrained")
+    rows = {}
+    for ax, (name, (spatial, options)) in zip(axes.flat, panels.items(), strict=False):
+        y = build(spatial, paper.SIS["beta_lambda"]).simulate(jax.random.key(0)).observations
+        compute = functools.partial(simba.likelihood_surface, model_args=(spatial, y, options))
+        values = lab.keep(
+            f"surface {name}", compute, jax.random.key(1), model, {"beta_lambda": 0.0}, grid
+        )
+        surface = pd.DataFrame(values, *grid.values()).stack()
+        surface = surface.rename_axis(list(grid))
+        simba.plots.surface(surface.to_xarray(), ax=ax).set(title=name)
+        ax.plot(-1, 2, "k.")
+        rows[name] = dict(zip(grid, surface.idxmax(), strict=True))
+    figure.savefig(lab.output / "surfaces.png", dpi=75)
+    return pd.DataFrame(rows).T
+
+
+def consistency(lab):
+    """The root mean square error of the estimate of beta_lambda."""
+
+    def error(size, steps, seed):
+        call = {"model_kwargs": {"num_simulations": 16}, "progress_bar": False}
+        data = paper.simulate(seed, size, steps)
+        fit = simba.fit_map(
+            jax.random.key(seed), paper.two_parameter_model, model_args=data, **call
+        )
+        return *(fit.params["beta_lambda"] - paper.SIS["beta_lambda"]), fit.converged
+
+    rows = {}
+    for size, steps in lab.size([(100, 100), (100, 300), (1000, 100), (1000, 300)], [(100, 40)]):
+        seeds = range(lab.size(20, 2))
+        runs = np.array([lab.keep(f"fit {size} {steps} {s}", error, size, steps, s) for s in seeds])
+        intercept, slope = np.sqrt((runs[:, :2] ** 2).mean(axis=0))
+        rows[size, steps] = {"intercept": intercept, "slope": slope, "converged": runs[:, 2].sum()}
+    return pd.DataFrame(rows).T
+
+
+def conditional(lab):
+    """Mean (sd) of the log likelihood, and the filter's mean probability of the true state."""
+
+    def run(hmm, states, y, simulation):
+        options = {"simulation": simulation, "num_simulations": lab.size(500, 8)}
+        keys = jax.random.split(jax.random.key(1), lab.size(6, 2))
+        filtered = simba.estimate_states(
+            keys[0], lambda: simba.SimBaCLFactor(hmm, **options).factor("y", y), {}
+        ).filtered
+        right = np.take_along_axis(filtered.to_numpy(), np.asarray(states)[..., None], axis=-1)
+        return right.mean(), *(log_prob(key, hmm, y, **options) for key in keys)
+
+    rows = {}
+    for size, iota in lab.size([(100, 1e-3), (100, 0.1), (1000, 1e-3), (1000, 0.1)], [(20, 0.1)]):
+        params = paper.SIS | {"iota": iota}
+        hmm = paper.build(paper.draw_covariates(0, size), lab.size(101, 11), params)
+        for name in ("unconditional", "conditional"):
+            states, y = hmm.simulate(jax.random.key(0))
+            right, *values = lab.keep(f"{name} {size} {iota}", run, hmm, states, y, name)
+            rows[size, iota, name] = {
+                "log likelihood": spread(values),
+                "true state": round(right, 3),
+            }
+    return pd.DataFrame(rows).T
+
+
+def gradients(lab):
+    """The mean (sd) gradient in beta_0 and beta_lambda, against central differences of the value."""
+    covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, "sis_1000")
+
+    def value(z, key, **options):
+        hmm = paper.build(covariates, len(y), paper.constrain(z))
+        return log_prob(key, hmm, y, num_simulations=lab.size(128, 4), **options)
+
+    def differences(z, key):
+        both = jax.vmap(lambda step: value(z + step, key) - value(z - step, key))
+        return both(0.1 * jnp.eye(9)[:4]) / 0.2
+
+    methods = {"differences": differences, "fixed": jax.grad(value)}
+    for temperature in lab.size([0.5, 0.1], [0.5]):
+        relaxed = functools.partial(value, gradient="gumbel", temperature=temperature)
+        methods[f"gumbel {temperature}"] = jax.grad(relaxed)
+    z, rows = jnp.asarray(paper.UNCONSTRAINED), {}
+    for name, method in methods.items():
+        method, keys = jax.jit(method), range(lab.size(6, 2))
+        runs = [lab.keep(f"gradient {name} {k}", method, z, jax.random.key(k))[:4] for k in keys]
+        rows[name] = list(map(spread, np.transpose(runs)))
+    return pd.DataFrame(rows, ["beta_0[0]", "beta_0[1]", "beta_lambda[0]", "beta_lambda[1]"]).T
+
+
+EXPERIMENTS = {
+    each.__name__: each for each in (smc, kl, surfaces, consistency, conditional, gradients)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help=", ".join(EXPERIMENTS))
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--data", type=Path, default=paper.DEFAULT_DATA)
+    parser.add_argument("--output", type=Path, default=paper.RESULTS)
+    args = parser.parse_args()
+    args.output.mkdir(exist_ok=True)
+    # Collapses and fits that do not converge are counted in the tables.
+    warnings.filterwarnings("ignore", "The filter collapsed|fit_map did not converge")
+    lab = Lab(args.quick, args.data, args.output)
+    for name in args.experiments or EXPERIMENTS:
+        print(f"\n{name}: {EXPERIMENTS[name].__doc__.splitlines()[0]}")
+        print(EXPERIMENTS[name](lab).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
