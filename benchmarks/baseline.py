@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2 in plain JAX: (P, N, K, K) matrices, einsum, categorical draws, one scan."""
+"""Algorithm 2 in plain JAX: (P, N, K, K) matrices, einsum, categorical draws, one scan."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Fit a synthetic foot-and-mouth outbreak at the paper's scale. The paper's farm data are not public.
+"""Fit a synthetic foot-and-mouth outbreak at the paper's scale, since its data are not public.
 
 Usage: python -m benchmarks.farm_outbreak [--farms N] [--days T]
 """

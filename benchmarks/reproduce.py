@@ -206,7 +206,7 @@ def conditional(lab):
 
 
 def gradients(lab):
-    """The mean (sd) gradient in beta_0 and beta_lambda, against central differences of the value."""
+    """Mean (sd) gradients in beta_0 and beta_lambda, against differences of the value."""
     covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, "sis_1000")
 
     def value(z, key, **options):

@@ -72,8 +72,9 @@ def against_baseline(name, folder):
         text = f"{base.seconds:.2f} s, {base.megabytes:.0f} MB, log likelihood {base.value:.0f}"
         row(f"`{name}`, {work}, plain JAX", text)
         for label, each in timings.items():
-            text = f"**{base.seconds / each.seconds:.1f}x**: {each.seconds:.3f} s, {each.megabytes:.0f} MB"
-            row(f"`{name}`, {work}, {label}", f"{text}, log likelihood {each.value:.0f}", target)
+            text = f"**{base.seconds / each.seconds:.1f}x**: {each.seconds:.3f} s"
+            text += f", {each.megabytes:.0f} MB, log likelihood {each.value:.0f}"
+            row(f"`{name}`, {work}, {label}", text, target)
 
 
 def variants(folder):
@@ -190,8 +191,9 @@ def analysis(folder, simulation):
     (base,) = measure({"": with_gradient(plain(*data))}, repeats=2).values()
     row(
         f"`fit_map` and `godambe_laplace` on `sis_1000`, {simulation}, with compilation",
-        f"**{times[0] / base.seconds:.1f}** plain gradients: {times[0]:.0f} s, then {times[1]:.0f} s on "
-        f"new data; beta_lambda, beta_gamma and q within {gaps.max():.1f} standard errors",
+        f"**{times[0] / base.seconds:.1f}** plain gradients: {times[0]:.0f} s, then "
+        f"{times[1]:.0f} s on new data; beta_lambda, beta_gamma and q within {gaps.max():.1f} "
+        "standard errors",
         "3" if simulation == "mean_field" else "8",
     )
 

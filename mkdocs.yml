@@ -1,0 +1,31 @@
+site_name: numpyro_simba
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: ["."]
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            heading_level: 3
+            filters: ["!^_", "!^(check_size|cells|links|columns|entries|expand|pytree_data_fields)$"]
+nav:
+  - Quickstart: index.md
+  - Building models: models.md
+  - Reading data: data.md
+  - Choosing the likelihood: choosing.md
+  - Fitting: fitting.md
+  - Uncertainty and ArviZ: uncertainty.md
+  - Calibration: calibration.md
+  - States, forecasts and checks: answers.md
+  - Performance: performance.md
+  - The method: method.md
+  - The paper reproduced: reproduction.md
+  - Troubleshooting: troubleshooting.md
+  - API reference: api.md

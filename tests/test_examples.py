@@ -1,0 +1,114 @@
+"""The examples and the studies, on the real data where it is at hand."""
+
+import importlib
+import subprocess
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from numpyro.infer.util import log_density
+
+import numpyro_simba as simba
+from benchmarks import baseline, coverage, reproduce
+from benchmarks import paper_models as paper
+from examples import cattle_pens, household_carriage
+
+KEY = jax.random.key(0)
+# The exact maximum, and its 95% Wald intervals.
+CATTLE = {
+    "alpha": (0.00873, 0.00642, 0.01188),
+    "beta": (0.01059, 0.00788, 0.01424),
+    "m": (9.42, 8.08, 11.01),
+    "nu": (0.094, 0.056, 0.155),
+    "rams": (0.777, 0.731, 0.817),
+    "faecal": (0.465, 0.422, 0.508),
+}
+
+
+def test_importing_leaves_jax_alone():
+    script = "import jax; old = dict(jax.config.values); import numpyro_simba; "
+    script += "print([k for k, v in old.items() if jax.config.values[k] != v])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_cattle_likelihood_at_the_known_maximum(shared_data):
+    panel = cattle_pens.read(shared_data / "cattle" / "tests.csv")
+    params = {name: values[0] for name, values in CATTLE.items()}
+    assert_allclose(log_density(cattle_pens.model, (panel,), {}, params)[0], -1678.984, atol=0.01)
+
+
+@pytest.mark.slow
+def test_cattle_fit_and_errors_match_the_exact_ones(shared_data):
+    data = {"model_args": (cattle_pens.read(shared_data / "cattle" / "tests.csv"),)}
+    fit = simba.fit_map(KEY, cattle_pens.model, **data)
+    table = simba.godambe_laplace(KEY, cattle_pens.model, fit.params, **data).summary()
+    estimate, low, high = np.array(list(CATTLE.values())).T
+    assert_allclose(fit.log_density, -1678.984, atol=0.01)
+    assert_allclose(table["estimate"], estimate, rtol=0.01)
+    assert_allclose(table["high"] - table["low"], high - low, rtol=0.2)
+    print(((table["high"] - table["low"]) / (high - low)).round(2))
+
+
+@pytest.mark.parametrize(
+    "simulation", ["mean_field", pytest.param("unconditional", marks=pytest.mark.slow)]
+)
+def test_household_estimates_are_inside_the_published_intervals(shared_data, simulation):
+    folder = shared_data / "antidote"
+    panel = household_carriage.read(folder / "individuals.csv", folder / "tests.csv")
+    fit = simba.fit_map(
+        KEY, household_carriage.model, model_args=(panel.covariates, panel, simulation)
+    )
+    assert fit.converged
+    for name, (_, low, high) in household_carriage.PUBLISHED.iterrows():
+        assert low < fit.params[name] < high
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "quickstart",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("household_carriage", "cattle_pens", "tomato_field")
+        ),
+    ],
+)
+def test_example_runs_on_simulated_data(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path)])
+    importlib.import_module(f"examples.{name}").main()
+    plt.close("all")
+    assert "The maximum is within" in capsys.readouterr().out
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", reproduce.EXPERIMENTS)
+def test_reproduction_in_quick_mode_resumes(name, tmp_path):
+    table = reproduce.EXPERIMENTS[name](reproduce.Lab(True, None, tmp_path))
+    assert table.size
+    assert table.notna().all(axis=None)
+    # The timings in a table would differ if anything were run again.
+    assert table.equals(reproduce.EXPERIMENTS[name](reproduce.Lab(True, None, tmp_path)))
+    plt.close("all")
+
+
+def test_the_speed_baseline_computes_the_same_likelihood():
+    params = paper.SEIR | {"iota": np.array(0.1)}
+    covariates, y = paper.simulate(0, 20, 10, params)
+    ours = simba.SimBaCLFactor(paper.build(covariates, 11, params), num_simulations=4000).log_prob(
+        y
+    )
+    assert_allclose(baseline.log_likelihood(params, covariates, y, KEY, 4000), ours, atol=0.05)
+
+
+def test_the_coverage_study_counts_a_failed_fit_as_a_miss():
+    def impossible(seed):
+        covariates, y = paper.simulate(seed, 20, 5)
+        return covariates, y + 7
+
+    study = coverage.STUDIES["mean_field"]._replace(data=impossible)
+    (record,) = coverage.replicate(study, 0, ["total"])
+    assert "outside the emission's support" in record["failure"]
+    assert "joint" not in record
