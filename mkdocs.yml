@@ -14,7 +14,7 @@ plugins:
             show_bases: false
             show_root_heading: true
             heading_level: 3
-            filters: ["!^_", "!^(check_size|cells|links|columns|entries|expand|pytree_data_fields)$"]
+            filters: ["!^_", "!^(expand|pytree_data_fields)$"]
 nav:
   - Quickstart: index.md
   - Building models: models.md

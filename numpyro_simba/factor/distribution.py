@@ -75,7 +75,7 @@ class SimBaCLFactor(dist.Distribution):
         log_space: Filter in logarithms. By default this is done where underflow is a risk.
         memory_budget: In bytes; half of the device's memory by default.
         chunk_size: Simulations run at once. By default it is chosen for speed.
-        mesh: Devices to share the simulations between.
+        mesh: Devices to share the simulations between, and the data sets of `godambe_laplace`.
         validate_args: Passed to `numpyro.distributions.Distribution`.
     """
 

@@ -32,22 +32,22 @@ class Matrix:
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
         raise NotImplementedError
 
-    def check_size(self, size: int) -> None:
+    def _check_size(self, size: int) -> None:
         """Raise unless the matrix suits a population of this size."""
 
-    def cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
+    def _cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
         """Cell numbers, if the matrix is 1 within a cell and 0 between cells."""
         return None
 
-    def links(self) -> tuple[Index, Index] | None:
+    def _links(self) -> tuple[Index, Index] | None:
         """The (receiver, sender) pairs, if they are known and few."""
         return None
 
-    def columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
+    def _columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
         return jax.vmap(self.total)(jax.nn.one_hot(senders, size))
 
-    def entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
-        if (cells := self.cells(size)) is not None:
+    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+        if (cells := self._cells(size)) is not None:
             together = (cells[receivers] == cells[senders]) & (receivers != senders)
             return together.astype(jnp.result_type(float))
         return jax.lax.map(
@@ -65,7 +65,7 @@ class Homogeneous(Matrix):
         # On the CPU a dot product is faster than a sum.
         return jnp.dot(values, jnp.ones_like(values), precision="highest") - values
 
-    def cells(self, size: int) -> Int[np.ndarray, " individuals"]:
+    def _cells(self, size: int) -> Int[np.ndarray, " individuals"]:
         return np.zeros(size, np.int32)
 
 
@@ -94,10 +94,10 @@ class Groups(Matrix):
         sums = jax.ops.segment_sum(values, self._codes, self._num_groups, mode="promise_in_bounds")
         return sums.at[self._codes].get(mode="promise_in_bounds") - values
 
-    def check_size(self, size: int) -> None:
+    def _check_size(self, size: int) -> None:
         check_shape("The Groups labels", self._codes.shape, {"(individuals,)": (size,)})
 
-    def cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
+    def _cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
         return known(self._codes)
 
 
@@ -116,7 +116,7 @@ def as_matrix(mixing: Mixing, size: int) -> Matrix:
             "Spatial(coords, kernel) or an object with a method total(values)."
         )
     if isinstance(mixing, Matrix):
-        mixing.check_size(size)
+        mixing._check_size(size)
         return mixing
     function = stage(lambda values: mixing.total(values), jnp.zeros(size))
     check_shape("The mixing's total", function.output_shapes[0], {"(individuals,)": (size,)})

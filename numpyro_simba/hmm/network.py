@@ -48,39 +48,39 @@ class Weighted(Matrix):
         receivers, senders = self._edges
         unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         sent = self._weights * jnp.asarray(values).at[senders].get(**unchecked)
-        # Traced edges escape `check_size`. One that is out of range gives NaN.
+        # Traced edges escape `_check_size`. One that is out of range gives NaN.
         ends = jnp.concatenate(self._edges)
         start = jnp.where(jnp.all((ends >= 0) & (ends < len(values))), 0.0, jnp.nan)
         return jnp.full(len(values), start, sent.dtype).at[receivers].add(sent, **unchecked)
 
-    def check_size(self, size: int) -> None:
+    def _check_size(self, size: int) -> None:
         if self._size not in (None, size):
             raise ValueError(
                 f"{type(self).__name__} describes {self._size} individuals, but the model has "
                 f"{size}. Give one row per individual, in the order of the observations."
             )
-        if (links := self.links()) is not None:
+        if (links := self._links()) is not None:
             ends = np.concatenate(links)
             if (outside := ends[(ends < 0) | (ends >= size)]).size:
                 raise ValueError(
                     f"An edge names individual {outside[0]}: number them from 0 to {size - 1}."
                 )
 
-    def links(self) -> tuple[Index, Index] | None:
+    def _links(self) -> tuple[Index, Index] | None:
         if self._edges is None or is_traced(self._edges):
             return None
         return np.asarray(self._edges[0]), np.asarray(self._edges[1])
 
-    def columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
+    def _columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
         if self._edges is None:
             return jnp.asarray(self._weights)[:, senders].T
-        return super().columns(senders, size)
+        return super()._columns(senders, size)
 
-    def entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
         if self._edges is None:
             return self._weights[receivers, senders]
-        if (links := self.links()) is None:
-            return super().entries(receivers, senders, size)
+        if (links := self._links()) is None:
+            return super()._entries(receivers, senders, size)
         keys, edge_key = np.unique(links[0].astype(np.int64) * size + links[1], return_inverse=True)
         wanted = receivers.astype(np.int64) * size + senders
         position = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), len(keys))

@@ -127,19 +127,23 @@ def space_at(
 
 
 def _variants(objective: Objective, num_simulations: int | None) -> Iterator[Objective]:
+    """The objectives to try on the simulated data sets, which take over the factors' mesh."""
+    options = [each.options for each in objective.likelihoods]
+    mesh = next((each.mesh for each in options if each.mesh is not None), None)
+
     def with_simulations(count: Callable[[int], int]) -> Objective:
         def vary(each: Likelihood) -> Likelihood:
             wanted = count(each.options.num_simulations) if each.is_simulated else 1
-            return each.with_options(num_simulations=wanted)
+            return each.with_options(num_simulations=wanted, mesh=None)
 
-        return Objective(objective.space, vary)
+        return Objective(objective.space, vary, mesh)
 
     if num_simulations is not None:
         yield with_simulations(lambda own: positive_int("num_simulations", num_simulations))
         return
-    if any(each.options.num_simulations > _FEW_SIMULATIONS for each in objective.likelihoods):
+    if any(each.num_simulations > _FEW_SIMULATIONS for each in options):
         yield with_simulations(lambda own: min(own, _FEW_SIMULATIONS))
-    yield objective
+    yield with_simulations(lambda own: own)
 
 
 def _diagnose(objective: Objective, keys: list[PRNGKeyArray]) -> str:

@@ -1,28 +1,28 @@
 """A model's log density and its derivatives, compiled once for any data of the same shape."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.inference.parallel import Item, Result, on_mesh, on_threads
 from numpyro_simba.inference.space import ParameterSpace, Vector, call_staged
 from numpyro_simba.likelihood.likelihood import Likelihood
 
 Square = Float[np.ndarray, "parameters parameters"]
 # One observation array for each use of a factor.
 Data = Sequence[Any]
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+# A point, the key of the simulations, and the data or None for the real ones.
+Job = tuple[Vector, PRNGKeyArray, Data | None]
 
 # Past this many observations, evaluations side by side would cost too much memory.
 _MOST_SHARED_CELLS = 5_000_000
@@ -39,12 +39,18 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """The log joint density, without a Jacobian, with each likelihood changed by `vary`."""
+    """The log joint density, without a Jacobian, with each likelihood changed by `vary`.
+
+    `mesh` shares out the jobs of `factor_scores`.
+    """
 
     def __init__(
-        self, space: ParameterSpace, vary: Callable[[Likelihood], Likelihood] = lambda same: same
+        self,
+        space: ParameterSpace,
+        vary: Callable[[Likelihood], Likelihood] = lambda same: same,
+        mesh: Mesh | None = None,
     ) -> None:
-        self.space, self.vary = space, vary
+        self.space, self.vary, self.mesh = space, vary, mesh
         self.likelihoods = [vary(each.likelihood) for each in space.evaluations]
         self.data: Data = [jnp.asarray(each.obs) for each in space.evaluations]
         self.is_simulated = any(each.is_simulated for each in self.likelihoods)
@@ -53,11 +59,23 @@ class Objective:
         value, gradient = _value_and_grad(self.density, *self._arguments(z, rng_key, data))
         return Point(z, float(value), np.asarray(gradient, float))
 
-    def factor_score(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None) -> Point:
-        """As a call, with the gradient of the factors alone. It is NaN at zero likelihood."""
-        point = self(z, rng_key, data)
-        gradient = point.gradient - self.outside_gradient(z)
-        return point._replace(gradient=gradient if point.is_finite else gradient * np.nan)
+    def factor_scores(self, jobs: Sequence[Job]) -> list[Point]:
+        """As calls, with the gradient of the factors alone. It is NaN at zero likelihood."""
+        if self.mesh is None:
+            points = self.map(lambda job: self(*job), jobs)
+        else:
+            arguments = [self._arguments(*job) for job in jobs]
+            results = on_mesh(_value_and_grad, self.density, arguments, self.mesh)
+            points = [
+                Point(j[0], float(v), g.astype(float))
+                for j, (v, g) in zip(jobs, results, strict=True)
+            ]
+        return [
+            p._replace(
+                gradient=p.gradient - (self.outside_gradient(p.z) if p.is_finite else np.nan)
+            )
+            for p in points
+        ]
 
     def terms(self, z: Vector, rng_key: PRNGKeyArray) -> tuple[float, list[np.ndarray]]:
         """The log density, and each factor's block terms."""
@@ -90,21 +108,16 @@ class Objective:
         return float(call_staged(self._outside, jnp.asarray(z, float), self._zero_terms)[0])
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Evaluate side by side. On a CPU one evaluation cannot keep the cores busy."""
-        first, *rest = items
-        results = [function(first)]  # compiles
-        sharded = any(each.options.mesh is not None for each in self.likelihoods)
+        """Evaluate side by side, where that is safe and faster."""
+        items = list(items)
+        sharded = any(
+            each.is_simulated and each.options.mesh is not None for each in self.likelihoods
+        )
         large = sum(each.size for each in self.data) > _MOST_SHARED_CELLS
-        if sharded or large or jax.default_backend() != "cpu":
-            return results + [function(item) for item in rest]
-        x64 = jnp.result_type(float) == jnp.float64
-
-        def work(item: Item) -> Result:
-            with jax.enable_x64(x64):  # the setting is local to each thread
-                return function(item)
-
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            return results + list(pool.map(work, rest))
+        if len(items) == 1 or sharded or large or jax.default_backend() != "cpu":
+            return list(map(function, items))
+        _ = self.density, self._outside  # running the model is not thread-safe
+        return on_threads(function, items)
 
     def diagnose(self, z: Vector, rng_key: PRNGKeyArray) -> str:
         """Why the log density or its gradient is not finite at z."""

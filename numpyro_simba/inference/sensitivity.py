@@ -13,7 +13,7 @@ from numpyro_simba.inference.differences import (
     negative_jacobian,
     square_root,
 )
-from numpyro_simba.inference.objective import Data, Objective, Point, Square
+from numpyro_simba.inference.objective import Data, Objective, Square
 from numpyro_simba.inference.sandwich import sandwich
 from numpyro_simba.inference.space import Vector
 
@@ -21,6 +21,8 @@ Method = Literal["total", "hessian", "bartlett", "observed"]
 
 # Each sensitivity costs about two gradients a parameter, so only this share of data sets gets one.
 _SENSITIVITY_SHARE, _FEWEST_SENSITIVITIES = 10, 8
+# Data sets held at once.
+_BATCH = 8
 
 
 class Draws(NamedTuple):
@@ -122,16 +124,16 @@ def simulated_draws(
     curvature: Square,
     simulate: Simulator,
     datasets: list[tuple[list[PRNGKeyArray], PRNGKeyArray]],
-    advance: Callable[[], Any],
+    advance: Callable[[int], Any],
 ) -> Draws:
     """Each of `datasets` is the keys of the data and the key of the likelihood's simulations."""
     z = objective.space.point
 
-    def score(dataset: Any) -> Point:
-        advance()
-        return objective.factor_score(z, dataset[1], simulate(dataset[0]))
-
-    points = objective.map(score, datasets)
+    points, batch = [], objective.mesh.size if objective.mesh is not None else _BATCH
+    for start in range(0, len(datasets), batch):
+        chosen = datasets[start : start + batch]
+        points += objective.factor_scores([(z, key, simulate(keys)) for keys, key in chosen])
+        advance(len(chosen))
     usable = [dataset for dataset, point in zip(datasets, points, strict=True) if point.is_finite]
     scores = np.array([point.gradient for point in points if point.is_finite]).reshape(-1, len(z))
     draws = Draws(method, scores, np.empty(0), np.empty(0), len(datasets) - len(usable))
@@ -140,7 +142,7 @@ def simulated_draws(
 
     def with_estimates(chosen: slice, steps: Square) -> Draws:
         def estimate(dataset: Any) -> Square | None:
-            advance()
+            advance(1)
             data, key = simulate(dataset[0]), dataset[1]
             if method == "hessian":
                 return -objective.hessian(z, key, data) - curvature
@@ -148,12 +150,13 @@ def simulated_draws(
                 block_scores = objective.block_scores(z, key, data)
                 return block_scores.T @ block_scores
             return negative_jacobian(
-                lambda points: [objective.factor_score(point, key, data) for point in points],
+                lambda points: objective.factor_scores([(p, key, data) for p in points]),
                 z,
                 steps,
             )
 
-        estimates = objective.map(estimate, usable[chosen])
+        # The differences of one data set are already taken side by side.
+        estimates = list((map if method == "total" else objective.map)(estimate, usable[chosen]))
         kept = [i for i, each in enumerate(estimates) if each is not None]
         return draws._replace(
             sensitivities=np.array([estimates[i] for i in kept]), paired_scores=scores[chosen][kept]

@@ -26,16 +26,15 @@ def widened(
     z, errors = objective.space.point, np.sqrt(np.diag(result.plain))
     steps = np.diag(bounded(np.diag(errors), z))
 
+    def mean_scores(points: np.ndarray) -> np.ndarray:
+        scores = objective.factor_scores([(point, key, None) for point in points for key in keys])
+        return np.reshape([s.gradient for s in scores], (len(points), len(keys), -1)).mean(axis=1)
+
     def own_scores(offsets: Vector) -> Vector:
         """Each parameter's score when it alone is moved."""
+        return np.diag(mean_scores(z + np.diag(offsets)))
 
-        def score(i: int) -> float:
-            point = z + offsets[i] * (np.arange(len(z)) == i)
-            return float(np.mean([objective.factor_score(point, key).gradient[i] for key in keys]))
-
-        return np.array(objective.map(score, range(len(z))))
-
-    here = np.mean([objective.factor_score(z, key).gradient for key in keys], axis=0)
+    here = mean_scores(z[None])[0]
     behind, ahead = own_scores(-steps), own_scores(steps)
     powers = np.array(list(map(fitted_power, behind, here, ahead, steps)))
     # The score is steep on one side. Far out on the other it should bear out the tail.

@@ -14,6 +14,8 @@ from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.likelihood.recursion import PerBlock, Problem, log_likelihoods
 from numpyro_simba.likelihood.schedule import Schedule
 
+AXIS = "devices"
+
 
 def log_mean_likelihood(problem: Problem, schedule: Schedule) -> PerBlock:
     """For each block, the log of its likelihood averaged over the simulations."""
@@ -45,11 +47,19 @@ def fold(
 
     if mesh is None:
         return on_device(problem, start, numbers)
-    mesh = Mesh(mesh.devices.ravel(), ("simulations",), axis_types=(AxisType.Auto,))
-    whole, split = PartitionSpec(), PartitionSpec("simulations")
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
     return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        on_device,
+        mesh=flattened(mesh),
+        in_specs=(whole, whole, split),
+        out_specs=split,
+        check_vma=False,
     )(problem, start, numbers)
+
+
+def flattened(mesh: Mesh) -> Mesh:
+    """The same devices along one axis, whatever axes the user gave them."""
+    return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
 
 
 def over_chunk(function: Callable[[Array], Any], simulations: Int[Array, " chunk"]) -> Any:

@@ -178,7 +178,7 @@ def _by_columns(plan: FeedbackPlan, bucket: Bucket, cases: np.ndarray, moves: Mo
         pressures = []
         for pressure, value in zip(moment.dynamics.pressures, actual, strict=True):
             weight = jnp.broadcast_to(pressure.weight_at(moment.t), size)[block]
-            reach = pressure.mixing.columns(block, size) * weight[:, None]
+            reach = pressure.mixing._columns(block, size) * weight[:, None]
             own = (pressure.sending(moment.occupancy)[block, None] * reach).sum(axis=0)
             supposed = (np.isin(cases, pressure.sources)[:, :, None] * reach).sum(axis=1)
             pressures.append(remainder(value, own) + supposed)

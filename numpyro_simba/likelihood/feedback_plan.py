@@ -123,7 +123,7 @@ def _nested_counts(pressures: dict[int, Pressure], partition: Partition) -> Coun
         (int(cells.max()) + 1, r, cells)
         for r, pressure in pressures.items()
         if pressure.is_uniform
-        and (cells := pressure.mixing.cells(size)) is not None
+        and (cells := pressure.mixing._cells(size)) is not None
         and refines(partition.block_of, cells)
     ]
     levels: list[np.ndarray] = []
@@ -146,8 +146,8 @@ def _nested_counts(pressures: dict[int, Pressure], partition: Partition) -> Coun
 
 
 def _links(pressure: Pressure, size: int) -> tuple[np.ndarray, np.ndarray] | None:
-    cells = pressure.mixing.cells(size)
-    return pressure.mixing.links() if cells is None else _pairs_if_few(cells)
+    cells = pressure.mixing._cells(size)
+    return pressure.mixing._links() if cells is None else _pairs_if_few(cells)
 
 
 def _pairs_if_few(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

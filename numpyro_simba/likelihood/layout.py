@@ -64,9 +64,9 @@ def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName
 
 
 def _is_confined(pressure: Pressure, block_of: np.ndarray) -> bool:
-    if (cells := pressure.mixing.cells(len(block_of))) is not None:
+    if (cells := pressure.mixing._cells(len(block_of))) is not None:
         return refines(cells, block_of)
-    if (links := pressure.mixing.links()) is not None:
+    if (links := pressure.mixing._links()) is not None:
         return bool((block_of[links[0]] == block_of[links[1]]).all())
     return not block_of.any()
 

@@ -57,7 +57,7 @@ class Influence:
         def entries(pressure: Pressure) -> Any:
             if not senders.size:
                 return None
-            values = pressure.mixing.entries(
+            values = pressure.mixing._entries(
                 np.tile(receivers, len(senders)), senders.ravel(), size
             )
             array = known(values)

@@ -41,7 +41,7 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     stored = width * (joint * (2 if options.feedback else 1) + sizes + 1)
     pressures = hmm._dynamics.pressures if isinstance(hmm._dynamics, RateDynamics) else []
     mixing_sizes = [leaf.size for p in pressures for leaf in jax.tree.leaves(p.mixing)]
-    edges = max((len(e[0]) for p in pressures if (e := p.mixing.links())), default=0)
+    edges = max((len(e[0]) for p in pressures if (e := p.mixing._links())), default=0)
     step = work.sum() + width * edges * (4 + 24 * bool(options.feedback))
     # The data, and each state's emission term with its derivative and that of one chunk.
     shared = width * num_times * size * (len(hmm._channels) + 3 * num_states)

@@ -247,3 +247,14 @@ def test_adjusted_draws_keep_their_centre_and_shape(laplace):
     assert_allclose([new.mean(), new.std(ddof=1)], [z.mean(), laplace.standard_error[0]], rtol=1e-3)
     assert np.corrcoef(new.ravel(), z.ravel())[0, 1] > 0.9999
     assert_allclose(adjusted["mean_time"], 1 / adjusted["p"], rtol=1e-6)
+
+
+def test_a_product_is_not_identified_in_a_simulated_model_either():
+    def model(y):
+        hmm = sis(y.shape, numpyro.param("a", 1.0) * numpyro.param("b", 0.5))
+        simba.SimBaCLFactor(hmm, num_simulations=16).factor("y", y)
+
+    with pytest.warns(simba.InferenceWarning, match="values of a, b: not identified"):
+        result = analyse(model, sis((12, 60)).simulate(KEY).observations)
+    assert np.isinf(result.standard_error).all()
+    assert 0.4 < result.params["a"] * result.params["b"] < 1.4

@@ -1,4 +1,4 @@
-"""Two real processes on loopback share a fit."""
+"""Two real processes on loopback share a fit and its intervals."""
 
 import json
 import os
@@ -28,7 +28,10 @@ def model(y):
 
 y = np.asarray(sis((20, 60)).simulate(jax.random.key(0)).observations)
 fit = simba.fit_map(jax.random.key(1), model, model_args=(y,), progress_bar=False)
-print(json.dumps([jax.device_count(), fit.converged, float(fit.params["beta"])]))
+laplace = simba.godambe_laplace(
+    jax.random.key(2), model, fit.params, model_args=(y,), num_datasets=61, progress_bar=False
+)
+print(json.dumps([jax.device_count(), fit.converged, [*laplace.mean, *laplace.standard_error]]))
 """
 
 
@@ -50,7 +53,9 @@ def test_two_processes_find_the_fit_of_one():
     finally:
         for process in processes:
             process.kill()
-    devices, converged, betas = zip(*(json.loads(o.splitlines()[-1]) for o in outputs), strict=True)
+    devices, converged, results = zip(
+        *(json.loads(o.splitlines()[-1]) for o in outputs), strict=True
+    )
     assert devices == (1, 2, 2)
     assert all(converged)
-    np.testing.assert_allclose(betas, betas[0], rtol=1e-3)
+    np.testing.assert_allclose(results, [results[0]] * 3, rtol=1e-2)

@@ -117,3 +117,17 @@ def test_gumbel_value_and_gradient_approach_the_true_ones():
     true_slope = (truth(1.001) - truth(0.999)) / 0.002
     assert relaxed == pytest.approx(truth(1.0), abs=0.1)
     assert abs(slope - true_slope) < 0.3 * abs(fixed - true_slope)
+
+
+@pytest.mark.parametrize("simulation", ["unconditional", "conditional"])
+def test_cold_gumbel_draws_with_blocks_are_the_discrete_ones(simulation):
+    hmm, twin = tiny("sparse", 3, y=Y[:2])
+    # Over one step only the draws at row 0 matter, and there a block's members are independent.
+    blocks = members_of(PAIRS)
+    expected = twin().conditional(blocks)
+    if simulation == "unconditional":
+        expected = [twin().without_feedback(members) for members in blocks]
+    options = {"gradient": "gumbel", "temperature": 0.005, "num_simulations": MANY}
+    assert_allclose(
+        terms(hmm, Y[:2], blocks=PAIRS, simulation=simulation, **options), expected, atol=TOLERANCE
+    )

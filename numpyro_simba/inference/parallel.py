@@ -1,0 +1,53 @@
+"""Run independent evaluations side by side: on threads, or on the devices of a mesh."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from numpyro_simba.likelihood.average import AXIS, flattened
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """On a CPU one evaluation cannot keep the cores busy. NumPyro's handlers must not be used."""
+    x64 = jnp.result_type(float) == jnp.float64
+
+    def work(item: Item) -> Result:
+        with jax.enable_x64(x64):  # the setting is local to each thread
+            return function(item)
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        return list(pool.map(work, items))
+
+
+def on_mesh(
+    function: Callable[..., Any], shared: Any, jobs: Sequence[Any], mesh: Mesh
+) -> list[Any]:
+    """`function(shared, *job)` for each job, one per device at a time. Every host gets them all."""
+    results = []
+    for start in range(0, len(jobs), mesh.size):
+        batch = list(jobs[start : start + mesh.size])
+        padded = batch + batch[-1:] * (mesh.size - len(batch))
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
+        outputs = jax.device_get(_sharded(function, flattened(mesh), shared, stacked))
+        results += [tuple(output[i] for output in outputs) for i in range(len(batch))]
+    return results
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sharded(function: Callable[..., Any], mesh: Mesh, shared: Any, jobs: Any) -> Any:
+    def on_device(shared: Any, job: Any) -> Any:
+        return jax.lax.all_gather(function(shared, *jax.tree.map(lambda x: x[0], job)), AXIS)
+
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )(shared, jobs)
