@@ -1,6 +1,6 @@
 """Fit a synthetic foot-and-mouth outbreak at the paper's scale, since its data are not public.
 
-Usage: python -m benchmarks.farm_outbreak [--farms N] [--days T]
+Usage: python -m benchmarks.farm_outbreak [--outbreak NAME] [--farms N] [--days T]
 """
 
 import argparse
@@ -18,7 +18,11 @@ from benchmarks.timing import peak_gigabytes
 
 CUTOFF = 5.0
 # The infection rate is delta / N, so delta is given here per farm.
-TRUTH = {"tau": 300.0, "delta": 2e-5, "zeta": 4.0, "xi": 2.5, "chi": 0.5, "psi": 1.0, "gamma": 0.2}
+SHARED = {"delta": 2e-5, "zeta": 4.0, "xi": 2.5, "chi": 0.5}
+OUTBREAKS = {
+    "widespread": {"tau": 1000.0, **SHARED, "psi": 3.0, "gamma": 0.05},
+    "clustered": {"tau": 300.0, **SHARED, "psi": 1.0, "gamma": 0.2},
+}
 PRIOR_MEDIANS = {
     "tau": 50.0,
     "delta": 1e-4,
@@ -55,18 +59,19 @@ def model(farms, y):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--outbreak", choices=OUTBREAKS, default="widespread")
     parser.add_argument("--farms", type=int, default=8791)
     parser.add_argument("--days", type=int, default=200)
     args = parser.parse_args()
-    farms = landscape(args.farms)
-    y = np.asarray(build(farms, args.days, **TRUTH).simulate(jax.random.key(0)).observations)
+    farms, truth = landscape(args.farms), OUTBREAKS[args.outbreak]
+    y = np.asarray(build(farms, args.days, **truth).simulate(jax.random.key(0)).observations)
     days = np.nonzero(y == 2)[0]
     print(f"{len(days)} farms notified, from day {days.min()} to day {days.max()}", flush=True)
     started = time.perf_counter()
     fit = simba.fit_map(jax.random.key(1), model, model_args=(farms, y), progress_bar=False)
     print(f"{fit.message} {time.perf_counter() - started:.0f} s, {peak_gigabytes():.1f} GB")
-    estimates = {name: float(jnp.exp(fit.params[f"log_{name}"])) for name in TRUTH}
-    table = pd.DataFrame({"truth": TRUTH, "start": PRIOR_MEDIANS, "estimate": estimates})
+    estimates = {name: float(jnp.exp(fit.params[f"log_{name}"])) for name in truth}
+    table = pd.DataFrame({"truth": truth, "start": PRIOR_MEDIANS, "estimate": estimates})
     print(table.to_string(float_format="{:.3g}".format))
 
 
