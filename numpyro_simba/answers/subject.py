@@ -11,10 +11,9 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.checks import positive_int, unknown_name
-from numpyro_simba.inference.godambe import space_at
+from numpyro_simba.inference.keys import split_keys
 from numpyro_simba.inference.laplace import GodambeLaplace
-from numpyro_simba.inference.objective import split_keys
-from numpyro_simba.inference.space import map_staged
+from numpyro_simba.inference.space import map_staged, space_at
 
 Estimate = Mapping[str, Any] | GodambeLaplace
 

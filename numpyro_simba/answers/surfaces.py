@@ -8,10 +8,11 @@ import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.answers.subject import Estimate
-from numpyro_simba.inference.godambe import space_at
 from numpyro_simba.inference.hypotheses import assign
+from numpyro_simba.inference.keys import split_keys
 from numpyro_simba.inference.laplace import GodambeLaplace
-from numpyro_simba.inference.objective import Objective, split_keys
+from numpyro_simba.inference.objective import Objective
+from numpyro_simba.inference.space import space_at
 
 
 def likelihood_surface(

@@ -107,8 +107,14 @@ class SimBaCLFactor(dist.Distribution):
         if not hmm._channels:
             raise ValueError("The model has no emission: call .observe(...) on it first.")
         options = Options(
-            *(num_simulations, simulation, feedback, relaxation(gradient, temperature)),
-            *(log_space, memory_budget, chunk_size, mesh),
+            num_simulations=num_simulations,
+            simulation=simulation,
+            feedback=feedback,
+            temperature=relaxation(gradient, temperature),
+            log_space=log_space,
+            memory_budget=memory_budget,
+            chunk_size=chunk_size,
+            mesh=mesh,
         )
         if feedback == "local" and max_block_size is None:
             raise ValueError(

@@ -57,7 +57,7 @@ def maximise(
             report(point)
         # BFGS only believes that it has arrived. The real curvature decides.
         probes = bounded(0.2 * np.diag(np.sqrt(np.diag(inverse))), point.z)
-        if (curvature := measure_curvature(evaluate, point.z, probes)) is None:
+        if (curvature := _measure_curvature(evaluate, point.z, probes)) is None:
             return Outcome(point, spread, False, "The likelihood is zero right next to this point.")
         spread = inverse_root(curvature)
         inverse = spread @ spread.T
@@ -74,7 +74,7 @@ def maximise(
     return Outcome(point, spread, False, f"{reason}, with {describe_shifts(names, shifts)}.")
 
 
-def measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square | None:
+def _measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square | None:
     """Minus the Hessian. It is measured again if the probes turn out to be badly sized."""
     for _ in range(3):
         if (curvature := negative_jacobian(evaluate, z, probes)) is None:
@@ -84,6 +84,12 @@ def measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square |
             break
         probes = bounded(0.1 * inverse_root(curvature), z)
     return curvature
+
+
+def rough_spread(evaluate: Evaluate, z: Vector) -> Square | None:
+    """A square root of the inverse curvature, at a point with no history to size the probes."""
+    curvature = _measure_curvature(evaluate, z, 0.01 * np.eye(len(z)))
+    return None if curvature is None else inverse_root(curvature)
 
 
 def describe_shifts(names: Sequence[str], shifts: Vector) -> str:

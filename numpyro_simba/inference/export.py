@@ -11,7 +11,8 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba.factor.interception import Evaluation
-from numpyro_simba.inference.objective import Objective, split_keys
+from numpyro_simba.inference.keys import split_keys
+from numpyro_simba.inference.objective import Objective
 from numpyro_simba.inference.sites import Site, is_other_observation
 from numpyro_simba.inference.space import map_staged
 

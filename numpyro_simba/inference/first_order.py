@@ -9,8 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.inference.ascent import Outcome, describe_shifts, measure_curvature
-from numpyro_simba.inference.differences import inverse_root
+from numpyro_simba.inference.ascent import Outcome, describe_shifts, rough_spread
 from numpyro_simba.inference.objective import Objective, Point
 from numpyro_simba.inference.root import assess, linearise
 
@@ -46,15 +45,14 @@ def verify(
     objective: Objective, smooth: Objective, point: Point, next_key: Callable[[], PRNGKeyArray]
 ) -> Outcome:
     """`smooth` is the mean-field version of the objective, which sets the scale."""
-    key, identity = next_key(), np.eye(len(point.z))
-    curvature = measure_curvature(
-        lambda points: smooth.map(lambda z: smooth(z, key), points), point.z, 0.01 * identity
-    )
+    key = next_key()
+    spread = rough_spread(smooth.with_key(key), point.z)
     keys = [next_key() for _ in range(8 if objective.is_simulated else 2)]
     points = objective.map(lambda key: objective(point.z, key), keys)
-    if curvature is None or not all(each.is_finite for each in points):
-        return Outcome(point, identity, False, "The likelihood is zero right next to this point.")
-    spread = inverse_root(curvature)
+    if spread is None or not all(each.is_finite for each in points):
+        return Outcome(
+            point, np.eye(len(point.z)), False, "The likelihood is zero right next to this point."
+        )
     newton = linearise(objective, point.z, spread, key if objective.is_simulated else None)
     drift = assess(newton, points)[1]
     message = f"The optimiser ended with {describe_shifts(objective.space.names, drift)}."

@@ -12,12 +12,13 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.inference.ascent import Outcome, maximise
+from numpyro_simba.inference.ascent import Outcome, maximise, rough_spread
 from numpyro_simba.inference.first_order import follow, verify
-from numpyro_simba.inference.objective import Objective, Point, split_keys
+from numpyro_simba.inference.keys import split_keys
+from numpyro_simba.inference.objective import Objective, Point, Square
 from numpyro_simba.inference.root import find_root
 from numpyro_simba.inference.sites import BoundModel
-from numpyro_simba.inference.space import ParameterSpace, Params
+from numpyro_simba.inference.space import ParameterSpace, Params, Vector
 from numpyro_simba.inference.starts import Starts
 from numpyro_simba.likelihood.likelihood import Likelihood
 
@@ -92,43 +93,20 @@ def fit_map(
         raise ValueError("The model has no numpyro.sample or numpyro.param site to fit.")
     objective = Objective(space)
     smooth = Objective(space, Likelihood.mean_field) if objective.is_simulated else objective
-    first, key = smooth if optimizer is None else objective, next_key()
-    rows = []
+    starts = Starts(smooth if optimizer is None else objective, space.point, next_key())
+    points = [starts.first, *(starts.scattered() for _ in range(num_starts - 1))]
 
     with tqdm(desc="fit_map", unit=" steps", disable=not progress_bar) as bar:
-
-        def reporter(start: int, source: Objective) -> Callable[[Point], None]:
-            def report(point: Point) -> None:
-                rows.append((start, source.is_simulated, point.value))
-                bar.set_postfix_str(f"log density {point.value:.2f}", refresh=False)
-                bar.update()
-
-            return report
-
-        def climb(start: Point, number: int) -> Outcome:
-            return maximise(
-                lambda points: smooth.map(lambda z: smooth(z, key), points),
-                *(start, space.names, max_steps, reporter(number, smooth)),
-            )
-
-        starts = Starts(first, space.point, key)
-        points = [starts.first, *(starts.scattered() for _ in range(num_starts - 1))]
+        log = _Log(bar)
         if optimizer is None:
-            outcomes, rescues = list(map(climb, points, range(num_starts))), starts.rescues()
-            while True:
-                best = int(np.argmax([each.point.value for each in outcomes]))
-                outcome = outcomes[best]
-                if not starts.is_stranded(outcome) or (rescue := next(rescues, None)) is None:
-                    break
-                outcomes.append(climb(rescue, len(outcomes)))
+            best, outcome = _best_maximum(smooth, starts, points, max_steps, log)
             if objective.is_simulated:
-                outcome = find_root(
-                    *(objective, outcome.point.z, outcome.spread, next_key),
-                    *(min(max_steps, _MOST_SIMULATED_STEPS), reporter(best, objective)),
-                )
+                z, spread = _hand_over(objective, smooth, starts, outcome)
+                steps, report = min(max_steps, _MOST_SIMULATED_STEPS), log.reporter(best, objective)
+                outcome = find_root(objective, z, spread, next_key, steps, report)
         else:
             ends = [
-                follow(optimizer, objective, start, next_key, max_steps, reporter(i, objective))
+                follow(optimizer, objective, start, next_key, max_steps, log.reporter(i, objective))
                 for i, start in enumerate(points)
             ]
             outcome = verify(objective, smooth, max(ends, key=lambda end: end.value), next_key)
@@ -137,6 +115,50 @@ def fit_map(
         warnings.warn(
             f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2
         )
-    trace = pd.DataFrame(rows, columns=["start", "simulated", "log_density"])
+    trace = pd.DataFrame(log.rows, columns=["start", "simulated", "log_density"])
     params = space.params(outcome.point.z)
     return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
+
+
+class _Log:
+    """The progress bar, and the rows of the trace."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+        self.rows: list[tuple[int, bool, float]] = []
+
+    def reporter(self, start: int, objective: Objective) -> Callable[[Point], None]:
+        def report(point: Point) -> None:
+            self.rows.append((start, objective.is_simulated, point.value))
+            self.bar.set_postfix_str(f"log density {point.value:.2f}", refresh=False)
+            self.bar.update()
+
+        return report
+
+
+def _best_maximum(
+    smooth: Objective, starts: Starts, points: list[Point], max_steps: int, log: _Log
+) -> tuple[int, Outcome]:
+    """The number of the best start, and where it led."""
+
+    def climb(start: Point, number: int) -> Outcome:
+        evaluate, report = smooth.with_key(starts.key), log.reporter(number, smooth)
+        return maximise(evaluate, start, smooth.space.names, max_steps, report)
+
+    outcomes, rescues = list(map(climb, points, range(len(points)))), starts.rescues()
+    while True:
+        best = int(np.argmax([each.point.value for each in outcomes]))
+        if not starts.is_stranded(outcomes[best]) or (rescue := next(rescues, None)) is None:
+            return best, outcomes[best]
+        outcomes.append(climb(rescue, len(outcomes)))
+
+
+def _hand_over(
+    objective: Objective, smooth: Objective, starts: Starts, outcome: Outcome
+) -> tuple[Vector, Square]:
+    """Where the simulated steps begin. Mean field can mislead, and must not spoil a good start."""
+    start, end = objective.with_key(starts.key)([starts.first.z, outcome.point.z])
+    if start.is_finite and start.value > end.value:
+        spread = rough_spread(smooth.with_key(starts.key), start.z)
+        return start.z, outcome.spread if spread is None else spread
+    return end.z, outcome.spread

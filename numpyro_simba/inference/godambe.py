@@ -9,10 +9,12 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from numpyro_simba.hmm.checks import positive_int, unknown_name
+from numpyro_simba.inference.doubts import doubts
 from numpyro_simba.inference.fit import InferenceWarning
+from numpyro_simba.inference.keys import generator_of, split_keys
 from numpyro_simba.inference.laplace import GodambeLaplace
-from numpyro_simba.inference.objective import Objective, generator_of, split_keys
-from numpyro_simba.inference.sandwich import sandwich, without_information
+from numpyro_simba.inference.objective import Objective
+from numpyro_simba.inference.sandwich import sandwich
 from numpyro_simba.inference.sensitivity import (
     Draws,
     Method,
@@ -20,9 +22,7 @@ from numpyro_simba.inference.sensitivity import (
     observed_draws,
     simulated_draws,
 )
-from numpyro_simba.inference.sites import BoundModel
-from numpyro_simba.inference.space import ParameterSpace, Vector
-from numpyro_simba.inference.starts import EDGE_ERROR
+from numpyro_simba.inference.space import Vector, space_at
 from numpyro_simba.inference.tails import widened
 from numpyro_simba.likelihood.likelihood import Likelihood
 
@@ -113,17 +113,9 @@ def godambe_laplace(
         estimate_mc_error=shifts.std(axis=0, ddof=1) if len(shifts) > 1 else np.zeros(len(z)),
         standard_error_mc_error=_error_of_errors(draws, curvature, next_key()),
     )
-    for doubt in _doubts(laplace, draws, shifts):
+    for doubt in doubts(laplace, draws, shifts):
         warnings.warn(doubt, InferenceWarning, stacklevel=2)
     return laplace
-
-
-def space_at(
-    model: Callable[..., Any], params: Any, model_args: Any, model_kwargs: Mapping[str, Any] | None
-) -> ParameterSpace:
-    if not isinstance(params, Mapping):
-        raise TypeError(f"params is a {type(params).__name__}, but must be a dict like fit.params.")
-    return ParameterSpace(BoundModel.of(model, model_args, model_kwargs), params, complete=True)
 
 
 def _variants(objective: Objective, num_simulations: int | None) -> Iterator[Objective]:
@@ -156,48 +148,3 @@ def _error_of_errors(draws: Draws, curvature: np.ndarray, rng_key: PRNGKeyArray)
     resampled = (draws.resampled(generator) for _ in range(_NUM_RESAMPLES))
     results = (sandwich(each.sensitivity, each.variability, curvature) for each in resampled)
     return np.std([np.sqrt(abs(np.diag(each.plain))) for each in results], axis=0)
-
-
-def _doubts(laplace: GodambeLaplace, draws: Draws, shifts: np.ndarray) -> Iterator[str]:
-    space, errors = laplace._space, laplace.standard_error
-
-    def named(which: np.ndarray) -> str:
-        return ", ".join(np.array(space.names)[which])
-
-    flat = without_information(draws.variability)
-    if draws.method == "observed" and len(draws.scores) <= len(errors):
-        yield f"method='observed' needs more blocks than parameters, but has {len(draws.scores)}."
-    if flat.any():
-        yield (
-            f"The data cannot tell apart some values of {named(flat)}: not identified. Their "
-            "intervals come from the priors alone, and are unbounded if those are flat. Fix one "
-            "of them, or reparameterise."
-        )
-    if (edge := space.is_constrained & ~flat & (errors > EDGE_ERROR)).any():
-        yield (
-            f"{named(edge)}: at the edge of the support or barely identified, so the interval "
-            "spans almost all of it. Use a prior that keeps away from the edge, or fix the value."
-        )
-    allowance = 0.5 * errors + 3 * laplace.estimate_mc_error / np.sqrt(len(shifts))
-    if (off := abs(shifts.mean(axis=0)) > allowance).any():
-        most = (abs(shifts.mean(axis=0)) / errors).max()
-        yield (
-            f"params is not a root of the score: {named(off)} would move by up to {most:.2g} "
-            "standard errors. Pass the result of a converged fit of this model."
-        )
-    if draws.num_zero:
-        yield (
-            f"Too few simulations: {draws.num_zero} simulated data sets had zero likelihood and "
-            "were left out. Raise num_simulations, or use simulation='mean_field'."
-        )
-    if (noisy := laplace.estimate_mc_error > 0.5 * errors).any():
-        yield (
-            f"Too few simulations: the Monte Carlo error of {named(noisy)} is over half a standard "
-            "error. Raise the factor's num_simulations."
-        )
-    rough = (laplace.standard_error_mc_error > errors / 4) | (len(draws.scores) < 10)
-    if draws.method != "observed" and rough.any():
-        yield (
-            f"Too few simulated data sets: the standard error of {named(rough)} is itself "
-            "uncertain by over 25%. Raise num_datasets."
-        )

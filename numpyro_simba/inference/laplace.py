@@ -13,7 +13,8 @@ from numpyro_simba.inference import hypotheses, intervals
 from numpyro_simba.inference.differences import inverse_root, square_root, standardised_eigh
 from numpyro_simba.inference.export import to_arviz
 from numpyro_simba.inference.hypotheses import HypothesisTest
-from numpyro_simba.inference.objective import Objective, Square, generator_of
+from numpyro_simba.inference.keys import generator_of
+from numpyro_simba.inference.objective import Objective, Square
 from numpyro_simba.inference.sandwich import Sandwich
 from numpyro_simba.inference.sensitivity import Draws
 from numpyro_simba.inference.space import Params, Vector, element_names

@@ -59,6 +59,10 @@ class Objective:
         value, gradient = _value_and_grad(self.density, *self._arguments(z, rng_key, data))
         return Point(z, float(value), np.asarray(gradient, float))
 
+    def with_key(self, rng_key: PRNGKeyArray) -> Callable[[Sequence[Vector]], list[Point]]:
+        """Evaluates several points with common random numbers."""
+        return lambda points: self.map(lambda z: self(z, rng_key), points)
+
     def factor_scores(self, jobs: Sequence[Job]) -> list[Point]:
         """As calls, with the gradient of the factors alone. It is NaN at zero likelihood."""
         if self.mesh is None:
@@ -183,21 +187,6 @@ class Objective:
 
     def _arguments(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None) -> tuple[Any, ...]:
         return jnp.asarray(z, float), rng_key, self.data if data is None else data
-
-
-def split_keys(rng_key: PRNGKeyArray) -> Callable[[], PRNGKeyArray]:
-    """An endless supply of typed keys, from a key of either style."""
-    if not isinstance(rng_key, jax.Array | np.ndarray):
-        raise TypeError(f"rng_key is {rng_key!r}, but must be a key such as jax.random.key(0).")
-    generator = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,), jnp.uint32)))
-    shape = jax.random.key_data(jax.random.key(0)).shape
-    return lambda: jax.random.wrap_key_data(
-        jnp.asarray(generator.integers(2**32, size=shape, dtype=np.uint32))
-    )
-
-
-def generator_of(rng_key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(split_keys(rng_key)())))
 
 
 @jax.jit

@@ -38,10 +38,7 @@ def linearise(
     """With no key, or if differencing fails, `spread` gives the curvature."""
     whitened, jacobian = np.eye(len(z)), None
     if rng_key is not None:
-        jacobian = negative_jacobian(
-            lambda points: objective.map(lambda point: objective(point, rng_key), points),
-            *(z, bounded(spread, z)),
-        )
+        jacobian = negative_jacobian(objective.with_key(rng_key), z, bounded(spread, z))
     if jacobian is not None:
         # The matrix is not symmetric. Steps head for a stable root if its eigenvalues are positive.
         values, vectors = np.linalg.eig(spread.T @ jacobian @ spread)

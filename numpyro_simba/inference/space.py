@@ -157,6 +157,14 @@ class ParameterSpace:
         return self.stage(values)
 
 
+def space_at(
+    model: Callable[..., Any], params: Any, model_args: Any, model_kwargs: Mapping[str, Any] | None
+) -> ParameterSpace:
+    if not isinstance(params, Mapping):
+        raise TypeError(f"params is a {type(params).__name__}, but must be a dict like fit.params.")
+    return ParameterSpace(BoundModel.of(model, model_args, model_kwargs), params, complete=True)
+
+
 @jax.jit
 def call_staged(function: Staged, *args: Any) -> Any:
     return function(*args)

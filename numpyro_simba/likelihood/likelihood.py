@@ -95,8 +95,16 @@ class Likelihood:
         # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
         words = key_words(jax.random.fold_in(rng_key, 0x51B4))
         return Problem(
-            *(self.hmm._start, self.hmm._dynamics, self.layout, first, later, words),
-            *(self.hmm.num_times, self.options, self.log_space, hold_others),
+            initial=self.hmm._start,
+            dynamics=self.hmm._dynamics,
+            layout=self.layout,
+            first_emissions=first,
+            later_emissions=later,
+            words=words,
+            num_times=self.hmm.num_times,
+            options=self.options,
+            log_space=self.log_space,
+            hold_others=hold_others,
         )
 
     @property

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from support.chains import PERFECT, blank, sis
+from support.chains import PERFECT, TEST, blank, sis
 from support.survival import exact_probability, survival, survival_data
 
 import numpyro_simba as simba
@@ -198,3 +198,20 @@ def test_mistaken_arguments():
         simba.fit_map(KEY, survival, model_args=y)
     with pytest.raises(ValueError, match="never evaluates a SimBaCLFactor"):
         fit(lambda: numpyro.sample("x", dist.Normal()))
+
+
+def test_a_misleading_mean_field_does_not_spoil_a_good_start():
+    def build(z):
+        # Whole numbers of infected make the bump vanish, so only mean field sees it.
+        def rate(t, p):
+            return jnp.exp(z + 6 * jnp.sin(jnp.pi * p["all"]) ** 2)
+
+        hmm = blank(size=150, num_times=6).initial({"I": 0.3}).pressure("all", source="I")
+        return hmm.transition("S", "I", rate=rate).observe(TEST)
+
+    def model(y):
+        simba.SimBaCLFactor(build(numpyro.param("z", -2.0)), num_simulations=4).factor("y", y)
+
+    result = fit(model, build(-2.0).simulate(KEY).observations)
+    assert_allclose(result.params["z"], -2, atol=0.3)
+    assert result.trace.query("simulated")["log_density"].iloc[0] > result.log_density - 5
