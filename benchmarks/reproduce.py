@@ -82,7 +82,7 @@ def smc(lab):
         for h in horizons[: lab.size(3, 1)]:
             methods[f"h = {h}"] = particles(baselines.lookahead_particle_filter, horizon=h)
         for label, method in methods.items():
-            keys = range(lab.size(6, 2))
+            keys = range(lab.size(5, 2))
             runs = np.array(
                 [lab.keep(f"smc {name} {label} {k}", timed, method, k, hmm, y) for k in keys]
             )
@@ -107,7 +107,7 @@ def kl(lab):
                 y = hmm.simulate(key).observations.at[0].set(jnp.nan)
                 return log_prob(key, hmm, y, num_simulations=lab.size(512, 16), **options)
 
-            seeds = range(lab.size(20, 3))
+            seeds = range(lab.size(12, 3))
             logs[name] = np.array(
                 [lab.keep(f"kl {size} {name} {seed}", one, seed) for seed in seeds]
             )
@@ -172,7 +172,7 @@ def consistency(lab):
 
     rows = {}
     for size, steps in lab.size([(100, 100), (100, 300), (1000, 100), (1000, 300)], [(100, 40)]):
-        seeds = range(lab.size(20, 2))
+        seeds = range(lab.size(12, 2))
         runs = np.array([lab.keep(f"fit {size} {steps} {s}", error, size, steps, s) for s in seeds])
         intercept, slope = np.sqrt((runs[:, :2] ** 2).mean(axis=0))
         rows[size, steps] = {"intercept": intercept, "slope": slope, "converged": runs[:, 2].sum()}
@@ -184,7 +184,7 @@ def conditional(lab):
 
     def run(hmm, states, y, simulation):
         options = {"simulation": simulation, "num_simulations": lab.size(500, 8)}
-        keys = jax.random.split(jax.random.key(1), lab.size(6, 2))
+        keys = jax.random.split(jax.random.key(1), lab.size(5, 2))
         filtered = simba.estimate_states(
             keys[0], lambda: simba.SimBaCLFactor(hmm, **options).factor("y", y), {}
         ).filtered
@@ -223,7 +223,7 @@ def gradients(lab):
         methods[f"gumbel {temperature}"] = jax.grad(relaxed)
     z, rows = jnp.asarray(paper.UNCONSTRAINED), {}
     for name, method in methods.items():
-        method, keys = jax.jit(method), range(lab.size(6, 2))
+        method, keys = jax.jit(method), range(lab.size(5, 2))
         runs = [lab.keep(f"gradient {name} {k}", method, z, jax.random.key(k))[:4] for k in keys]
         rows[name] = list(map(spread, np.transpose(runs)))
     return pd.DataFrame(rows, ["beta_0[0]", "beta_0[1]", "beta_lambda[0]", "beta_lambda[1]"]).T

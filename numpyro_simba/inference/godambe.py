@@ -14,7 +14,7 @@ from numpyro_simba.inference.fit import InferenceWarning
 from numpyro_simba.inference.keys import generator_of, split_keys
 from numpyro_simba.inference.laplace import GodambeLaplace
 from numpyro_simba.inference.objective import Objective
-from numpyro_simba.inference.sandwich import sandwich
+from numpyro_simba.inference.sandwich import sandwich, with_bias
 from numpyro_simba.inference.sensitivity import (
     Draws,
     Method,
@@ -104,6 +104,9 @@ def godambe_laplace(
     result = sandwich(draws.sensitivity, draws.variability, curvature)
     if method == "total":
         result = widened(result, variant, curvature, keys[:3])
+        # A simulated factor's data sets have their own, small, P, and so their own bias.
+        if not objective.is_simulated and accept is None:
+            result = with_bias(result, draws.scores)
     shifts = scores @ result.bread.T
     laplace = GodambeLaplace(
         objective,

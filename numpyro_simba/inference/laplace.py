@@ -29,8 +29,9 @@ class GodambeLaplace:
         params: The constrained estimate.
         names: One label per unconstrained coordinate, in the order the model declares them.
         mean: The unconstrained estimate.
-        covariance: (H + Q)^-1 (V + Q) (H + Q)^-T, plus `widening` on the diagonal. A parameter
-            that is not identified has infinite variance.
+        covariance: (H + Q)^-1 (V + Q) (H + Q)^-T, plus `widening` on the diagonal and the outer
+            product of `bias`. A parameter that is not identified has infinite variance.
+        bias: Of a mean-field estimate, where the simulated data sets clearly show one; else 0.
         widening: The allowance for a likelihood with a long tail, as near a boundary. It is close
             to 0 for a well-determined parameter.
         standard_error: The square root of its diagonal.
@@ -57,6 +58,7 @@ class GodambeLaplace:
         self.names, self.mean = tuple(self._space.names), self._space.point
         self.params = self._space.params(self.mean)
         self.covariance, self.widening = sandwich.covariance, sandwich.widening
+        self.bias = sandwich.bias
         self.standard_error = np.sqrt(np.diag(self.covariance))
         self.sensitivity, self.variability = draws.sensitivity, draws.variability
         self.curvature = curvatures[0] + curvatures[1]

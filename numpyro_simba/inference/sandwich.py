@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import stats
 
-from numpyro_simba.inference.differences import square_root, standardised_eigh
+from numpyro_simba.inference.differences import inverse_root, square_root, standardised_eigh
 from numpyro_simba.inference.objective import Square
 from numpyro_simba.inference.space import Vector
 
 # A standardised eigenvalue this small is float32 rounding.
 _FLAT = 1e-6
+_BIAS_LEVEL = 1e-3
 
 
 class Sandwich(NamedTuple):
@@ -19,6 +21,7 @@ class Sandwich(NamedTuple):
     Attributes:
         plain: That matrix.
         widening: What `tails.widened` adds to its diagonal.
+        bias: The estimator's, where `with_bias` found one. Its square counts as variance.
         bread: (H + Q)^-1.
         flat: The directions with no information, along which the variance is infinite.
         unidentified: The parameters that move along those.
@@ -26,13 +29,14 @@ class Sandwich(NamedTuple):
 
     plain: Square
     widening: Vector
+    bias: Vector
     bread: Square
     flat: Float[np.ndarray, "parameters flat"]
     unidentified: Bool[np.ndarray, " parameters"]
 
     @property
     def finite_covariance(self) -> Square:
-        return self.plain + np.diag(self.widening)
+        return self.plain + np.diag(self.widening) + np.outer(self.bias, self.bias)
 
     @property
     def covariance(self) -> Square:
@@ -49,7 +53,17 @@ def sandwich(sensitivity: Square, variability: Square, curvature: Square) -> San
     covariance = bread @ meat @ bread.T
     flat = vectors[:, values <= _FLAT] / scale[:, None]
     plain = (covariance + covariance.T) / 2
-    return Sandwich(plain, np.zeros(len(plain)), bread, flat, without_information(meat))
+    zeros = np.zeros(len(plain))
+    return Sandwich(plain, zeros, zeros, bread, flat, without_information(meat))
+
+
+def with_bias(result: Sandwich, scores: Float[np.ndarray, "datasets parameters"]) -> Sandwich:
+    """Mean field's score need not have mean zero. Allow for that, if it clearly has not."""
+    (count, size), mean = scores.shape, scores.mean(axis=0)
+    distance = np.sum((mean @ inverse_root(np.atleast_2d(np.cov(scores.T)))) ** 2)
+    hotelling = distance * count * (count - size) / (size * (count - 1))
+    clear = stats.f.sf(hotelling, size, count - size) < _BIAS_LEVEL
+    return result._replace(bias=result.bread @ mean) if clear else result
 
 
 def without_information(variability: Square) -> Bool[np.ndarray, " parameters"]:

@@ -173,6 +173,27 @@ def test_too_few_data_sets_or_simulations_are_reported():
     assert any("simulated data sets had zero likelihood" in str(each.message) for each in caught)
 
 
+def test_the_bias_of_mean_field_in_pairs_is_measured(laplace):
+    def build(log_beta):
+        return sis(
+            (10, 6000), jnp.exp(log_beta), mixing=simba.Groups(np.arange(6000) // 2), weight=1
+        )
+
+    def model(y):
+        hmm = build(numpyro.param("log_beta", 0.0))
+        simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
+
+    # Tests on every third row leave the filters unsure, which is where mean field errs.
+    datasets = [build(-1.4).simulate(key).observations for key in jax.random.split(KEY, 8)]
+    datasets = [np.where(np.arange(10)[:, None] % 3, np.nan, y) for y in datasets]
+    fits = [simba.fit_map(KEY, model, model_args=(y,), progress_bar=False) for y in datasets]
+    with pytest.warns(simba.InferenceWarning, match="not a root"):
+        result = godambe(model, {"log_beta": -1.4}, datasets[0], num_datasets=60)
+    assert_allclose(result.bias, np.mean([fit.params["log_beta"] + 1.4 for fit in fits]), rtol=0.3)
+    assert result.standard_error > abs(result.bias)
+    assert laplace.bias == 0
+
+
 def test_the_tail_of_a_likelihood_that_is_normal_in_the_rate():
     def score(z):
         return -(np.exp(z) - 1.1) * np.exp(z) / 0.16
