@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from numpyro_simba.hmm.dynamics import Law, Occupancy
-from numpyro_simba.hmm.uniforms import Noise
+from numpyro_simba.hmm.uniforms import Noise, Words, as_uniform
 
 States = Float[Array, " individuals"]
 
@@ -18,17 +18,16 @@ def one_hot(states: States, num_states: int) -> Occupancy:
     return tuple((states == state).astype(float) for state in range(num_states))
 
 
-def draw(noise: Noise, law: Mapping[int, Float[Array, " #individuals"]], default: int) -> States:
+def draw(bits: Words, law: Mapping[int, Float[Array, " #individuals"]], default: int) -> States:
     """Draw from `law`. The default takes what rounding leaves, unless it is impossible."""
     others = {state: prob for state, prob in law.items() if state != default}
-    drawn = jnp.full(noise.individuals.shape, default, float)
+    drawn = jnp.full(bits.shape, default, float)
     if len(others) == 1:
         ((state, prob),) = others.items()
-        return jnp.where(noise.uniform() < prob, state, drawn)
+        return jnp.where(as_uniform(bits) < prob, state, drawn)
     for state, prob in others.items():
         drawn = jnp.where((law[default] == 0) & (prob > 0), state, drawn)
     # In integers a rare outcome keeps its share next to a common one. Passed outcomes wrap around.
-    bits = noise.bits()
     for state, prob in others.items():
         width = (jax.lax.stop_gradient(prob) * 2.0**31).astype(jnp.uint32)
         drawn = jnp.where(bits < width, state, drawn)
@@ -37,14 +36,14 @@ def draw(noise: Noise, law: Mapping[int, Float[Array, " #individuals"]], default
 
 
 def draw_from(noise: Noise, probabilities: Sequence[Float[Array, " #individuals"]]) -> States:
-    return draw(noise, dict(enumerate(probabilities)), default=0)
+    return draw(noise.bits(), dict(enumerate(probabilities)), default=0)
 
 
 def draw_next(noise: Noise, law: Law, states: States) -> States:
-    moved = states
+    moved, bits = states, noise.bits()
     for state, row in enumerate(law):
         if len(row) > 1:
-            moved = jnp.where(states == state, draw(noise, row, default=state), moved)
+            moved = jnp.where(states == state, draw(bits, row, default=state), moved)
     return moved
 
 

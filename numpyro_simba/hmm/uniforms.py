@@ -37,8 +37,12 @@ class Noise(NamedTuple):
         return (((word ^ (word >> 16)) + second) * _SECOND) >> 1
 
     def uniform(self, stream: int = 0) -> Float[Array, " individuals"]:
-        """Uniform on [0, 1). The factor keeps the largest word from rounding up to 1."""
-        return self.bits(stream).astype(jnp.int32).astype(float) * ((1 - 2**-24) / 2**31)
+        return as_uniform(self.bits(stream))
+
+
+def as_uniform(bits: Words) -> Float[Array, "..."]:
+    """Uniform on [0, 1). The factor keeps the largest word from rounding up to 1."""
+    return bits.astype(jnp.int32).astype(float) * ((1 - 2**-24) / 2**31)
 
 
 def key_words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:

@@ -76,10 +76,6 @@ class ScaledBelief(NamedTuple):
         belief = self.weigh(tuple(jnp.exp(each - peak) for each in possible))
         return belief._replace(offset=self.offset + peak)
 
-    def weigh_feedback(self, log_weights: Masses) -> "ScaledBelief":
-        # The simulated state has weight 1. A possible state beats it by e^40 with chance e^-40.
-        return self.weigh(tuple(jnp.exp(jnp.where(w > 40, 40.0, w)) for w in log_weights))
-
     def probabilities(self) -> Masses:
         """All 0 once the data are impossible."""
         return _normalised(self.settled().masses)
@@ -119,8 +115,8 @@ class LogBelief(NamedTuple):
         peak = _peak(logs)
         return LogBelief(tuple(log - peak for log in logs), self.offset + peak)
 
-    def weigh_feedback(self, log_weights: Masses) -> "LogBelief":
-        return self.weigh_log(log_weights)
+    def weigh(self, factors: Masses) -> "LogBelief":
+        return self.weigh_log(tuple(map(safe_log, factors)))
 
     def probabilities(self) -> Masses:
         peak = _peak(self.logs)

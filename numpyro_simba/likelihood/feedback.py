@@ -15,12 +15,16 @@ from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Occupancy, Pressures
+from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.likelihood.beliefs import Masses
 from numpyro_simba.likelihood.buckets import Bucket, representatives
 from numpyro_simba.likelihood.feedback_plan import Counts, FeedbackPlan, Neighbours
 from numpyro_simba.likelihood.kernel_probes import bounded_map, probe
 from numpyro_simba.likelihood.moment import Moment, remainder
 from numpyro_simba.likelihood.partition import joint_states
+
+# The simulated state has weight 1, and a possible state beats it by e^40 with chance e^-40.
+_LOG_CAP = 40.0
 
 
 class LogProduct(NamedTuple):
@@ -39,7 +43,7 @@ class LogProduct(NamedTuple):
         return LogProduct(self.log - other.log, self.zeros - other.zeros)
 
     def collapse(self) -> Array:
-        return jnp.where(self.zeros > 0.5, -jnp.inf, self.log)
+        return jnp.where(self.zeros > 0.5, 0.0, jnp.exp(jnp.minimum(self.log, _LOG_CAP)))
 
 
 class Moves:
@@ -49,12 +53,15 @@ class Moves:
         self.moment, self.before, self.after = moment, before, after
         self._actual = self._probability(moment.law, lambda everyone: everyone)
 
-    def ratio(self, law: Law, subset: Subset | None = None) -> LogProduct:
+    def quotient(self, law: Law, subset: Subset | None = None) -> Array:
         """Each move's probability under `law`, relative to that under the actual law."""
         take = (lambda x: x) if subset is None else subset.take
         probability, actual = self._probability(law, take), take(self._actual)
-        ratio = jnp.where(actual > 0, probability, 1.0) / jnp.where(actual > 0, actual, 1.0)
-        return LogProduct(jnp.log(jnp.where(ratio > 0, ratio, 1.0)), jnp.where(ratio > 0, 0.0, 1.0))
+        return jnp.where(actual > 0, probability, 1.0) / jnp.where(actual > 0, actual, 1.0)
+
+    def ratio(self, law: Law, subset: Subset | None = None) -> LogProduct:
+        factors, zeros = _split_zeros(self.quotient(law, subset))
+        return LogProduct(jnp.log(factors), zeros)
 
     def ratio_under(self, pressures: Pressures, subset: Subset | None = None) -> LogProduct:
         return self.ratio(self.moment.dynamics.law_under(self.moment.t, pressures, subset), subset)
@@ -68,16 +75,18 @@ class Moves:
         return functools.reduce(jnp.add, terms)
 
 
-def log_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves) -> list[Masses]:
-    """For each bucket, the log weight of each joint state of each block."""
+def feedback_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves) -> list[Masses]:
+    """For each bucket, the weight of each joint state of each block."""
     dynamics = moves.moment.dynamics
+    if plan.is_one_count and len(buckets) == 1 and len(buckets[0].members) == 1:
+        return [_by_one_count(plan.counts, moves)]
     tables = _shift_tables(plan.counts, moves) if plan.counts is not None else []
     results = []
     for b, bucket in enumerate(buckets):
         joint = joint_states(bucket.num_states, len(bucket.members))
         if isinstance(dynamics, KernelDynamics):
-            logs = _by_kernel(plan, bucket, moves).collapse()
-            results.append(bucket.arrange(logs, np.arange(len(joint))))
+            each = _by_kernel(plan, bucket, moves).collapse()
+            results.append(bucket.arrange(each, np.arange(len(joint))))
             continue
         # Joint states that exert the same pressures share a weight.
         cases, case_of = np.unique(representatives(dynamics)[joint], axis=0, return_inverse=True)
@@ -93,17 +102,48 @@ def log_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves) -> 
     return results
 
 
+def _split_zeros(quotients: Array) -> tuple[Array, Array]:
+    return jnp.where(quotients > 0, quotients, 1.0), jnp.where(quotients > 0, 0.0, 1.0)
+
+
+def _shifted(counts: Counts, moment: Moment, shift: Any, depth: int) -> Pressures:
+    """The pressures if the counts down to level `depth` were shifted."""
+    pressures = list(moment.pressures)
+    for r, (level, source) in counts.place_of:
+        if level <= depth:
+            weight = moment.dynamics.pressures[r].weight_at(moment.t)[0]
+            pressures[r] = remainder(pressures[r], -shift[source] * weight)
+    return pressures
+
+
+def _by_one_count(counts: Any, moves: Moves) -> Masses:
+    """`_by_counts` for single individuals under homogeneous mixing, with far fewer logarithms."""
+    moment, (sources,) = moves.moment, counts.sources
+
+    def weight(shift: float) -> Array:
+        law = moment.dynamics.law_under(moment.t, _shifted(counts, moment, [shift], 0))
+        factors, zeros = _split_zeros(moves.quotient(law))
+        whole = len(factors) // 4 * 4
+        products = functools.reduce(jnp.multiply, jnp.split(factors[:whole], 4))
+        log = _sum(safe_log(products)) + jnp.log(factors[whole:]).sum()
+        others = jnp.exp(jnp.minimum(log, _LOG_CAP)) / factors
+        return jnp.where(_sum(zeros) - zeros > 0.5, 0.0, jnp.minimum(others, np.exp(_LOG_CAP)))
+
+    sending = sum(moment.occupancy[state] for state in sources) > 0
+    joining, leaving = jnp.where(sending, 1.0, weight(1.0)), jnp.where(sending, weight(-1.0), 1.0)
+    return tuple(joining if state in sources else leaving for state in range(len(moves.after)))
+
+
+def _sum(values: Array) -> Array:
+    """Along the last axis. On the CPU a dot product is faster than a sum."""
+    return jnp.dot(values, jnp.ones(values.shape[-1]), precision="highest")
+
+
 def _shift_tables(counts: Counts, moves: Moves) -> list[list[LogProduct]]:
     """For each level and shift, everyone's ratio if the counts down to that level were shifted."""
-    moment = moves.moment
 
     def ratio(shift: Any, depth: int) -> LogProduct:
-        pressures = list(moment.pressures)
-        for r, (level, source) in counts.place_of:
-            if level <= depth:
-                weight = moment.dynamics.pressures[r].weight_at(moment.t)[0]
-                pressures[r] = remainder(pressures[r], -shift[source] * weight)
-        return moves.ratio_under(pressures)
+        return moves.ratio_under(_shifted(counts, moves.moment, shift, depth))
 
     shifts = counts.shifts.astype(jnp.result_type(float))
     batches = list(shifts) if counts.unrolled else [shifts]
@@ -122,7 +162,7 @@ def _by_counts(
 
     def cell_total(level: int, values: Array) -> Array:
         if counts.num_cells[level] == 1:
-            return jnp.dot(values, jnp.ones(values.shape[-1]), precision="highest")[..., None]
+            return _sum(values)[..., None]
         cells = jnp.asarray(counts.cells[level])
         sums = jax.ops.segment_sum(values.T, cells, counts.num_cells[level]).T
         return sums[..., cells[bucket.members[0]]]

@@ -68,6 +68,16 @@ class FeedbackPlan:
     counts: Counts | None
     neighbours: tuple[Neighbours | None, ...] | None
 
+    @property
+    def is_one_count(self) -> bool:
+        """Whether individuals meet through a single count over the whole population."""
+        counts, listed = self.counts, any(self.neighbours or ())
+        return (
+            counts is not None
+            and not listed
+            and (counts.num_cells, len(counts.sources)) == ((1,), 1)
+        )
+
 
 def plan_feedback(
     dynamics: RateDynamics | KernelDynamics,

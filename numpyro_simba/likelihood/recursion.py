@@ -14,7 +14,7 @@ from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
 from numpyro_simba.likelihood.beliefs import LogBelief, ScaledBelief
 from numpyro_simba.likelihood.buckets import SmallBlocks
-from numpyro_simba.likelihood.feedback import Moves, log_weights
+from numpyro_simba.likelihood.feedback import Moves, feedback_weights
 from numpyro_simba.likelihood.layout import Layout
 from numpyro_simba.likelihood.moment import Moment
 from numpyro_simba.likelihood.options import Options
@@ -158,9 +158,9 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
     if options.simulation == "conditional":
         before = jax.lax.stop_gradient(marginals(problem, carry.beliefs))
     made = Moves(moment, before, one_hot(others, len(before)))
-    weights = log_weights(layout.feedback, layout.buckets, made)
+    weights = feedback_weights(layout.feedback, layout.buckets, made)
     informed, blind = (
-        predict([belief.weigh_feedback(w) for belief, w in zip(beliefs, weights, strict=True)])
+        predict([belief.weigh(w) for belief, w in zip(beliefs, weights, strict=True)])
         for beliefs in (current, [belief.rescaled() for belief in carry.blind])
     )
     return Carry(others, _correct(problem, informed, emissions), blind)

@@ -16,8 +16,9 @@ from numpyro_simba.likelihood.partition import Partition
 # On a CPU, the number of filter entries per chunk that ran fastest. The value likes a chunk that
 # fills the cache. The gradient pays for every sum across a chunk, and likes a small one.
 _VALUE_ENTRIES, _GRADIENT_ENTRIES = 2**16, 2**11
-# A dense matrix is read from memory once a chunk, so there a chunk should be wide.
-_DENSE_CHUNK = 32
+# A dense matrix is read from memory once a chunk, so there a chunk should be wide. So it should on
+# JAX 0.10, which hands even tiny operations from one thread to another.
+_WIDE_CHUNK = 32
 
 
 class Schedule(NamedTuple):
@@ -60,12 +61,14 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     fitting = int((budget - shared) // each)
     if jax.default_backend() != "cpu":
         return Schedule(fitting, fitting, segment)
-    least = _DENSE_CHUNK if max(mixing_sizes, default=0) >= size**2 > 2**14 else 1
+    least = _WIDE_CHUNK if max(mixing_sizes, default=0) >= size**2 > 2**14 else 1
     entries = joint.sum() + edges
     value, gradient = (
         min(fitting, max(least, int(target // entries)))
         for target in (_VALUE_ENTRIES, _GRADIENT_ENTRIES)
     )
+    if jax.__version_info__ < (0, 11):
+        gradient = max(gradient, min(value, _WIDE_CHUNK))
     return Schedule(value, gradient, segment)
 
 

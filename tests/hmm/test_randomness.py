@@ -50,9 +50,9 @@ def test_a_probability_of_1e_8_keeps_its_share_beside_a_large_one():
     individuals = uniforms.individual_words(words, 2**16)
 
     def counts(seed):
-        noise, rare = uniforms.Noise(individuals, seed), jnp.float32(1e-8)
-        alone = draw(noise, {0: 1 - rare, 1: rare}, default=0)
-        beside = draw(noise, {0: jnp.float32(0.5), 1: jnp.float32(0.5), 2: rare}, default=0)
+        bits, rare = uniforms.Noise(individuals, seed).bits(), jnp.float32(1e-8)
+        alone = draw(bits, {0: 1 - rare, 1: rare}, default=0)
+        beside = draw(bits, {0: jnp.float32(0.5), 1: jnp.float32(0.5), 2: rare}, default=0)
         return jnp.any(alone == 1), jnp.any(beside == 2)
 
     hits = jax.lax.map(counts, uniforms.row_seeds(words, jnp.int32(0), 2**15))

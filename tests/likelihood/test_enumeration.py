@@ -70,6 +70,7 @@ def test_one_block_of_everyone_is_exact(num_states, style, float64):
 @pytest.mark.parametrize(
     ("kind", "blocks", "simulation", "general"),
     [
+        ("homogeneous", SINGLES, "unconditional", "dense"),
         ("nested", SINGLES, "unconditional", "kernel"),
         ("nested", [0, 0, 1, 2], "conditional", "dense"),
         ("crossed", SINGLES, "unconditional", "dense"),

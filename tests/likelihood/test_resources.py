@@ -51,8 +51,8 @@ def test_a_tight_budget_checkpoints_over_time_with_the_same_result():
 
 @pytest.mark.parametrize(("num_times", "count"), [(50, 64), (500, 64), (50, 4096)])
 def test_gradient_memory_is_within_the_documented_bound(num_times, count):
-    # 4 bytes times (C + 4 K + 2) for each observation, and the value's chunk on top.
-    bound = 4 * 11 * num_times * 1000 + 2e6
+    # 4 T (N (C + 3 K) + (K + 2) max(N, 65536 / K)) bytes, and 2 MB for the value's chunk.
+    bound = 4 * num_times * (1000 * 7 + 4 * 32768) + 2e6
     assert temporary_bytes((num_times, 1000), num_simulations=count) < bound
 
 
