@@ -26,6 +26,6 @@ nav:
   - States, forecasts and checks: answers.md
   - Performance: performance.md
   - The method: method.md
-  - The paper reproduced: reproduction.md
+  - The full likelihood: baselines.md
   - Troubleshooting: troubleshooting.md
   - API reference: api.md

@@ -4,6 +4,7 @@ Usage: python -m benchmarks.choices [--data FOLDER]
 """
 
 import argparse
+import time
 from pathlib import Path
 
 import jax
@@ -21,7 +22,7 @@ def households(folder):
     blocks = {"blocks": panel.covariates["household"], "max_block_size": 6}
 
     def model(**options):
-        rates = np.e ** numpyro.param("log_rates", np.zeros(2))
+        rates = jax.numpy.exp(numpyro.param("log_rates", np.zeros(2)))
         hmm = household.carriage(panel.covariates, *rates, *numpyro.param("effects", np.zeros(2)))
         simba.SimBaCLFactor(hmm, num_simulations=16, **options).factor("y", panel)
 
@@ -29,12 +30,12 @@ def households(folder):
     for label, grouping in (("individuals", {}), ("households", blocks)):
         for simulation in ("unconditional", "mean_field"):
             options = grouping | {"simulation": simulation}
+            started = time.perf_counter()
             fit = simba.fit_map(jax.random.key(0), model, model_kwargs=options, progress_bar=False)
-            rows[label, simulation] = (
-                *np.exp(fit.params["log_rates"]),
-                *fit.params["effects"].tolist(),
-            )
-    return pd.DataFrame(rows, household.PUBLISHED.index).T
+            estimates = np.append(np.exp(fit.params["log_rates"]), fit.params["effects"])
+            rows[label, simulation] = *estimates, fit.converged, time.perf_counter() - started
+            jax.clear_caches()  # so that every fit pays for its own compilation
+    return pd.DataFrame(rows, [*household.PUBLISHED.index, "converged", "seconds"]).T
 
 
 def simulations(folder):
