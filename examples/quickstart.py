@@ -53,7 +53,8 @@ def main():
     data = {"model_args": (covariates, y.at[0].set(jnp.nan))}
 
     fit = simba.fit_map(keys[2], model, **data)
-    laplace = simba.godambe_laplace(keys[3], model, fit.params, **data)
+    # More data sets than the default, because beta_0 and iota are barely identified.
+    laplace = simba.godambe_laplace(keys[3], model, fit.params, num_datasets=800, **data)
     table = laplace.summary()
     table.insert(0, "truth", np.hstack([TRUTH[name] for name in fit.params]))
     print(fit.message, table.round(3), sep="\n")
