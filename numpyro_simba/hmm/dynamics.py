@@ -201,9 +201,12 @@ class KernelDynamics:
         return matrices * jnp.where(is_distribution(matrices), 1.0, jnp.nan)[..., None]
 
     def law(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Law:
-        matrices = self.matrices(t, jnp.stack(occupancy, axis=-1))
-        states = range(len(occupancy))
-        return [{j: matrices[:, i, j] for j in states} for i in states]
+        return as_law(self.matrices(t, jnp.stack(occupancy, axis=-1)))
+
+
+def as_law(matrices: Float[Array, "size states states"]) -> Law:
+    states = range(matrices.shape[-1])
+    return [{j: matrices[:, i, j] for j in states} for i in states]
 
 
 def is_distribution(rows: Any) -> Any:

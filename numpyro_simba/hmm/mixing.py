@@ -57,13 +57,17 @@ class Matrix:
         )
 
 
+def population_sum(values: Float[Array, "... individuals"]) -> Float[Array, "..."]:
+    """On the CPU a dot product is faster than a sum."""
+    return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
 @record
 class Homogeneous(Matrix):
     """Everyone meets everyone else with weight 1."""
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
-        # On the CPU a dot product is faster than a sum.
-        return jnp.dot(values, jnp.ones_like(values), precision="highest") - values
+        return population_sum(values) - values
 
     def _cells(self, size: int) -> Int[np.ndarray, " individuals"]:
         return np.zeros(size, np.int32)

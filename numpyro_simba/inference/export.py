@@ -105,12 +105,10 @@ def storable(labels: pd.Index) -> np.ndarray:
 
 
 def _dims(site: Site, ndim: int) -> list[str]:
-    event_dim = site["fn"].event_dim if site["type"] == "sample" else 0
-    plates = {
-        ndim - event_dim + frame.dim: frame.name for frame in site.get("cond_indep_stack", ())
-    }
-    if site["type"] != "sample":
-        plates = {}
+    plates = {}
+    if site["type"] == "sample":
+        batch_ndim = ndim - site["fn"].event_dim
+        plates = {batch_ndim + frame.dim: frame.name for frame in site["cond_indep_stack"]}
     return [plates.get(axis, f"{site['name']}_dim_{axis}") for axis in range(ndim)]
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Occupancy, Pressures
+from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Occupancy, Pressures, as_law
 from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.mixing import population_sum
 from numpyro_simba.likelihood.beliefs import Masses
 from numpyro_simba.likelihood.buckets import Bucket, representatives
 from numpyro_simba.likelihood.feedback_plan import Counts, FeedbackPlan, Neighbours
@@ -125,18 +126,15 @@ def _by_one_count(counts: Any, moves: Moves) -> Masses:
         factors, zeros = _split_zeros(moves.quotient(law))
         whole = len(factors) // 4 * 4
         products = functools.reduce(jnp.multiply, jnp.split(factors[:whole], 4))
-        log = _sum(safe_log(products)) + jnp.log(factors[whole:]).sum()
+        log = population_sum(safe_log(products)) + jnp.log(factors[whole:]).sum()
         others = jnp.exp(jnp.minimum(log, _LOG_CAP)) / factors
-        return jnp.where(_sum(zeros) - zeros > 0.5, 0.0, jnp.minimum(others, np.exp(_LOG_CAP)))
+        return jnp.where(
+            population_sum(zeros) - zeros > 0.5, 0.0, jnp.minimum(others, np.exp(_LOG_CAP))
+        )
 
     sending = sum(moment.occupancy[state] for state in sources) > 0
     joining, leaving = jnp.where(sending, 1.0, weight(1.0)), jnp.where(sending, weight(-1.0), 1.0)
     return tuple(joining if state in sources else leaving for state in range(len(moves.after)))
-
-
-def _sum(values: Array) -> Array:
-    """Along the last axis. On the CPU a dot product is faster than a sum."""
-    return jnp.dot(values, jnp.ones(values.shape[-1]), precision="highest")
 
 
 def _shift_tables(counts: Counts, moves: Moves) -> list[list[LogProduct]]:
@@ -162,7 +160,7 @@ def _by_counts(
 
     def cell_total(level: int, values: Array) -> Array:
         if counts.num_cells[level] == 1:
-            return _sum(values)[..., None]
+            return population_sum(values)[..., None]
         cells = jnp.asarray(counts.cells[level])
         sums = jax.ops.segment_sum(values.T, cells, counts.num_cells[level]).T
         return sums[..., cells[bucket.members[0]]]
@@ -228,11 +226,8 @@ def _by_columns(plan: FeedbackPlan, bucket: Bucket, cases: np.ndarray, moves: Mo
 
 
 def _by_kernel(plan: FeedbackPlan, bucket: Bucket, moves: Moves) -> LogProduct:
-    states = range(bucket.num_states)
-
     def summarise(matrices: Array, block: Array, _: Any) -> Array:
-        law = [{j: matrices[:, i, j] for j in states} for i in states]
-        return _sum_outside(plan, block, moves.ratio(law))
+        return _sum_outside(plan, block, moves.ratio(as_law(matrices)))
 
     return LogProduct(*probe(moves.moment, bucket.members, summarise).transpose(2, 0, 1))
 
