@@ -93,8 +93,7 @@ def check_fit(
         return counts.T.ravel(), judge.block_log_prob(values, key)
 
     def replicate(z: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        simulated = subject.at(z, key).likelihood.hmm.simulate(key).observations
-        return statistics(jnp.where(tested, simulated.reshape(obs.shape), jnp.nan))
+        return statistics(subject.at(z, key).replicate(key))
 
     counts, terms = subject.over_draws(replicate, positive_int("num_draws", num_draws, minimum=2))
     if np.isnan(terms).any():

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -32,6 +33,11 @@ class Evaluation(NamedTuple):
 
     def run(self) -> Float[Array, " blocks"]:
         return self.likelihood.block_log_prob(self.obs, self.rng_key)
+
+    def replicate(self, rng_key: PRNGKeyArray) -> Observations:
+        """A simulated data set, in which the same tests were taken."""
+        simulated = self.likelihood.hmm.simulate(rng_key).observations.reshape(self.obs.shape)
+        return jnp.where(jnp.isnan(self.obs), jnp.nan, simulated)
 
 
 Interceptor = Callable[[Evaluation], Float[Array, " blocks"]]

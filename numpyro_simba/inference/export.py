@@ -47,9 +47,7 @@ def to_arviz(
     def predict(z: Array, key: PRNGKeyArray) -> tuple[list[Array], dict[str, tuple[Array, Array]]]:
         run = space.run(z, key)
         keys = iter(jax.random.split(key, len(run.evaluations) + len(others)))
-        simulated = [
-            each.likelihood.hmm.simulate(next(keys)).observations for each in run.evaluations
-        ]
+        simulated = [each.replicate(next(keys)) for each in run.evaluations]
         extra = {}
         for name in others:
             prior, value = run.sites[name]["fn"], jnp.asarray(run.sites[name]["value"])
@@ -73,10 +71,7 @@ def to_arviz(
     if posterior_predictive:
         group = {name: site_array(name, by_chain(v[1]), _DRAWS) for name, v in extra.items()}
         for (each, prefix), values in zip(factors, simulated, strict=True):
-            values = by_chain(values).reshape(*z.shape[:2], *each.obs.shape)
-            group[str(each.name)] = labelled(
-                each, np.where(np.isnan(each.obs), np.nan, values), prefix
-            )
+            group[str(each.name)] = labelled(each, by_chain(values), prefix)
         groups["posterior_predictive"] = group
     if log_likelihood:
         group = {name: site_array(name, by_chain(v[0]), _DRAWS) for name, v in extra.items()}

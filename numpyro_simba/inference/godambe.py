@@ -104,8 +104,9 @@ def godambe_laplace(
     result = sandwich(draws.sensitivity, draws.variability, curvature)
     if method == "total":
         result = widened(result, variant, curvature, keys[:3])
-        # A simulated factor's data sets have their own, small, P, and so their own bias.
-        if not objective.is_simulated and accept is None:
+        # Another number of simulations, or a selection of the data sets, has another bias.
+        same_simulations = _simulation_counts(variant) == _simulation_counts(objective)
+        if same_simulations and accept is None and not draws.num_zero:
             result = with_bias(result, draws.scores)
     shifts = scores @ result.bread.T
     laplace = GodambeLaplace(
@@ -139,6 +140,10 @@ def _variants(objective: Objective, num_simulations: int | None) -> Iterator[Obj
     if any(each.num_simulations > _FEW_SIMULATIONS for each in options):
         yield with_simulations(lambda own: min(own, _FEW_SIMULATIONS))
     yield with_simulations(lambda own: own)
+
+
+def _simulation_counts(objective: Objective) -> list[int]:
+    return [each.options.num_simulations for each in objective.likelihoods]
 
 
 def _diagnose(objective: Objective, keys: list[PRNGKeyArray]) -> str:

@@ -31,7 +31,7 @@ class GodambeLaplace:
         mean: The unconstrained estimate.
         covariance: (H + Q)^-1 (V + Q) (H + Q)^-T, plus `widening` on the diagonal and the outer
             product of `bias`. A parameter that is not identified has infinite variance.
-        bias: Of a mean-field estimate, where the simulated data sets clearly show one; else 0.
+        bias: Of the estimate, where the simulated data sets clearly show one; else 0.
         widening: The allowance for a likelihood with a long tail, as near a boundary. It is close
             to 0 for a well-determined parameter.
         standard_error: The square root of its diagonal.

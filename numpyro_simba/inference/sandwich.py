@@ -58,7 +58,7 @@ def sandwich(sensitivity: Square, variability: Square, curvature: Square) -> San
 
 
 def with_bias(result: Sandwich, scores: Float[np.ndarray, "datasets parameters"]) -> Sandwich:
-    """Mean field's score need not have mean zero. Allow for that, if it clearly has not."""
+    """An approximate score need not have mean zero. Allow for that, if it clearly has not."""
     (count, size), mean = scores.shape, scores.mean(axis=0)
     distance = np.sum((mean @ inverse_root(np.atleast_2d(np.cov(scores.T)))) ** 2)
     hotelling = distance * count * (count - size) / (size * (count - 1))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -12,6 +11,7 @@ from numpyro_simba.inference.differences import (
     inverse_root,
     negative_jacobian,
     square_root,
+    standardised_eigh,
 )
 from numpyro_simba.inference.objective import Data, Objective, Square
 from numpyro_simba.inference.sandwich import sandwich
@@ -53,16 +53,19 @@ class Draws(NamedTuple):
         return self.sensitivities.mean(axis=0) + np.diag(self._control_slopes() * luck)
 
     def _control_slopes(self) -> Vector:
-        """Minus the regression of each diagonal entry on its score, shrunk by its own noise."""
-        count = len(self.sensitivities)
-        if self.method != "total" or count < _FEWEST_SENSITIVITIES:
+        """Minus the slopes by which the diagonal follows the score, by least squares.
+
+        Errors are measured against the variability. Entry by entry, the slopes would fit the
+        well-known directions and add noise to the weak ones, which decide the intervals.
+        """
+        if self.method != "total" or len(self.sensitivities) < _FEWEST_SENSITIVITIES:
             return np.zeros(self.scores.shape[1])
-        x, y = self.paired_scores, np.diagonal(self.sensitivities, axis1=1, axis2=2)
-        x, y = x - x.mean(axis=0), y - y.mean(axis=0)
-        xx, xy, yy = (x * x).sum(axis=0), (x * y).sum(axis=0), (y * y).sum(axis=0)
-        with np.errstate(all="ignore"):
-            t_squared = (count - 2) * xy**2 / np.maximum(xx * yy - xy**2, 0)
-            return np.nan_to_num(-xy / xx * np.maximum(0, 1 - 4 / t_squared))
+        scale = standardised_eigh(self.variability)[2]
+        root = inverse_root(self.variability, floor=1e-3) * scale[:, None]
+        weight = root @ root.T
+        x, y = self.paired_scores / scale, self.sensitivities / np.outer(scale, scale)
+        x, y = x - x.mean(axis=0), np.diagonal(weight @ y @ weight, axis1=1, axis2=2)
+        return -np.linalg.lstsq(weight**2 * (x.T @ x), (x * y).sum(axis=0))[0] * scale
 
     @property
     def variability(self) -> Square:
@@ -86,14 +89,8 @@ class Simulator:
         self.objective, self.accept = objective, accept
 
     def __call__(self, keys: list[PRNGKeyArray]) -> Data:
-        return [
-            jnp.where(
-                jnp.isnan(real), jnp.nan, each.hmm.simulate(key).observations.reshape(real.shape)
-            )
-            for each, real, key in zip(
-                self.objective.likelihoods, self.objective.data, keys, strict=True
-            )
-        ]
+        evaluations = self.objective.space.evaluations
+        return [each.replicate(key) for each, key in zip(evaluations, keys, strict=True)]
 
     def accepted_keys(
         self, count: int, next_key: Callable[[], PRNGKeyArray]
