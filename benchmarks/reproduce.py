@@ -19,7 +19,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import expit, kl_div, logsumexp
 
 import numpyro_simba as simba
 from benchmarks import paper_models as paper
@@ -82,7 +82,7 @@ def smc(lab):
         for h in horizons[: lab.size(3, 1)]:
             methods[f"h = {h}"] = particles(baselines.lookahead_particle_filter, horizon=h)
         for label, method in methods.items():
-            keys = range(lab.size(5, 2))
+            keys = range(lab.size(10, 2))
             runs = np.array(
                 [lab.keep(f"smc {name} {label} {k}", timed, method, k, hmm, y) for k in keys]
             )
@@ -90,12 +90,70 @@ def smc(lab):
     return pd.DataFrame(rows).T
 
 
-def kl(lab):
-    """KL divergences from the plain variant, in units of 1e-9.
+def earlier_model(covariates, num_times, seir):
+    """The models of the authors' earlier SMC code: probabilities for rates, and no iota."""
+    size = len(covariates)
+    catch, recover = expit(covariates @ [1 if seir else -1, 2]), expit(covariates @ [-1, -1])
+    states = ("S", "E", "I", "R") if seir else ("S", "I")
+    hmm = (
+        simba.IndividualHMM(states, num_individuals=size, num_times=num_times)
+        .initial({"I": 1 / size if seir else 0.01})
+        .pressure("all", source="I", weight=1 / size)
+        .transition("S", states[1], prob=lambda t, p: catch * p["all"])
+        .transition("I", "R" if seir else "S", prob=recover)
+        .observe(simba.Reported({"I": 0.4, "R" if seir else "S": 0.6}))
+    )
+    return hmm.transition("E", "I", rate=0.2) if seir else hmm
 
-    As in the paper, each variant's log likelihoods of the simulated data sets are normalised into
-    a distribution over those data sets; here after dividing them by N T.
+
+def first_term(seed, hmm, y, prior, count):
+    """The log mean weight of `count` initial states drawn from their smoothed probabilities."""
+
+    def model():
+        simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
+
+    smoothed = simba.estimate_states(jax.random.key(0), model, {}).smoothed
+    proposal = smoothed.sel(time=0, state="I").to_numpy().astype(float)
+    infected = np.random.default_rng(seed).random((count, len(proposal))) < proposal
+    weights = np.where(infected, prior, 1 - prior) / np.where(infected, proposal, 1 - proposal)
+    return logsumexp(np.log(weights).sum(axis=1)) - np.log(count)
+
+
+def earlier(lab):
+    """The filters under `earlier_model`, and without row 0's term, which that code leaves out."""
+    count, rows = lab.size(1024, 16), {}
+
+    def run(name, seed):
+        covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, name)
+        seir, key = name == "seir_1000", jax.random.key(seed)
+        hmm = earlier_model(covariates, len(y), seir)
+        call = {"hmm": hmm, "obs": y, "num_particles": count}
+        ahead = baselines.lookahead_particle_filter(key, horizon=50 if seir else 5, **call)
+        return (
+            baselines.auxiliary_particle_filter(key, **call).log_likelihood,
+            ahead.log_likelihood,
+            ahead.log_likelihood - first_term(seed, hmm, y, 1e-3 if seir else 0.01, count),
+        )
+
+    for name in lab.size(["sis_1000", "seir_1000"], ["sis_1000"]):
+        runs = [lab.keep(f"earlier {name} {k}", run, name, k) for k in range(lab.size(10, 2))]
+        rows[name] = list(map(spread, np.transpose(runs)))
+    return pd.DataFrame(rows, ["APF", "look-ahead", "look-ahead without row 0"]).T
+
+
+def divergence(logs, plain):
+    """The authors' empirical KL, from log likelihoods of shape (data sets, blocks).
+
+    Each block's distances below its best data set are normalised to sum to 1. A data set that is
+    the best under one variant only would give an infinite term, and is left out, as they do.
     """
+    gaps = (each.max(axis=0) - each for each in (logs, plain))
+    terms = kl_div(*(gap / gap.sum(axis=0) for gap in gaps))
+    return np.where(np.isinf(terms), 0, terms).sum(axis=0).mean()
+
+
+def kl(lab):
+    """KL divergences from the plain variant, per step, in units of 1e-9."""
     rows = {}
     for size in lab.size([10, 100, 1000], [10]):
         steps, logs = lab.size(100, 10), {}
@@ -105,16 +163,15 @@ def kl(lab):
             def one(seed, hmm=hmm, options=options):
                 key = jax.random.key(seed)
                 y = hmm.simulate(key).observations.at[0].set(jnp.nan)
-                return log_prob(key, hmm, y, num_simulations=lab.size(512, 16), **options)
+                options = options | {"num_simulations": lab.size(1024, 16), "rng_key": key}
+                return simba.SimBaCLFactor(hmm, **options).block_log_prob(y)
 
-            seeds = range(lab.size(12, 3))
-            logs[name] = np.array(
-                [lab.keep(f"kl {size} {name} {seed}", one, seed) for seed in seeds]
-            )
-        shares = {name: softmax(each / (size * steps)) for name, each in logs.items()}
+            seeds = range(lab.size(30, 3))
+            logs[name] = np.array([lab.keep(f"kl {size} {name} {s}", one, s) for s in seeds])
+        plain = logs["plain"]
         rows[size] = {
-            name: 1e9 * np.sum(shares[name] * np.log(shares[name] / shares["plain"]))
-            for name in ("feedback", "pairs")
+            "feedback": divergence(logs["feedback"], plain) * 1e9 / steps,
+            "pairs": divergence(logs["pairs"], plain[:, ::2] + plain[:, 1::2]) * 1e9 / steps,
         }
     return pd.DataFrame(rows).T
 
@@ -172,7 +229,7 @@ def consistency(lab):
 
     rows = {}
     for size, steps in lab.size([(100, 100), (100, 300), (1000, 100), (1000, 300)], [(100, 40)]):
-        seeds = range(lab.size(12, 2))
+        seeds = range(lab.size(20, 2))
         runs = np.array([lab.keep(f"fit {size} {steps} {s}", error, size, steps, s) for s in seeds])
         intercept, slope = np.sqrt((runs[:, :2] ** 2).mean(axis=0))
         rows[size, steps] = {"intercept": intercept, "slope": slope, "converged": runs[:, 2].sum()}
@@ -206,31 +263,34 @@ def conditional(lab):
 
 
 def gradients(lab):
-    """Mean (sd) gradients in beta_0 and beta_lambda, against differences of the value."""
+    """Mean (sd) gradients in beta_lambda, beside central differences of the value."""
     covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, "sis_1000")
 
-    def value(z, key, **options):
-        hmm = paper.build(covariates, len(y), paper.constrain(z))
-        return log_prob(key, hmm, y, num_simulations=lab.size(128, 4), **options)
+    def value(beta, key, **options):
+        hmm = paper.build(covariates, len(y), paper.SIS | {"beta_lambda": beta})
+        return log_prob(key, hmm, y, num_simulations=lab.size(500, 4), **options)
 
-    def differences(z, key):
-        both = jax.vmap(lambda step: value(z + step, key) - value(z - step, key))
-        return both(0.1 * jnp.eye(9)[:4]) / 0.2
+    def differences(beta, key):
+        both = jax.vmap(lambda step: value(beta + step, key) - value(beta - step, key))
+        return both(0.02 * jnp.eye(2)) / 0.04
 
     methods = {"differences": differences, "fixed": jax.grad(value)}
     for temperature in lab.size([0.5, 0.1], [0.5]):
         relaxed = functools.partial(value, gradient="gumbel", temperature=temperature)
         methods[f"gumbel {temperature}"] = jax.grad(relaxed)
-    z, rows = jnp.asarray(paper.UNCONSTRAINED), {}
+    rows = {}
     for name, method in methods.items():
-        method, keys = jax.jit(method), range(lab.size(5, 2))
-        runs = [lab.keep(f"gradient {name} {k}", method, z, jax.random.key(k))[:4] for k in keys]
-        rows[name] = list(map(spread, np.transpose(runs)))
-    return pd.DataFrame(rows, ["beta_0[0]", "beta_0[1]", "beta_lambda[0]", "beta_lambda[1]"]).T
+        method, keys = jax.jit(method), range(lab.size(10, 2))
+        for point, beta in {"truth": paper.SIS["beta_lambda"], "zero": np.zeros(2)}.items():
+            label = f"gradient {name} {point}"
+            runs = [lab.keep(f"{label} {k}", method, beta, jax.random.key(k)) for k in keys]
+            rows[point, name] = list(map(spread, np.transpose(runs)))
+    return pd.DataFrame(rows, ["intercept", "slope"]).T.sort_index()
 
 
 EXPERIMENTS = {
-    each.__name__: each for each in (smc, kl, surfaces, consistency, conditional, gradients)
+    each.__name__: each
+    for each in (smc, earlier, kl, surfaces, consistency, conditional, gradients)
 }
 
 

@@ -41,7 +41,7 @@ def auxiliary_particle_filter(
     rng_key: PRNGKeyArray, hmm: IndividualHMM, obs: Any, *, num_particles: int = 1024
 ) -> ParticleResult:
     """Proposals see the current observation. The likelihood estimate is unbiased, but noisy."""
-    return _run(rng_key, hmm, obs, num_particles, np.zeros(hmm.num_individuals, int), horizon=0)
+    return _run(rng_key, hmm, obs, num_particles, np.zeros(hmm.num_individuals, int), None)
 
 
 def block_particle_filter(
@@ -53,7 +53,7 @@ def block_particle_filter(
     blocks: Any = None,
 ) -> ParticleResult:
     """The auxiliary filter with each block, by default each individual, resampled alone. Biased."""
-    return _run(rng_key, hmm, obs, num_particles, blocks, horizon=0)
+    return _run(rng_key, hmm, obs, num_particles, blocks, None)
 
 
 def lookahead_particle_filter(
@@ -70,8 +70,14 @@ def lookahead_particle_filter(
 
 
 def _run(
-    rng_key: PRNGKeyArray, hmm: IndividualHMM, obs: Any, count: int, blocks: Any, horizon: int
+    rng_key: PRNGKeyArray,
+    hmm: IndividualHMM,
+    obs: Any,
+    count: int,
+    blocks: Any,
+    horizon: int | None,
 ) -> ParticleResult:
+    """With no horizon, particles are resampled after they move, as in the paper's two APFs."""
     likelihood = SimBaCLFactor(hmm, simulation="mean_field", log_space=True)._likelihood
     values, partition = (
         checked_observations(hmm, obs),
@@ -79,10 +85,10 @@ def _run(
     )
     emissions, offset = likelihood.emissions(values)
     logs = jnp.stack(emissions, axis=1)
-    ahead = guide(likelihood, values, jnp.exp(logs), horizon)
+    ahead = guide(likelihood, values, jnp.exp(logs), horizon or 0)
     sizes = positive_int("num_particles", count), len(partition.sizes)
     increments, effective = jax.device_get(
-        _filter(rng_key, hmm, logs, ahead, partition.block_of, *sizes)
+        _filter(rng_key, hmm, logs, ahead, partition.block_of, *sizes, horizon is not None)
     )
     failed = np.flatnonzero(~np.isfinite(increments))
     if not failed.size:
@@ -104,7 +110,7 @@ def _run(
     return ParticleResult(-np.inf, np.where(np.arange(len(effective)) < row, effective, 0), row)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "num_blocks"))
+@functools.partial(jax.jit, static_argnames=("count", "num_blocks", "resample_first"))
 def _filter(
     rng_key: PRNGKeyArray,
     hmm: IndividualHMM,
@@ -113,23 +119,17 @@ def _filter(
     block_of: Int[Array, " individuals"],
     count: int,
     num_blocks: int,
+    resample_first: bool,
 ) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
     num_times, num_states, size = log_emissions.shape
     keys = jax.random.split(rng_key, num_times + 1)
     individuals = individual_words(key_words(keys[-1]), size)
 
     def advance(predicted: Array, owed: Any, t: Any) -> tuple[Particles, tuple[Array, Array]]:
-        """Propose, weigh and resample. `owed` is the guide's credit from the row before."""
+        """Weigh, resample and propose. `owed` is the guide's credit from the row before."""
         seed_key, resample_key = jax.random.split(keys[t])
         logs = jnp.log(predicted) + (log_emissions[t] + jnp.log(ahead[t]))[:, None]
         total = log_sum(logs)
-        seeds = jax.random.bits(seed_key, (count, 2), jnp.uint32)
-        uniforms = jax.vmap(lambda seed: Noise(individuals, seed).uniform())(seeds)
-        # Scaled by the last sum, so that rounding leaves nothing to a state the guide rules out.
-        sums = list(itertools.accumulate(jnp.exp(logs - total)))
-        proposed = sum(
-            (uniforms * sums[-1] >= each for each in sums[:-1]), jnp.zeros((count, size))
-        )
         weights = total - jnp.log(owed)
         if num_blocks == 1:
             weights = weights.sum(axis=1, keepdims=True)
@@ -137,12 +137,23 @@ def _filter(
             weights = jax.ops.segment_sum(weights.T, block_of, num_blocks).T
         shares = jax.nn.softmax(weights, axis=0)
         parents = _resample(resample_key, shares)
-        survivors = (
-            proposed[parents[:, 0]]
-            if num_blocks == 1
-            else jnp.take_along_axis(proposed, parents[:, block_of], axis=0)
-        )
+
+        def inherited(values: Particles) -> Particles:
+            if num_blocks == 1:
+                return values[parents[:, 0]]
+            # A loop keeps XLA from fusing the proposal into the gather, which is far slower.
+            return jax.lax.map(lambda row: values[row[block_of], jnp.arange(size)], parents)
+
+        seeds = jax.random.bits(seed_key, (count, 2), jnp.uint32)
+        uniforms = jax.vmap(lambda seed: Noise(individuals, seed).uniform())(seeds)
+        # A cut is 1 if no later state is possible, so that rounding leaves nothing to those.
+        *sums, whole = itertools.accumulate(jnp.exp(logs - total))
+        cuts = [jnp.where(each == whole, 1.0, each / whole) for each in sums]
+        # The weights do not depend on the proposals, so each offspring can have its own.
+        cuts = list(map(inherited, cuts)) if resample_first else cuts
+        proposed = sum((uniforms >= cut for cut in cuts), jnp.zeros((count, size)))
         increment = (log_sum(weights) - np.log(count)).sum()
+        survivors = proposed if resample_first else inherited(proposed)
         return survivors, (increment, 1 / (shares**2).sum(axis=0).max())
 
     def step(particles: Particles, t: Array) -> tuple[Particles, tuple[Array, Array]]:
@@ -165,13 +176,18 @@ def _resample(
     """Systematic resampling. Each block starts at a random place, so blocks are paired anew."""
     count, num_blocks = shares.shape
     offset_key, turn_key = jax.random.split(rng_key)
-    cumulative = jnp.cumsum(shares, axis=0)
+    cumulative = _running_sum(shares)
     offsets = jax.random.uniform(offset_key, (num_blocks,), maxval=0.999)
     ends = jnp.floor(cumulative / cumulative[-1] * count + offsets).astype(jnp.int32)
     # A slot's parent is the number of particles whose offspring end at or before it.
     ended = jnp.zeros((count + 1, num_blocks), jnp.int32).at[ends, jnp.arange(num_blocks)].add(1)
-    parents = jnp.minimum(jnp.cumsum(ended[:-1], axis=0), count - 1)
+    parents = jnp.minimum(_running_sum(ended[:-1]), count - 1)
     turned = (
         jnp.arange(count)[:, None] + jax.random.randint(turn_key, (num_blocks,), 0, count)
     ) % count
     return jnp.take_along_axis(parents, turned, axis=0)
+
+
+def _running_sum(rows: Array) -> Array:
+    """On the CPU this is many times faster than `cumsum` along the first axis."""
+    return jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
