@@ -1,8 +1,9 @@
 """Simulation-based composite likelihood for individual-based hidden Markov models in NumPyro."""
 
 from numpyro_simba import baselines, models, plots
-from numpyro_simba.answers.checks import FitCheck, SimulationCheck, check_fit, check_simulations
+from numpyro_simba.answers.fit_check import FitCheck, check_fit
 from numpyro_simba.answers.forecasts import Forecast, forecast
+from numpyro_simba.answers.simulation_check import SimulationCheck, check_simulations
 from numpyro_simba.answers.states import StateEstimates, estimate_states
 from numpyro_simba.answers.surfaces import likelihood_surface
 from numpyro_simba.data import Panel, read_panel

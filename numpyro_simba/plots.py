@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from numpyro_simba.answers.checks import FitCheck
+from numpyro_simba.answers.fit_check import FitCheck
 from numpyro_simba.answers.forecasts import Forecast
 from numpyro_simba.answers.states import StateEstimates, select_state
 from numpyro_simba.hmm.checks import check_shape, unknown_name

@@ -17,7 +17,7 @@ from numpyro_simba.answers.subject import Estimate, Subject
 from numpyro_simba.hmm.checks import positive_int, state_index
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.simulation import INVALID, simulate
-from numpyro_simba.inference.export import storable
+from numpyro_simba.inference.labels import storable
 from numpyro_simba.likelihood import histories
 
 

@@ -18,6 +18,10 @@ from numpyro_simba.inference.space import map_staged, space_at
 Estimate = Mapping[str, Any] | GodambeLaplace
 
 
+def values_of(estimate: Estimate) -> Mapping[str, Any]:
+    return estimate.params if isinstance(estimate, GodambeLaplace) else estimate
+
+
 class Subject:
     def __init__(
         self,
@@ -30,8 +34,7 @@ class Subject:
     ) -> None:
         self.next_key = split_keys(rng_key)
         self._laplace = params if isinstance(params, GodambeLaplace) else None
-        self.params = params.params if isinstance(params, GodambeLaplace) else params
-        self.space = space_at(model, self.params, model_args, model_kwargs)
+        self.space = space_at(model, values_of(params), model_args, model_kwargs)
         names = [each.name for each in self.space.evaluations]
         if site is None and len(names) > 1:
             raise ValueError(f"The model has the factors {names}: choose one with site=.")

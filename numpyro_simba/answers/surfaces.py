@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.answers.subject import Estimate
+from numpyro_simba.answers.subject import Estimate, values_of
 from numpyro_simba.inference.hypotheses import assign
 from numpyro_simba.inference.keys import split_keys
-from numpyro_simba.inference.laplace import GodambeLaplace
 from numpyro_simba.inference.objective import Objective
 from numpyro_simba.inference.space import space_at
 
@@ -39,8 +38,7 @@ def likelihood_surface(
     axes = {label: np.asarray(values, float) for label, values in grid.items()}
     if len(axes) not in (1, 2) or any(axis.ndim != 1 or not axis.size for axis in axes.values()):
         raise ValueError(f"grid must map one or two parameters to lists of values, got {grid}.")
-    point = params.params if isinstance(params, GodambeLaplace) else params
-    space = space_at(model, point, model_args, model_kwargs)
+    space = space_at(model, values_of(params), model_args, model_kwargs)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     fixed, points = assign(space, {label: m.ravel() for label, m in zip(axes, mesh, strict=True)})
     if fixed.sum() > len(axes):

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .grid import Grid
-from .individuals import Population
-from .table import Column, listing, warn
-from .values import UNREPORTED
+from numpyro_simba.data.grid import Grid
+from numpyro_simba.data.individuals import Population
+from numpyro_simba.data.table import Column, listing, warn
+from numpyro_simba.data.values import UNREPORTED
 
 
 def place_results(

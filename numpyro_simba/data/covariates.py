@@ -6,9 +6,9 @@ from collections.abc import Collection, Hashable, Iterator
 import numpy as np
 import pandas as pd
 
-from .individuals import Population
-from .numerals import is_number, narrow, parse_numbers
-from .table import Column, Table, fold, is_missing, listing, warn
+from numpyro_simba.data.individuals import Population
+from numpyro_simba.data.numerals import is_number, narrow, parse_numbers
+from numpyro_simba.data.table import Column, Table, fold, is_missing, listing, warn
 
 _PADDED_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 

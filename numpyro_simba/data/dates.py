@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from .table import fold
+from numpyro_simba.data.table import fold
 
 ORDERS = ("dmy", "mdy", "ymd")
 

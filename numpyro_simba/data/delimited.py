@@ -8,8 +8,8 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from .header import SEARCHED_ROWS, Row, collect, find_header, no_header
-from .table import Table, warn
+from numpyro_simba.data.header import SEARCHED_ROWS, Row, collect, find_header, no_header
+from numpyro_simba.data.table import Table, warn
 
 _DELIMITERS = ",;\t|"
 _SEARCHED_CHARACTERS = 1_000_000

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .dates import ORDERS, to_date
-from .numerals import narrow, to_number
-from .table import Column, tidy
-from .times import DAY
+from numpyro_simba.data.dates import ORDERS, to_date
+from numpyro_simba.data.numerals import narrow, to_number
+from numpyro_simba.data.table import Column, tidy
+from numpyro_simba.data.times import DAY
 
 Step = float | str | timedelta | np.timedelta64
 Moment = float | str | date | np.datetime64

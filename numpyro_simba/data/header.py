@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .table import header_key, listing, tidy
+from numpyro_simba.data.table import header_key, listing, tidy
 
 SEARCHED_ROWS = 100
 Row = Sequence[Any]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .table import Column, fold
+from numpyro_simba.data.table import Column, fold
 
 _DIGITS = re.compile(r"([0-9]+)")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")

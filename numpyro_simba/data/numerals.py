@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .table import Column, fold
+from numpyro_simba.data.table import Column, fold
 
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPING = {".": ", '\u2019", ",": ". '\u2019"}

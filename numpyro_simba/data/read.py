@@ -6,16 +6,16 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from .cells import place_events, place_results
-from .covariates import add_constant_columns, roster_covariates
-from .dates import ORDERS
-from .grid import Grid, Moment, Step, build_grid
-from .individuals import build_population
-from .panel import Panel
-from .sources import Source, load_tables
-from .table import Column, listing
-from .times import parse_times
-from .values import check_states, parse_channels, state_index
+from numpyro_simba.data.cells import place_events, place_results
+from numpyro_simba.data.covariates import add_constant_columns, roster_covariates
+from numpyro_simba.data.dates import ORDERS
+from numpyro_simba.data.grid import Grid, Moment, Step, build_grid
+from numpyro_simba.data.individuals import build_population
+from numpyro_simba.data.panel import Panel
+from numpyro_simba.data.sources import Source, load_tables
+from numpyro_simba.data.table import Column, listing
+from numpyro_simba.data.times import parse_times
+from numpyro_simba.data.values import check_states, parse_channels, state_index
 
 
 def read_panel(

@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from .delimited import read_delimited
-from .table import Table
-from .workbook import read_workbook
+from numpyro_simba.data.delimited import read_delimited
+from numpyro_simba.data.table import Table
+from numpyro_simba.data.workbook import read_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

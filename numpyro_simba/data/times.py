@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from .dates import ORDERS, to_date
-from .numerals import is_number, parse_numbers
-from .table import Column, is_missing, warn
+from numpyro_simba.data.dates import ORDERS, to_date
+from numpyro_simba.data.numerals import is_number, parse_numbers
+from numpyro_simba.data.table import Column, is_missing, warn
 
 DAY = pd.Timedelta(days=1)
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:\.0)?")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .numerals import parse_numbers, to_number
-from .table import Column, fold, is_missing, listing, tidy
+from numpyro_simba.data.numerals import parse_numbers, to_number
+from numpyro_simba.data.table import Column, fold, is_missing, listing, tidy
 
 UNREPORTED = -1.0
 _POSITIVE = ("positive", "pos", "+", "+ve", "true", "t", "yes", "y", "detected", "reactive")

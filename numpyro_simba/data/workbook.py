@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
-from .header import SEARCHED_ROWS, Row, collect, find_header, no_header
-from .table import Table, listing
+from numpyro_simba.data.header import SEARCHED_ROWS, Row, collect, find_header, no_header
+from numpyro_simba.data.table import Table, listing
 
 
 def read_workbook(

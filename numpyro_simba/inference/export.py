@@ -6,17 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.inference.keys import split_keys
+from numpyro_simba.inference.labels import DRAWS, labelled, storable
 from numpyro_simba.inference.objective import Objective
 from numpyro_simba.inference.sites import Site, is_other_observation
 from numpyro_simba.inference.space import map_staged
-
-_DRAWS = ("chain", "draw")
 
 
 def to_arviz(
@@ -58,7 +56,7 @@ def to_arviz(
     keys = jax.random.split(next_key(), len(flat))
     simulated, extra = map_staged(space.stage(predict, shared_key), jnp.asarray(flat, float), keys)
     groups: dict[str, dict[str, xr.DataArray]] = {
-        "posterior": {name: site_array(name, v, _DRAWS) for name, v in space.constrain(z).items()},
+        "posterior": {name: site_array(name, v, DRAWS) for name, v in space.constrain(z).items()},
         "observed_data": {
             name: site_array(name, site["value"], ()) for name, site in others.items()
         },
@@ -69,19 +67,19 @@ def to_arviz(
         str(each.name): labelled(each, each.obs, pre) for each, pre in factors
     }
     if posterior_predictive:
-        group = {name: site_array(name, by_chain(v[1]), _DRAWS) for name, v in extra.items()}
+        group = {name: site_array(name, by_chain(v[1]), DRAWS) for name, v in extra.items()}
         for (each, prefix), values in zip(factors, simulated, strict=True):
             group[str(each.name)] = labelled(each, by_chain(values), prefix)
         groups["posterior_predictive"] = group
     if log_likelihood:
-        group = {name: site_array(name, by_chain(v[0]), _DRAWS) for name, v in extra.items()}
+        group = {name: site_array(name, by_chain(v[0]), DRAWS) for name, v in extra.items()}
         # One key for all the draws, so that their differences are not Monte Carlo noise.
         terms = objective.map(lambda point: objective.terms(point, shared_key)[1], flat)
         for (each, prefix), values in zip(factors, zip(*terms, strict=True), strict=True):
             group[str(each.name)] = _pointwise(each, by_chain(np.array(values)), prefix)
         groups["log_likelihood"] = group
 
-    numbered = dict(zip(_DRAWS, map(np.arange, z.shape), strict=False))
+    numbered = dict(zip(DRAWS, map(np.arange, z.shape), strict=False))
     datasets: dict[str, Any] = {
         name: xr.Dataset(group, attrs={"inference_library": "numpyro_simba"}).assign_coords(
             {} if name == "observed_data" else numbered
@@ -93,26 +91,12 @@ def to_arviz(
     return xr.DataTree.from_dict(datasets)
 
 
-def storable(labels: pd.Index) -> np.ndarray:
-    """Labels as numbers, dates or text, which are what netCDF can hold."""
-    values = np.asarray(labels)
-    return values if values.dtype.kind in "iufM" else np.array([str(label) for label in labels])
-
-
 def _dims(site: Site, ndim: int) -> list[str]:
     plates = {}
     if site["type"] == "sample":
         batch_ndim = ndim - site["fn"].event_dim
         plates = {batch_ndim + frame.dim: frame.name for frame in site["cond_indep_stack"]}
     return [plates.get(axis, f"{site['name']}_dim_{axis}") for axis in range(ndim)]
-
-
-def labelled(evaluation: Evaluation, values: Any, prefix: str = "") -> xr.DataArray:
-    """Values shaped like the observations, after any axes of chains and draws."""
-    dims = [prefix + dim for dim in ("time", "individual", "channel")]
-    labels = dict(zip(dims, map(storable, evaluation.labels), strict=True))
-    array = xr.DataArray(np.asarray(values), labels, dims=(*_DRAWS[: np.ndim(values) - 3], *dims))
-    return array.squeeze(dims[2], drop=True) if len(evaluation.labels.channels) == 1 else array
 
 
 def _pointwise(evaluation: Evaluation, terms: np.ndarray, prefix: str) -> xr.DataArray:
@@ -124,7 +108,7 @@ def _pointwise(evaluation: Evaluation, terms: np.ndarray, prefix: str) -> xr.Dat
     single = evaluation.blocks is None
     dim = prefix + ("individual" if single else "block")
     labels = evaluation.labels.individuals if evaluation.blocks is None else evaluation.blocks
-    array = xr.DataArray(terms, {dim: storable(labels)}, dims=(*_DRAWS, dim))
+    array = xr.DataArray(terms, {dim: storable(labels)}, dims=(*DRAWS, dim))
     # Blocks that say nothing about the parameters, such as those never observed, break loo.
     varies = np.ptp(terms, axis=(0, 1)) > 1e-6 * abs(terms).max(axis=(0, 1))
     return array[..., varies] if varies.any() else array

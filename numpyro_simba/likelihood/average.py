@@ -11,7 +11,8 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from numpyro_simba.hmm.emissions import safe_log
-from numpyro_simba.likelihood.recursion import PerBlock, Problem, log_likelihoods
+from numpyro_simba.likelihood.beliefs import PerBlock
+from numpyro_simba.likelihood.recursion import Problem, log_likelihoods
 from numpyro_simba.likelihood.schedule import Schedule
 
 AXIS = "devices"

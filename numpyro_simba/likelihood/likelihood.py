@@ -16,10 +16,11 @@ from numpyro_simba.hmm.emissions import Grid, ReportChannel
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.likelihood.average import log_mean_likelihood
+from numpyro_simba.likelihood.beliefs import PerBlock
 from numpyro_simba.likelihood.layout import Layout, make_layout
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.partition import Partition
-from numpyro_simba.likelihood.recursion import PerBlock, Problem
+from numpyro_simba.likelihood.recursion import Problem
 from numpyro_simba.likelihood.schedule import Schedule, make_schedule
 
 Observations = Float[Any, "times individuals channels"]

@@ -5,21 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.hmm.draws import draw_from, draw_next, draw_relaxed, one_hot, propagate
 from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
-from numpyro_simba.likelihood.beliefs import LogBelief, ScaledBelief
+from numpyro_simba.likelihood.beliefs import LogBelief, PerBlock, ScaledBelief
 from numpyro_simba.likelihood.buckets import SmallBlocks
 from numpyro_simba.likelihood.feedback import Moves, feedback_weights
 from numpyro_simba.likelihood.layout import Layout
 from numpyro_simba.likelihood.moment import Moment
 from numpyro_simba.likelihood.options import Options
-
-PerBlock = Float[Array, " blocks"]
 
 
 @record
