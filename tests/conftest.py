@@ -1,10 +1,13 @@
+import os
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 
-# Several devices for the sharding tests. This must come before the first JAX operation.
+# These must come before the first JAX operation. Most of the tests' time is compilation, and the
+# flag saves a quarter of it. The devices are for the sharding tests.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 jax.config.update("jax_num_cpu_devices", 3)
 matplotlib.use("Agg")
 
