@@ -27,6 +27,11 @@ class Panel:
     dt: NDArray[np.float64]
     covariates: pd.DataFrame
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `observations`."""
+        return self.observations.shape
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.observations, dtype=dtype, copy=copy)
 

@@ -95,7 +95,8 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} is compiled by JAX, so its arguments are traced. Use jax.numpy in place of "
-            "numpy, jnp.asarray(values)[t] to look up a row, and jnp.where in place of `if`."
+            "numpy, .to_numpy() on pandas columns, jnp.asarray(values)[t] to look up a row, and "
+            "jnp.where in place of `if`."
         ) from error
 
 

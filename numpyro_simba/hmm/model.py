@@ -60,12 +60,16 @@ class IndividualHMM:
         dt = as_floats("dt", dt)
         check_shape("dt", dt.shape, {"a scalar": (), "(times - 1,)": (num_times - 1,)})
         dt = checks.in_range("dt", dt, "Step lengths cannot be negative: sort the times.")
+        dt = dt.reshape(-1) if dt.size else np.ones(1)
+        # Equal steps are one length, which a forecast can go on using.
+        if known(dt) is not None and (dt == dt[0]).all():
+            dt = dt[:1]
         vars(self).update(
             states=tuple(states),
             num_individuals=checks.positive_int("num_individuals", num_individuals),
             num_times=num_times,
             _initial=None,
-            _dynamics=RateDynamics(len(states), dt.reshape(-1) if dt.size else np.ones(1), (), ()),
+            _dynamics=RateDynamics(len(states), dt, (), ()),
             _channels=(),
         )
 

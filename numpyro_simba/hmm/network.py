@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
@@ -100,29 +101,40 @@ class Network(Weighted):
     Args:
         adjacency: A SciPy sparse matrix, a dense (N, N) array, or an edge list: an (edges, 2)
             array of pairs (n, m), or a tuple of two index arrays. A (2, 2) array is read as an
-            edge list only if `weights` is given.
+            edge list only if another argument is given.
         weights: For an edge list, a scalar or one weight per edge. It may depend on parameters.
         symmetric: For an edge list, whether each pair acts in both directions.
+        individuals: For an edge list of ids in place of positions, all the ids in the order of
+            the observations, such as `panel.individuals`.
     """
 
-    def __init__(self, adjacency: Any, weights: Any = None, *, symmetric: bool = False) -> None:
-        if isinstance(adjacency, tuple) and len(adjacency) == 2:
-            self._store_list(*adjacency, weights, symmetric)
-            return
-        if not scipy.sparse.issparse(adjacency):
+    def __init__(
+        self,
+        adjacency: Any,
+        weights: Any = None,
+        *,
+        symmetric: bool = False,
+        individuals: Any = None,
+    ) -> None:
+        is_list = weights is not None or symmetric or individuals is not None
+        ends = adjacency if isinstance(adjacency, tuple) and len(adjacency) == 2 else None
+        if ends is None and not scipy.sparse.issparse(adjacency):
             adjacency = jnp.asarray(adjacency) if is_traced(adjacency) else np.asarray(adjacency)
-            if adjacency.shape[1:] == (2,) and (len(adjacency) != 2 or weights is not None):
-                self._store_list(adjacency[:, 0], adjacency[:, 1], weights, symmetric)
-                return
+            if adjacency.shape[1:] == (2,) and (len(adjacency) != 2 or is_list):
+                ends = adjacency[:, 0], adjacency[:, 1]
+        if ends is not None:
+            receivers, senders = (_positions(each, individuals) for each in ends)
+            self._store_list(receivers, senders, weights, symmetric)
+            return
         if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
             raise ValueError(
                 f"adjacency has shape {adjacency.shape}, but must be (individuals, individuals), "
                 "or (edges, 2) for an edge list."
             )
-        if weights is not None or symmetric:
+        if is_list:
             raise ValueError(
-                "weights and symmetric describe an edge list, but adjacency is a matrix. "
-                "Put the weights in the matrix, or pass the edges as an (edges, 2) array."
+                "weights, symmetric and individuals describe an edge list, but adjacency is a "
+                "matrix. Put the weights in the matrix, or pass the edges as an (edges, 2) array."
             )
         if not scipy.sparse.issparse(adjacency):
             dense = known(adjacency)
@@ -136,13 +148,7 @@ class Network(Weighted):
 
     def _store_list(self, receivers: Any, senders: Any, weights: Any, symmetric: bool) -> None:
         arrays: Any = jnp if is_traced((receivers, senders)) else np
-        receivers, senders = arrays.asarray(receivers), arrays.asarray(senders)
         check_shape("The edge list", senders.shape, {"(edges,)": (receivers.size,)})
-        if receivers.size and not np.issubdtype(jnp.result_type(receivers, senders), np.integer):
-            raise TypeError(
-                f"The edge list holds {receivers.dtype} values, but must hold the integer "
-                "positions of individuals. Pass the weights as the second argument."
-            )
         weights = as_floats("weights", 1.0 if weights is None else weights)
         check_shape("weights", weights.shape, {"a scalar": (), "(edges,)": senders.shape})
         weights = weights * np.ones(senders.shape, weights.dtype)
@@ -153,3 +159,27 @@ class Network(Weighted):
                 arrays.append(senders, receivers),
             )
         self._store_edges("An edge weight", receivers, senders, weights, None)
+
+
+def _positions(ends: Any, individuals: Any) -> Int[Any, " edges"]:
+    """One column of an edge list, as positions in the population."""
+    ends = jnp.asarray(ends) if is_traced(ends) else np.asarray(ends)
+    if individuals is None:
+        if ends.size and not np.issubdtype(ends.dtype, np.integer):
+            raise TypeError(
+                f"The edge list holds {ends.dtype} values, but must hold the integer positions of "
+                "individuals. For ids, add individuals=panel.individuals. Pass any weights as the "
+                "second argument."
+            )
+        return ends
+    ids = pd.Index(individuals)
+    if ids.has_duplicates:
+        repeated = ids[ids.duplicated()].tolist()[0]
+        raise ValueError(f"individuals lists {repeated!r} twice: give each id once.")
+    positions = ids.get_indexer(ends)
+    if unknown := ends[positions < 0].tolist():
+        raise ValueError(
+            f"The edge list names {unknown[0]!r}, which is not in individuals (such as "
+            f"{ids[:1].tolist()[0]!r}). Correct the id or its type, or drop that edge."
+        )
+    return positions

@@ -38,6 +38,13 @@ def doubts(laplace: GodambeLaplace, draws: Draws, shifts: np.ndarray) -> Iterato
             f"params is not a root of the score: {named(off)} would move by up to {most:.2g} "
             "standard errors. Pass the result of a converged fit of this model."
         )
+    unbiased_errors = np.sqrt(np.maximum(errors**2 - laplace.bias**2, 0))
+    if (biased := abs(laplace.bias) > 2 * unbiased_errors).any():
+        yield (
+            f"The estimate of {named(biased)} is biased by over two standard errors, and the "
+            "interval allows for that only roughly. Put those who act strongly on each other in "
+            "one block, or raise num_simulations."
+        )
     if draws.num_zero:
         yield (
             f"Too few simulations: {draws.num_zero} simulated data sets had zero likelihood and "

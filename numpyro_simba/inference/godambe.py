@@ -62,7 +62,7 @@ def godambe_laplace(
 
     Warns:
         InferenceWarning: If the point is not a root of the score, a direction is not identified,
-            or there were too few simulations or data sets.
+            the estimate is badly biased, or there were too few simulations or data sets.
     """
     if method not in get_args(Method):
         raise unknown_name("method", method, get_args(Method))

@@ -55,6 +55,16 @@ def test_a_series_that_ends_too_soon_is_not_silently_extended():
         simba.forecast(KEY, survival, {"p": P}, num_steps=3, future=seasonal, **DATA)
 
 
+def test_a_forecast_goes_on_with_the_even_steps_of_a_panel():
+    def weekly(sites):
+        hmm = simba.IndividualHMM(("S", "I"), num_individuals=400, num_times=8, dt=np.full(7, 7.0))
+        return hmm.transition("S", "I", rate=0.02)
+
+    future = simba.forecast(KEY, survival, {"p": P}, num_steps=3, future=weekly, **DATA)
+    well = future.prevalence("S")["mean"].to_numpy()
+    assert_allclose(well / well[0], np.exp(-0.14 * np.arange(4)), atol=0.01)
+
+
 def test_the_fit_check_sees_a_wrong_rate_and_an_odd_individual():
     def model(y):
         gamma = numpyro.sample("gamma", dist.LogNormal())

@@ -8,6 +8,7 @@ from support.chains import PERFECT, blank, sis
 from support.tiny import Y, tiny
 
 from benchmarks import paper_models as paper
+from benchmarks import reproduce
 from numpyro_simba import baselines
 
 KEY = jax.random.key(0)
@@ -54,15 +55,29 @@ def test_a_collapse_names_its_time_and_looking_ahead_avoids_it():
     assert_allclose(LOOKAHEAD(KEY, hmm, y).log_likelihood, 60 * np.log(0.5), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("method", "published", "sd"),
-    [
-        (baselines.auxiliary_particle_filter, -81047, 50),
-        (baselines.block_particle_filter, -79558.4, 4.0),
-        (functools.partial(LOOKAHEAD, horizon=5), -79552.2, 1.6),
-    ],
-)
-def test_the_sis_values_of_the_paper(shared_data, method, published, sd):
+def test_the_block_filter_gives_the_value_of_the_paper(shared_data):
     covariates, y = paper.load(shared_data, "sis_1000")
-    hmm = paper.build(covariates, len(y), paper.SIS)
-    assert method(KEY, hmm, y).log_likelihood == pytest.approx(published, abs=3.5 * sd)
+    result = baselines.block_particle_filter(KEY, paper.build(covariates, len(y), paper.SIS), y)
+    assert result.log_likelihood == pytest.approx(-79558.4, abs=3 * 4.0)
+
+
+def test_the_auxiliary_filter_gives_the_value_of_the_paper(shared_data):
+    covariates, y = paper.load(shared_data, "sis_1000")
+    hmm = reproduce.earlier_model(covariates, len(y), seir=False)
+    result = baselines.auxiliary_particle_filter(KEY, hmm, y)
+    assert result.log_likelihood == pytest.approx(-81047, abs=3 * 50)
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "initial", "published", "sd"),
+    [("sis_1000", 5, 0.01, -79552.2, 1.6), ("seir_1000", 50, 0.001, -42998.1, 2.7)],
+)
+def test_looking_ahead_gives_the_values_of_the_paper(
+    shared_data, name, horizon, initial, published, sd
+):
+    # docs/reproduction.md says why they need this model, and row 0's term taken off.
+    covariates, y = paper.load(shared_data, name)
+    hmm = reproduce.earlier_model(covariates, len(y), seir=name == "seir_1000")
+    result = baselines.lookahead_particle_filter(KEY, hmm, y, num_particles=128, horizon=horizon)
+    omitted = reproduce.first_term(0, hmm, y, initial, 1024)
+    assert result.log_likelihood - omitted == pytest.approx(published, abs=3 * sd)

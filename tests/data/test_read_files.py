@@ -17,6 +17,7 @@ def frame():
 
 def assert_clean(panel):
     assert_array_equal(np.asarray(panel), [[np.nan, 1], [1, 0]])
+    assert panel.shape == (2, 2)
     assert list(panel.individuals) == ["Al", "Zoë"]
     assert list(panel.times) == [1, 2.5]
     assert panel.covariates.to_dict("list") == {"age": [40, 3.5]}

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -24,6 +25,19 @@ EDGES = np.argwhere(ADJACENCY)
 )
 def test_every_form_of_network_is_the_same_matrix(arguments):
     assert_allclose(simba.Network(*arguments).total(VALUES), ADJACENCY @ VALUES, rtol=1e-6)
+
+
+@pytest.mark.parametrize("ids", [np.array(["d", "b", "c", "a"]), np.array([3, 1, 4, 2])])
+def test_an_edge_list_of_ids(ids):
+    contacts = pd.DataFrame(ids[EDGES])
+    network = simba.Network(contacts, ADJACENCY[ADJACENCY > 0], individuals=pd.Index(ids))
+    assert_allclose(network.total(VALUES), ADJACENCY @ VALUES, rtol=1e-6)
+    with pytest.raises(ValueError, match=f"names {ids.tolist()[0]!r}, which is not in individuals"):
+        simba.Network(contacts, individuals=ids[1:])
+    with pytest.raises(ValueError, match="twice"):
+        simba.Network(contacts, individuals=np.tile(ids, 2))
+    with pytest.raises(TypeError, match="For ids, add individuals="):
+        simba.Network(contacts.astype(str))
 
 
 @pytest.mark.parametrize(

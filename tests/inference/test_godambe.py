@@ -12,9 +12,11 @@ from support.survival import counts, exact_probability, survival, survival_data,
 
 import numpyro_simba as simba
 from numpyro_simba.inference import tails
+from numpyro_simba.inference.sensitivity import Draws
 
 KEY = jax.random.key(0)
 Y = survival_data()
+PAIRS = simba.Groups(np.arange(2000) // 2)
 P, ERROR = exact_probability(Y)
 
 
@@ -187,11 +189,41 @@ def test_the_bias_of_mean_field_in_pairs_is_measured(laplace):
     datasets = [build(-1.4).simulate(key).observations for key in jax.random.split(KEY, 8)]
     datasets = [np.where(np.arange(10)[:, None] % 3, np.nan, y) for y in datasets]
     fits = [simba.fit_map(KEY, model, model_args=(y,), progress_bar=False) for y in datasets]
-    with pytest.warns(simba.InferenceWarning, match="not a root"):
+    with pytest.warns(simba.InferenceWarning, match="not a root|is biased"):
         result = godambe(model, {"log_beta": -1.4}, datasets[0], num_datasets=60)
     assert_allclose(result.bias, np.mean([fit.params["log_beta"] + 1.4 for fit in fits]), rtol=0.3)
     assert result.standard_error > abs(result.bias)
     assert laplace.bias == 0
+
+
+def test_the_bias_of_a_simulated_factor_is_measured_unless_data_sets_are_selected():
+    def model(y):
+        hmm = sis(y.shape, numpyro.param("beta", 1.0), mixing=PAIRS, weight=1)
+        simba.SimBaCLFactor(hmm, num_simulations=2).factor("y", y)
+
+    # Simulated mates have nothing to do with the real ones, so they seem to matter little.
+    y = sis((10, 2000), 0.25, mixing=PAIRS, weight=1).simulate(KEY).observations
+    assert simba.fit_map(KEY, model, model_args=(y,), progress_bar=False).params["beta"] < 0.15
+    with pytest.warns(simba.InferenceWarning) as caught:
+        whole, selected = (
+            godambe(model, {"beta": 0.25}, y, num_datasets=40, accept=accept)
+            for accept in (None, lambda y: True)
+        )
+    assert whole.bias < -0.1
+    assert selected.bias == 0
+    assert sum("beta is biased by over two" in str(each.message) for each in caught) == 1
+
+
+def test_the_sensitivity_is_steady_along_a_ridge():
+    # On the log scale a Hessian holds the score on its diagonal. Its size varies with the data too.
+    information = 400 * np.array([[1, 0.98], [0.98, 1]])
+    generator, across = np.random.default_rng(0), []
+    for _ in range(50):
+        scores = generator.multivariate_normal([0, 0], information, 200)
+        hessians = np.array([information * (1 + s[0] / 200) - np.diag(s) for s in scores[:10]])
+        sensitivity = Draws("total", scores, hessians, scores[:10], 0).sensitivity
+        across.append([1, -1] @ sensitivity @ [1, -1])
+    assert_allclose(across, 16, rtol=0.15)
 
 
 def test_the_tail_of_a_likelihood_that_is_normal_in_the_rate():
