@@ -1,10 +1,12 @@
 """What `simulation`, `blocks` and `num_simulations` do to the estimates.
 
-Usage: python -m benchmarks.choices [--data FOLDER]
+Usage: python -m benchmarks.choices [TABLE ...] [--data FOLDER]
 """
 
 import argparse
+import functools
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -17,15 +19,16 @@ from benchmarks import paper_models as paper
 from examples import household_carriage as household
 
 
+def carriage_model(panel, **options):
+    rates = jax.numpy.exp(numpyro.param("log_rates", np.zeros(2)))
+    hmm = household.carriage(panel.covariates, *rates, *numpyro.param("effects", np.zeros(2)))
+    simba.SimBaCLFactor(hmm, num_simulations=16, **options).factor("y", panel)
+
+
 def households(folder):
     panel = household.read(folder / "antidote/individuals.csv", folder / "antidote/tests.csv")
     blocks = {"blocks": panel.covariates["household"], "max_block_size": 6}
-
-    def model(**options):
-        rates = jax.numpy.exp(numpyro.param("log_rates", np.zeros(2)))
-        hmm = household.carriage(panel.covariates, *rates, *numpyro.param("effects", np.zeros(2)))
-        simba.SimBaCLFactor(hmm, num_simulations=16, **options).factor("y", panel)
-
+    model = functools.partial(carriage_model, panel)
     rows = {}
     for label, grouping in (("individuals", {}), ("households", blocks)):
         for simulation in ("unconditional", "mean_field"):
@@ -36,6 +39,24 @@ def households(folder):
             rows[label, simulation] = *estimates, fit.converged, time.perf_counter() - started
             jax.clear_caches()  # so that every fit pays for its own compilation
     return pd.DataFrame(rows, [*household.PUBLISHED.index, "converged", "seconds"]).T
+
+
+def splits(folder):
+    """The bias and standard error of the two log rates, at the truth of the coverage study."""
+    panel = household.read(*household.simulated_tables(0))
+    model, truth = functools.partial(carriage_model, panel), household.PUBLISHED["published"]
+    params = {"log_rates": np.log(truth.iloc[:2].to_numpy()), "effects": truth.iloc[2:].to_numpy()}
+    settings = [("mean_field", size) for size in (1, 3, 6, None)]
+    rows = {}
+    for simulation, size in (*settings, ("unconditional", 6)):
+        options = {"simulation": simulation, "blocks": panel.covariates["household"]}
+        call = {"model_kwargs": options | {"max_block_size": size}, "progress_bar": False}
+        with warnings.catch_warnings(action="ignore", category=simba.InferenceWarning):
+            laplace = simba.godambe_laplace(jax.random.key(0), model, params, **call)
+        errors = np.sqrt(laplace.standard_error**2 - laplace.bias**2)
+        rows[simulation, size or "whole"] = *laplace.bias[:2], *errors[:2]
+    names = [f"{what} {name}" for what in ("bias", "error") for name in ("community", "household")]
+    return pd.DataFrame(rows, names).T
 
 
 def simulations(folder):
@@ -50,8 +71,12 @@ def simulations(folder):
     return pd.DataFrame(rows, ["beta_lambda[0]", "beta_lambda[1]", "error of the value"]).T
 
 
+TABLES = {each.__name__: each for each in (households, splits, simulations)}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
     parser.add_argument("--data", type=Path, default=paper.DEFAULT_DATA)
-    for table in (households, simulations):
-        print(table(parser.parse_args().data).round(4).to_string(), flush=True)
+    args = parser.parse_args()
+    for name in args.tables or TABLES:
+        print(TABLES[name](args.data).round(4).to_string(), flush=True)
