@@ -27,5 +27,6 @@ nav:
   - Performance: performance.md
   - The method: method.md
   - The full likelihood: baselines.md
+  - The paper, reproduced: reproduction.md
   - Troubleshooting: troubleshooting.md
   - API reference: api.md

@@ -82,7 +82,7 @@ def smc(lab):
         for h in horizons[: lab.size(3, 1)]:
             methods[f"h = {h}"] = particles(baselines.lookahead_particle_filter, horizon=h)
         for label, method in methods.items():
-            keys = range(lab.size(10, 2))
+            keys = range(lab.size(100 if label == "SimBa-CL" else 10, 2))
             runs = np.array(
                 [lab.keep(f"smc {name} {label} {k}", timed, method, k, hmm, y) for k in keys]
             )
