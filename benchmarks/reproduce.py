@@ -35,6 +35,9 @@ class Lab:
     def size(self, full, quick):
         return quick if self.quick else full
 
+    def dataset(self, name):
+        return paper.simulate(0, 20, 10) if self.quick else paper.load(self.data, name)
+
     def keep(self, name, function, *args):
         if name not in self._done:
             self._done[name] = np.asarray(function(*args), float).tolist()
@@ -72,7 +75,7 @@ def smc(lab):
 
     models = {"sis_1000": (paper.SIS, [5, 10]), "seir_1000": (paper.SEIR, [5, 20, 50])}
     for name, (params, horizons) in list(models.items())[: lab.size(2, 1)]:
-        covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, name)
+        covariates, y = lab.dataset(name)
         hmm = paper.build(covariates, len(y), params)
         methods = {
             "SimBa-CL": functools.partial(log_prob, num_simulations=count),
@@ -123,11 +126,8 @@ def earlier(lab):
     """The filters under `earlier_model`, and without row 0's term, which that code leaves out."""
     count, rows = lab.size(1024, 16), {}
 
-    def run(name, seed):
-        covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, name)
-        seir, key = name == "seir_1000", jax.random.key(seed)
-        hmm = earlier_model(covariates, len(y), seir)
-        call = {"hmm": hmm, "obs": y, "num_particles": count}
+    def run(hmm, y, seir, seed):
+        key, call = jax.random.key(seed), {"hmm": hmm, "obs": y, "num_particles": count}
         ahead = baselines.lookahead_particle_filter(key, horizon=50 if seir else 5, **call)
         return (
             baselines.auxiliary_particle_filter(key, **call).log_likelihood,
@@ -136,7 +136,9 @@ def earlier(lab):
         )
 
     for name in lab.size(["sis_1000", "seir_1000"], ["sis_1000"]):
-        runs = [lab.keep(f"earlier {name} {k}", run, name, k) for k in range(lab.size(10, 2))]
+        (covariates, y), seir = lab.dataset(name), name == "seir_1000"
+        hmm, keys = earlier_model(covariates, len(y), seir), range(lab.size(10, 2))
+        runs = [lab.keep(f"earlier {name} {k}", run, hmm, y, seir, k) for k in keys]
         rows[name] = list(map(spread, np.transpose(runs)))
     return pd.DataFrame(rows, ["APF", "look-ahead", "look-ahead without row 0"]).T
 
@@ -264,7 +266,7 @@ def conditional(lab):
 
 def gradients(lab):
     """Mean (sd) gradients in beta_lambda, beside central differences of the value."""
-    covariates, y = paper.simulate(0, 20, 10) if lab.quick else paper.load(lab.data, "sis_1000")
+    covariates, y = lab.dataset("sis_1000")
 
     def value(beta, key, **options):
         hmm = paper.build(covariates, len(y), paper.SIS | {"beta_lambda": beta})

@@ -41,7 +41,7 @@ def auxiliary_particle_filter(
     rng_key: PRNGKeyArray, hmm: IndividualHMM, obs: Any, *, num_particles: int = 1024
 ) -> ParticleResult:
     """Proposals see the current observation. The likelihood estimate is unbiased, but noisy."""
-    return _run(rng_key, hmm, obs, num_particles, np.zeros(hmm.num_individuals, int), None)
+    return _run(rng_key, hmm, obs, num_particles, np.zeros(hmm.num_individuals, int))
 
 
 def block_particle_filter(
@@ -53,7 +53,7 @@ def block_particle_filter(
     blocks: Any = None,
 ) -> ParticleResult:
     """The auxiliary filter with each block, by default each individual, resampled alone. Biased."""
-    return _run(rng_key, hmm, obs, num_particles, blocks, None)
+    return _run(rng_key, hmm, obs, num_particles, blocks)
 
 
 def lookahead_particle_filter(
@@ -66,7 +66,8 @@ def lookahead_particle_filter(
 ) -> ParticleResult:
     """Proposals also see the next `horizon` rows (Rimella, Jewell and Fearnhead). Unbiased."""
     horizon = positive_int("horizon", horizon, minimum=0)
-    return _run(rng_key, hmm, obs, num_particles, np.zeros(hmm.num_individuals, int), horizon)
+    everyone = np.zeros(hmm.num_individuals, int)
+    return _run(rng_key, hmm, obs, num_particles, everyone, horizon, resample_first=True)
 
 
 def _run(
@@ -75,9 +76,10 @@ def _run(
     obs: Any,
     count: int,
     blocks: Any,
-    horizon: int | None,
+    horizon: int = 0,
+    resample_first: bool = False,
 ) -> ParticleResult:
-    """With no horizon, particles are resampled after they move, as in the paper's two APFs."""
+    """By default particles are resampled after they move, as in the paper's two APFs."""
     likelihood = SimBaCLFactor(hmm, simulation="mean_field", log_space=True)._likelihood
     values, partition = (
         checked_observations(hmm, obs),
@@ -85,10 +87,10 @@ def _run(
     )
     emissions, offset = likelihood.emissions(values)
     logs = jnp.stack(emissions, axis=1)
-    ahead = guide(likelihood, values, jnp.exp(logs), horizon or 0)
+    ahead = guide(likelihood, values, jnp.exp(logs), horizon)
     sizes = positive_int("num_particles", count), len(partition.sizes)
     increments, effective = jax.device_get(
-        _filter(rng_key, hmm, logs, ahead, partition.block_of, *sizes, horizon is not None)
+        _filter(rng_key, hmm, logs, ahead, partition.block_of, *sizes, resample_first)
     )
     failed = np.flatnonzero(~np.isfinite(increments))
     if not failed.size:
