@@ -61,6 +61,12 @@ def test_the_block_filter_gives_the_value_of_the_paper(shared_data):
     assert result.log_likelihood == pytest.approx(-79558.4, abs=3 * 4.0)
 
 
+def test_looking_ahead_comes_near_the_paper_under_its_stated_sis_model(shared_data):
+    covariates, y = paper.load(shared_data, "sis_1000")
+    result = LOOKAHEAD(KEY, paper.build(covariates, len(y), paper.SIS), y, horizon=5)
+    assert result.log_likelihood == pytest.approx(-79552.2, abs=3.5 * 1.6)
+
+
 def test_the_auxiliary_filter_gives_the_value_of_the_paper(shared_data):
     covariates, y = paper.load(shared_data, "sis_1000")
     hmm = reproduce.earlier_model(covariates, len(y), seir=False)

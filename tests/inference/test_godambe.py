@@ -189,8 +189,9 @@ def test_the_bias_of_mean_field_in_pairs_is_measured(laplace):
     datasets = [build(-1.4).simulate(key).observations for key in jax.random.split(KEY, 8)]
     datasets = [np.where(np.arange(10)[:, None] % 3, np.nan, y) for y in datasets]
     fits = [simba.fit_map(KEY, model, model_args=(y,), progress_bar=False) for y in datasets]
-    with pytest.warns(simba.InferenceWarning, match="not a root|is biased"):
+    with pytest.warns(simba.InferenceWarning, match="not a root|is biased") as caught:
         result = godambe(model, {"log_beta": -1.4}, datasets[0], num_datasets=60)
+    assert any("not a root" in str(each.message) for each in caught)
     assert_allclose(result.bias, np.mean([fit.params["log_beta"] + 1.4 for fit in fits]), rtol=0.3)
     assert result.standard_error > abs(result.bias)
     assert laplace.bias == 0

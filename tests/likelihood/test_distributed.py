@@ -58,4 +58,6 @@ def test_two_processes_find_the_fit_of_one():
     )
     assert devices == (1, 2, 2)
     assert all(converged)
+    betas = np.exp([log_beta for log_beta, _ in results])
+    np.testing.assert_allclose(betas, betas[0], rtol=1e-3)
     np.testing.assert_allclose(results, [results[0]] * 3, rtol=1e-2)
