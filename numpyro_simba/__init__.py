@@ -1,24 +1,26 @@
 """Simulation-based composite likelihood for individual-based hidden Markov models in NumPyro."""
 
 from numpyro_simba import baselines, models, plots
+from numpyro_simba.analysis.laplace import godambe_laplace
 from numpyro_simba.answers.fit_check import FitCheck, check_fit
 from numpyro_simba.answers.forecasts import Forecast, forecast
 from numpyro_simba.answers.simulation_check import SimulationCheck, check_simulations
 from numpyro_simba.answers.states import StateEstimates, estimate_states
 from numpyro_simba.answers.surfaces import likelihood_surface
 from numpyro_simba.data import Panel, read_panel
+from numpyro_simba.export.laplace import GodambeLaplace
 from numpyro_simba.factor.distribution import SimBaCLFactor
+from numpyro_simba.fitting.fit import MAPResult, fit_map
+from numpyro_simba.godambe.comparison import compare
+from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.hmm.emissions import UNREPORTED, Reported
-from numpyro_simba.hmm.mixing import Groups, Homogeneous, Mixing
+from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
+from numpyro_simba.hmm.mixing.matrix import Mixing
+from numpyro_simba.hmm.mixing.network import Network
+from numpyro_simba.hmm.mixing.spatial import Spatial
 from numpyro_simba.hmm.model import IndividualHMM
-from numpyro_simba.hmm.network import Network
 from numpyro_simba.hmm.simulation import Simulation
-from numpyro_simba.hmm.spatial import Spatial
-from numpyro_simba.inference.comparison import compare
-from numpyro_simba.inference.fit import InferenceWarning, MAPResult, fit_map
-from numpyro_simba.inference.godambe import godambe_laplace
-from numpyro_simba.inference.hypotheses import HypothesisTest
-from numpyro_simba.inference.laplace import GodambeLaplace
+from numpyro_simba.program.warning import InferenceWarning
 
 __all__ = [
     "UNREPORTED",

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.emissions import Reported
-from numpyro_simba.hmm.mixing import Homogeneous, Mixing
+from numpyro_simba.hmm.mixing.counts import Homogeneous
+from numpyro_simba.hmm.mixing.matrix import Mixing
+from numpyro_simba.hmm.mixing.spatial import Spatial
 from numpyro_simba.hmm.model import IndividualHMM
-from numpyro_simba.hmm.spatial import Spatial
 
 __all__ = ["seir", "sinr", "sis", "spatial_sis"]
 

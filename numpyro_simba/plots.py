@@ -11,12 +11,12 @@ from scipy import stats
 from numpyro_simba.answers.fit_check import FitCheck
 from numpyro_simba.answers.forecasts import Forecast
 from numpyro_simba.answers.states import StateEstimates, select_state
-from numpyro_simba.hmm.checks import check_shape, unknown_name
-from numpyro_simba.inference.differences import square_root
-from numpyro_simba.inference.fit import MAPResult
-from numpyro_simba.inference.intervals import checked_level
-from numpyro_simba.inference.laplace import GodambeLaplace
-from numpyro_simba.inference.space import element_names
+from numpyro_simba.export.laplace import GodambeLaplace
+from numpyro_simba.fitting.fit import MAPResult
+from numpyro_simba.godambe.laplace import objective_of, require_identified
+from numpyro_simba.hmm.checks import check_shape, checked_level, unknown_name
+from numpyro_simba.program.differences import square_root
+from numpyro_simba.program.space import element_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,7 +158,7 @@ def ellipse(
     for name in (x, y):
         if name not in laplace.names:
             raise unknown_name("parameter", name, laplace.names)
-    laplace._require_identified()
+    require_identified(laplace)
     ax, pair = _axes(ax), [laplace.names.index(x), laplace.names.index(y)]
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = (
@@ -176,7 +176,7 @@ def ellipse(
         return [columns[x], columns[y]]
 
     (line,) = ax.plot(
-        *coordinates(laplace._space.params(z)), label=f"{level:.0%}, {laplace.method}"
+        *coordinates(objective_of(laplace).space.params(z)), label=f"{level:.0%}, {laplace.method}"
     )
     ax.plot(*coordinates(laplace.params), "o", color=line.get_color())
     if truth is not None:

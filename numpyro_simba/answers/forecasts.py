@@ -14,10 +14,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from numpyro_simba.answers.states import band
 from numpyro_simba.answers.subject import Estimate, Subject
+from numpyro_simba.export.labels import storable
 from numpyro_simba.hmm.checks import positive_int, state_index
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.simulation import INVALID, simulate
-from numpyro_simba.inference.labels import storable
 from numpyro_simba.likelihood import histories
 
 
@@ -87,7 +87,9 @@ def forecast(
         _, likelihood, obs, filter_key, _, _ = subject.at(z, filter_key)
         now = histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0]
         hmm = likelihood.hmm if future is None else future(values(z))
-        return simulate(path_key, tuple(now.T), hmm._dynamics, (), rows).states.astype(jnp.int16)
+        return simulate(path_key, tuple(now.T), process_of(hmm).dynamics, (), rows).states.astype(
+            jnp.int16
+        )
 
     states = subject.over_draws(one_future, num_draws)
     if failed := (states == INVALID).any(axis=(1, 2)).sum():
@@ -113,7 +115,8 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
         )
     # JAX would silently reuse the last row of an array that is too short.
     law = checkify.checkify(
-        lambda t: hmm._dynamics.law(t, hmm._start, False), checkify.index_checks
+        lambda t: process_of(hmm).dynamics.law(t, process_of(hmm).initial, False),
+        checkify.index_checks,
     )
     if jax.jit(law)(jnp.int32(last_row))[0].get() is not None:
         raise ValueError(

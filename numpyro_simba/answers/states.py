@@ -11,9 +11,8 @@ from jaxtyping import PRNGKeyArray
 from scipy import stats
 
 from numpyro_simba.answers.subject import Estimate, Subject
-from numpyro_simba.hmm.checks import state_index
-from numpyro_simba.inference.intervals import checked_level
-from numpyro_simba.inference.labels import labelled, storable
+from numpyro_simba.export.labels import labelled, storable
+from numpyro_simba.hmm.checks import checked_level, state_index
 from numpyro_simba.likelihood import histories
 
 

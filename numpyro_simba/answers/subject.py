@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from numpyro_simba.export.laplace import GodambeLaplace
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.godambe.laplace import draw_unconstrained
 from numpyro_simba.hmm.checks import positive_int, unknown_name
-from numpyro_simba.inference.keys import split_keys
-from numpyro_simba.inference.laplace import GodambeLaplace
-from numpyro_simba.inference.space import map_staged, space_at
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.space import map_staged, space_at
 
 Estimate = Mapping[str, Any] | GodambeLaplace
 
@@ -54,7 +55,7 @@ class Subject:
         """Stack `function(z, key)` over parameter draws, or over copies of a point estimate."""
         z = np.tile(self.space.point, (positive_int("num_draws", count), 1))
         if self._laplace is not None:
-            z = self._laplace._draw(self.next_key(), count)
+            z = draw_unconstrained(self._laplace, self.next_key(), count)
         keys = jax.random.split(self.next_key(), count)
         staged = self.space.stage(function, keys[0])
         return jax.device_get(map_staged(staged, jnp.asarray(z, float), keys))

@@ -8,10 +8,10 @@ import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.answers.subject import Estimate, values_of
-from numpyro_simba.inference.hypotheses import assign
-from numpyro_simba.inference.keys import split_keys
-from numpyro_simba.inference.objective import Objective
-from numpyro_simba.inference.space import space_at
+from numpyro_simba.godambe.hypotheses import assign
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.objective import Objective
+from numpyro_simba.program.space import space_at
 
 
 def likelihood_surface(

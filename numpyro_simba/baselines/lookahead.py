@@ -26,7 +26,7 @@ def guide(likelihood: Likelihood, obs: Observations, emissions: Table, horizon: 
     others = jnp.nan_to_num(histories.smoothed(likelihood, obs, jax.random.key(0)))
 
     def matrix(t: Array) -> Float[Array, "states states individuals"]:
-        law: Law = likelihood.hmm._dynamics.law(t, tuple(others[t].T), one_hot=False)
+        law: Law = likelihood.process.dynamics.law(t, tuple(others[t].T), one_hot=False)
         rows = [[jnp.broadcast_to(row.get(j, 0.0), size) for j in range(num_states)] for row in law]
         return jnp.array(rows)
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba.baselines.lookahead import Table, guide
-from numpyro_simba.factor.distribution import SimBaCLFactor
+from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import one_hot, propagate
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words
 from numpyro_simba.likelihood.average import log_sum
 from numpyro_simba.likelihood.observations import checked_observations, labels_of
@@ -80,7 +80,7 @@ def _run(
     resample_first: bool = False,
 ) -> ParticleResult:
     """By default particles are resampled after they move, as in the paper's two APFs."""
-    likelihood = SimBaCLFactor(hmm, simulation="mean_field", log_space=True)._likelihood
+    likelihood = likelihood_of(SimBaCLFactor(hmm, simulation="mean_field", log_space=True))
     values, partition = (
         checked_observations(hmm, obs),
         make_partition(blocks, None, hmm.num_individuals),
@@ -161,12 +161,14 @@ def _filter(
     def step(particles: Particles, t: Array) -> tuple[Particles, tuple[Array, Array]]:
         def predict(states: Array) -> Array:
             occupancy = one_hot(states, num_states)
-            return jnp.stack(propagate(hmm._dynamics.law(t, occupancy, one_hot=True), occupancy))
+            return jnp.stack(
+                propagate(process_of(hmm).dynamics.law(t, occupancy, one_hot=True), occupancy)
+            )
 
         owed = sum(share * ahead[t, k] for k, share in enumerate(one_hot(particles, num_states)))
         return advance(jax.vmap(predict, out_axes=1)(particles), owed, t + 1)
 
-    start = jnp.broadcast_to(jnp.stack(hmm._start)[:, None], (num_states, count, size))
+    start = jnp.broadcast_to(jnp.stack(process_of(hmm).initial)[:, None], (num_states, count, size))
     particles, first = advance(start, 1.0, 0)
     later = jax.lax.scan(step, particles, jnp.arange(num_times - 1, dtype=jnp.int32))[1]
     return jnp.append(first[0], later[0]), jnp.append(first[1], later[1])

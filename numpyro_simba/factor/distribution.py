@@ -15,7 +15,7 @@ from numpyro.primitives import _PYRO_STACK
 
 from numpyro_simba._tracing.records import known
 from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.observations import (
@@ -104,7 +104,7 @@ class SimBaCLFactor(dist.Distribution):
     ) -> None:
         if not isinstance(hmm, IndividualHMM):
             raise TypeError(f"hmm must be an IndividualHMM, got {hmm!r}.")
-        if not hmm._channels:
+        if not process_of(hmm).channels:
             raise ValueError("The model has no emission: call .observe(...) on it first.")
         options = Options(
             num_simulations=num_simulations,
@@ -231,3 +231,7 @@ def explain(evaluation: Evaluation, terms: Any) -> str | None:
 
 def _key_from_handlers() -> PRNGKeyArray | None:
     return numpyro.prng_key() if _PYRO_STACK else None
+
+
+def likelihood_of(factor: SimBaCLFactor) -> Likelihood:
+    return factor._likelihood

@@ -37,6 +37,12 @@ def positive_int(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def checked_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}, but must be between 0 and 1, such as 0.95.")
+    return level
+
+
 def as_floats(name: str, value: Any) -> Any:
     """An array of JAX's default float type. Known values stay known, also under `jit`."""
     if is_traced(value):

@@ -12,7 +12,7 @@ from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba._tracing.subsets import Subset, evaluate_on
 from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_name
 from numpyro_simba.hmm.hazards import compete
-from numpyro_simba.hmm.mixing import Matrix
+from numpyro_simba.hmm.mixing.matrix import Matrix
 
 Row = Int[Array, ""]
 # One array per state, because a trailing axis of states defeats XLA's vectoriser.

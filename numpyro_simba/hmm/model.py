@@ -23,7 +23,9 @@ from numpyro_simba.hmm.dynamics import (
 )
 from numpyro_simba.hmm.emissions import Channel, Reported, make_channel
 from numpyro_simba.hmm.faults import describe_fault
-from numpyro_simba.hmm.mixing import Homogeneous, Mixing, as_matrix
+from numpyro_simba.hmm.mixing.counts import Homogeneous
+from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
+from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
 
 _EVERYONE = Homogeneous()
@@ -251,3 +253,7 @@ class IndividualHMM:
         else:
             value = checks.probability(name, value)
         return lambda t, pressure: jnp.asarray(value)[t] if value.ndim == 2 else value
+
+
+def process_of(hmm: IndividualHMM) -> Process:
+    return Process(hmm._start, hmm._dynamics, hmm._channels, hmm._grid)

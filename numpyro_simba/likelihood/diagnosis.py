@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.hmm.faults import describe_fault
+from numpyro_simba.hmm.model import process_of
 from numpyro_simba.likelihood import histories
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.observations import Labels
@@ -16,7 +17,7 @@ def explain_nan(
     likelihood: Likelihood, obs: np.ndarray, rng_key: PRNGKeyArray, labels: Labels
 ) -> str:
     hmm = likelihood.hmm
-    if np.isnan(jax.device_get(hmm._start)).any():
+    if np.isnan(jax.device_get(process_of(hmm).initial)).any():
         return "The initial probabilities are not a distribution: keep their sum in [0, 1]."
     emissions = np.stack(likelihood.emissions(obs)[0])
     for state, row, individual in np.argwhere(np.isnan(emissions) | (emissions == np.inf))[:1]:
@@ -29,7 +30,9 @@ def explain_nan(
     row = max(int(np.isnan(evidence).any(axis=1).argmax()) - 1, 0)
     time = labels.times.astype(str)[row]
     occupancy = tuple(state[row] for state in others)
-    return describe_fault(hmm.states, hmm._dynamics, row, occupancy, labels.individuals, time) or (
+    return describe_fault(
+        hmm.states, process_of(hmm).dynamics, row, occupancy, labels.individuals, time
+    ) or (
         f"The step from time {time} has a negative rate or a probability outside [0, 1] for some "
         "states of a block's members. Make the transitions valid under every possible pressure."
     )

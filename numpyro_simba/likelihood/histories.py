@@ -42,7 +42,7 @@ def filtered(
             for old, new in zip(total, masked, strict=True)
         )
 
-    num_times, size = likelihood.hmm._grid
+    num_times, size = likelihood.process.grid
     shapes = (len(problem.initial), size), (1, problem.layout.num_blocks)
     start = tuple(jnp.full((1 if last_only else num_times, *s), -jnp.inf, float) for s in shapes)
     joint, evidence = map(log_sum, fold(problem, likelihood.schedule.gradient_chunk, add, start))

@@ -9,9 +9,10 @@ from jaxtyping import Array, Int
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.mixing.views import cells_of, links_of
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.buckets import Bucket, make_bucket
-from numpyro_simba.likelihood.feedback_plan import FeedbackPlan, plan_feedback, refines
+from numpyro_simba.likelihood.feedback.plan import FeedbackPlan, plan_feedback, refines
 from numpyro_simba.likelihood.options import FeedbackName
 from numpyro_simba.likelihood.partition import Partition
 
@@ -45,7 +46,7 @@ class Layout:
 
 
 def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName) -> Layout:
-    dynamics, tables, block_of = hmm._dynamics, partition.by_size(), partition.block_of
+    dynamics, tables, block_of = process_of(hmm).dynamics, partition.by_size(), partition.block_of
     if isinstance(dynamics, KernelDynamics):
         confined = [not block_of.any()]
     else:
@@ -64,9 +65,9 @@ def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName
 
 
 def _is_confined(pressure: Pressure, block_of: np.ndarray) -> bool:
-    if (cells := pressure.mixing._cells(len(block_of))) is not None:
+    if (cells := cells_of(pressure.mixing, len(block_of))) is not None:
         return refines(cells, block_of)
-    if (links := pressure.mixing._links()) is not None:
+    if (links := links_of(pressure.mixing)) is not None:
         return bool((block_of[links[0]] == block_of[links[1]]).all())
     return not block_of.any()
 

@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from numpyro_simba._tracing.records import evolve, record, static
 from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.emissions import Grid, ReportChannel
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.likelihood.average import log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import PerBlock
@@ -45,6 +46,10 @@ class Likelihood:
         return likelihood
 
     @property
+    def process(self) -> Process:
+        return process_of(self.hmm)
+
+    @property
     def is_simulated(self) -> bool:
         return self.options.simulation != "mean_field"
 
@@ -67,7 +72,7 @@ class Likelihood:
     def emissions(self, obs: Observations) -> tuple[list[Grid], Float[Array, " individuals"]]:
         """Each state's likelihood terms (logs if `log_space`), and the log of a shared factor."""
         terms, valid = [], jnp.ones(obs.shape[1], bool)
-        for c, channel in enumerate(self.hmm._channels):
+        for c, channel in enumerate(self.process.channels):
             missing = jnp.isnan(obs[..., c])
             values = jnp.where(missing, 0.0, obs[..., c])
             valid &= (missing | channel.supports(values)).all(axis=0)
@@ -96,8 +101,8 @@ class Likelihood:
         # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
         words = key_words(jax.random.fold_in(rng_key, 0x51B4))
         return Problem(
-            initial=self.hmm._start,
-            dynamics=self.hmm._dynamics,
+            initial=self.process.initial,
+            dynamics=self.process.dynamics,
             layout=self.layout,
             first_emissions=first,
             later_emissions=later,
@@ -111,7 +116,7 @@ class Likelihood:
     @property
     def log_space(self) -> bool:
         """Scaled arithmetic drops a state 1e38 times less likely than the rest; is that a risk?"""
-        channels = self.hmm._channels
+        channels = self.process.channels
         if not all(channel.is_tabular for channel in channels):
             return True
         if self.options.log_space is not None:
@@ -125,9 +130,10 @@ class Likelihood:
 
 
 def _is_recurrent(hmm: IndividualHMM) -> bool:
-    if not isinstance(hmm._dynamics, RateDynamics):
+    dynamics = process_of(hmm).dynamics
+    if not isinstance(dynamics, RateDynamics):
         return False
     graph = np.zeros((len(hmm.states),) * 2)
-    for transition in hmm._dynamics.transitions:
+    for transition in dynamics.transitions:
         graph[transition.source, transition.target] = 1
     return connected_components(graph, connection="strong")[0] == 1

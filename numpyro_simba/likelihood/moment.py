@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import known, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.dynamics import Law, Occupancy, Pressure, Pressures, Row
+from numpyro_simba.hmm.mixing.views import entries_of
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Influence:
         def entries(pressure: Pressure) -> Any:
             if not senders.size:
                 return None
-            values = pressure.mixing._entries(
-                np.tile(receivers, len(senders)), senders.ravel(), size
+            values = entries_of(
+                pressure.mixing, np.tile(receivers, len(senders)), senders.ravel(), size
             )
             array = known(values)
             return None if array is not None and not array.any() else values.reshape(senders.shape)

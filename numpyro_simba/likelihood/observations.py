@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_simba._tracing.records import is_traced, known
 from numpyro_simba.hmm.checks import as_floats, check_shape
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.likelihood import Observations
 
 NO_OBSERVATIONS = (
@@ -33,7 +33,7 @@ def labels_of(hmm: IndividualHMM, obs: Any) -> Labels:
     times = getattr(obs, "times", None) if frame is None else frame.index
     individuals = getattr(obs, "individuals", None) if frame is None else frame.columns
     channels = getattr(obs, "channels", None) if frame is None else None
-    sizes = (*hmm._grid, len(hmm._channels))
+    sizes = full_shape(hmm)
     return Labels(
         *(
             pd.RangeIndex(size) if given is None else pd.Index(given)
@@ -42,8 +42,14 @@ def labels_of(hmm: IndividualHMM, obs: Any) -> Labels:
     )
 
 
+def full_shape(hmm: IndividualHMM) -> tuple[int, int, int]:
+    """The numbers of times, individuals and channels."""
+    return hmm.num_times, hmm.num_individuals, len(process_of(hmm).channels)
+
+
 def event_shape(hmm: IndividualHMM) -> tuple[int, ...]:
-    return hmm._grid if len(hmm._channels) == 1 else (*hmm._grid, len(hmm._channels))
+    shape = full_shape(hmm)
+    return shape[:2] if shape[2] == 1 else shape
 
 
 def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
@@ -53,7 +59,7 @@ def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
     if isinstance(obs, np.ma.MaskedArray):
         obs = np.ma.filled(obs.astype(float), np.nan)
     values = as_floats("obs", obs)
-    shape, full = event_shape(hmm), (*hmm._grid, len(hmm._channels))
+    shape, full = event_shape(hmm), full_shape(hmm)
     if values.shape != full:
         if values.shape[-len(shape) :] != shape:
             axes = "(times, individuals)" if len(shape) == 2 else "(times, individuals, channels)"
@@ -65,7 +71,7 @@ def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
 
 
 def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> None:
-    for c, channel in enumerate(hmm._channels):
+    for c, channel in enumerate(process_of(hmm).channels):
         column = values[..., c]
         with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
             supported = known(channel.supports(column))
@@ -73,7 +79,7 @@ def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> Non
         bad = np.isinf(column) if supported is None else ~(supported | np.isnan(column))
         if bad.any():
             place = tuple(np.argwhere(bad)[0])
-            where = f" in channel {labels.channels[c]}" if len(hmm._channels) > 1 else ""
+            where = f" in channel {labels.channels[c]}" if len(labels.channels) > 1 else ""
             raise ValueError(
                 f"The observation {column[place]:g} of {labels.place(*place[-2:])}{where} is "
                 f"outside the emission's support: {channel.describe()}. {bad.sum()} values are. "

@@ -14,7 +14,7 @@ from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
 from numpyro_simba.likelihood.beliefs import LogBelief, PerBlock, ScaledBelief
 from numpyro_simba.likelihood.buckets import SmallBlocks
-from numpyro_simba.likelihood.feedback import Moves, feedback_weights
+from numpyro_simba.likelihood.feedback.weights import Moves, feedback_weights
 from numpyro_simba.likelihood.layout import Layout
 from numpyro_simba.likelihood.moment import Moment
 from numpyro_simba.likelihood.options import Options

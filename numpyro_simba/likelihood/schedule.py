@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_simba.hmm.dynamics import RateDynamics
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.mixing.views import links_of
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.partition import Partition
 
@@ -31,7 +32,8 @@ class Schedule(NamedTuple):
 
 def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) -> Schedule:
     """Raises MemoryError if even one simulation at a time would not fit."""
-    num_times, size = hmm._grid
+    process = process_of(hmm)
+    dynamics, channels, (num_times, size) = process.dynamics, process.channels, process.grid
     num_states, width = len(hmm.states), jnp.result_type(float).itemsize
     budget = options.memory_budget or _default_budget()
     sizes = partition.sizes.astype(float)
@@ -40,12 +42,12 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
         # A step holds both halves of each block's law, and their derivatives.
         work = width * joint * (8 * num_states ** np.ceil(sizes / 2) + 6 * num_states * sizes)
     stored = width * (joint * (2 if options.feedback else 1) + sizes + 1)
-    pressures = hmm._dynamics.pressures if isinstance(hmm._dynamics, RateDynamics) else []
+    pressures = dynamics.pressures if isinstance(dynamics, RateDynamics) else []
     mixing_sizes = [leaf.size for p in pressures for leaf in jax.tree.leaves(p.mixing)]
-    edges = max((len(e[0]) for p in pressures if (e := p.mixing._links())), default=0)
+    edges = max((len(e[0]) for p in pressures if (e := links_of(p.mixing))), default=0)
     step = work.sum() + width * edges * (4 + 24 * bool(options.feedback))
     # The data, and each state's emission term with its derivative and that of one chunk.
-    shared = width * num_times * size * (len(hmm._channels) + 3 * num_states)
+    shared = width * num_times * size * (len(channels) + 3 * num_states)
     shared += 3 * width * sum(mixing_sizes)
 
     segment = None

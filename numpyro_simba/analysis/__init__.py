@@ -1,0 +1,1 @@
+"""Whole analyses: the calls that join the rooms below."""

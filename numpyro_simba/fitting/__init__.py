@@ -1,0 +1,1 @@
+"""Point estimates: where to start, ascent, and roots of a simulated score."""

@@ -1,0 +1,155 @@
+"""A normal approximation with the Godambe covariance, and the questions it answers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import stats
+
+from numpyro_simba.godambe import hypotheses, intervals
+from numpyro_simba.godambe.hypotheses import HypothesisTest
+from numpyro_simba.godambe.sandwich import Sandwich
+from numpyro_simba.godambe.sensitivity import Draws
+from numpyro_simba.hmm.checks import checked_level, positive_int
+from numpyro_simba.program.differences import inverse_root, square_root, standardised_eigh
+from numpyro_simba.program.keys import generator_of
+from numpyro_simba.program.objective import Objective, Square
+from numpyro_simba.program.space import Params, Vector, element_names
+
+
+class Laplace:
+    """All of `GodambeLaplace` but its export, which lives in a room above."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        draws: Draws,
+        sandwich: Sandwich,
+        curvatures: tuple[Square, Square],
+        *,
+        estimate_mc_error: Vector,
+        standard_error_mc_error: Vector,
+    ) -> None:
+        self._objective, self._space, self._sandwich = objective, objective.space, sandwich
+        self._other_curvature = curvatures[1]
+        self.names, self.mean = tuple(self._space.names), self._space.point
+        self.params = self._space.params(self.mean)
+        self.covariance, self.widening = sandwich.covariance, sandwich.widening
+        self.bias = sandwich.bias
+        self.standard_error = np.sqrt(np.diag(self.covariance))
+        self.sensitivity, self.variability = draws.sensitivity, draws.variability
+        self.curvature = curvatures[0] + curvatures[1]
+        self.estimate_mc_error = estimate_mc_error
+        self.standard_error_mc_error = standard_error_mc_error
+        self.method, self._num_scores = draws.method, len(draws.scores)
+
+    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each site's constrained `(low, high)`, `numpyro.deterministic` sites included."""
+        described = intervals.describe_sites(self._space, self._sandwich, level)
+        return {name: (each.low, each.high) for name, each in described.items()}
+
+    def derived_interval(
+        self, function: Callable[[Params], Any], level: float = 0.95
+    ) -> tuple[Any, Any]:
+        """The `(low, high)` of a JAX function of the sites' values."""
+        return intervals.describe(self._space, self._sandwich, function, level)[2:]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per element of each site: its estimate, standard error and interval."""
+        tables = [
+            pd.DataFrame(
+                {column: np.ravel(values) for column, values in each._asdict().items()},
+                index=element_names(name, np.shape(each.estimate)),
+            )
+            for name, each in intervals.describe_sites(self._space, self._sandwich, level).items()
+        ]
+        return pd.concat(tables)
+
+    def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
+        """Whether the joint confidence ellipsoid holds these constrained values.
+
+        Its size is Hotelling's, which allows for V being estimated from simulated data sets.
+        """
+        offset = self._space.unconstrain({k: [v] for k, v in params.items()})[0] - self.mean
+        if not np.isfinite(offset).all():
+            names = ", ".join(np.array(self.names)[~np.isfinite(offset)])
+            raise ValueError(f"The values given for {names} are not strictly inside the support.")
+        # The last columns of Q are the directions at right angles to the flat ones.
+        num_flat = self._sandwich.flat.shape[1]
+        basis = np.linalg.qr(self._sandwich.flat, mode="complete").Q[:, num_flat:]
+        spread = inverse_root(basis.T @ self._sandwich.finite_covariance @ basis, floor=1e-15)
+        distance = np.sum((spread.T @ basis.T @ offset) ** 2)
+        return bool(distance <= self._threshold(checked_level(level), basis.shape[1]))
+
+    def sample(self, rng_key: PRNGKeyArray, n: int = 1000) -> Params:
+        """Constrained draws of the parameter sites, along a leading axis."""
+        return self._space.params(draw_unconstrained(self, rng_key, n))
+
+    def adjust(self, draws: Mapping[str, Any]) -> Params:
+        """Stretch NUTS or SVI draws about their mean until they have the Godambe covariance.
+
+        This is the open-faced sandwich, on the unconstrained scale. `draws` maps sites to arrays
+        with leading axes (draws,) or (chains, draws). Deterministic sites are computed anew.
+        """
+        require_identified(self)
+        space = self._space
+        if missing := [name for name in space.shapes if name not in draws]:
+            raise ValueError(f"draws lacks {missing}: pass the draws of every parameter site.")
+        first = next(iter(space.shapes))
+        batch = np.shape(draws[first])[: np.ndim(draws[first]) - np.ndim(self.params[first])]
+        z = space.unconstrain(
+            {name: np.reshape(draws[name], (-1, *v.shape)) for name, v in self.params.items()}
+        )
+        scaled = (z - z.mean(axis=0)) / self.standard_error
+        current = np.atleast_2d(np.cov(scaled.T)) if len(z) > len(self.mean) else np.zeros((1, 1))
+        if not np.isfinite(current).all() or standardised_eigh(current)[0][0] < 1e-9:
+            raise ValueError(
+                f"The {len(z)} draws do not spread in all {len(self.mean)} directions inside the "
+                "support. Use more draws, from NUTS or a guide other than AutoDelta."
+            )
+        target = self.covariance / np.outer(self.standard_error, self.standard_error)
+        stretch = _power(current, -0.5) @ _power(target, 0.5)
+        adjusted = z.mean(axis=0) + scaled @ stretch * self.standard_error
+        return space.constrain(adjusted.reshape(*batch, -1))
+
+    def wald_test(self, restriction: Mapping[str, Any] | Callable[[Params], Any]) -> HypothesisTest:
+        """Test values, as in `{"beta[1]": 0.0}`, or that a JAX function of the sites is zero."""
+        return hypotheses.wald_test(self._space, self._sandwich, restriction)
+
+    def likelihood_ratio_test(self, restriction: Mapping[str, Any]) -> HypothesisTest:
+        """Test values by refitting with them fixed. Needs mean field, or independent blocks."""
+        return hypotheses.likelihood_ratio_test(self._objective, self._sandwich, restriction)
+
+    def __repr__(self) -> str:
+        return f"GodambeLaplace(method={self.method!r}, names={self.names})"
+
+    def _threshold(self, level: float, size: int) -> float:
+        count = self._num_scores
+        if self.method == "observed" or count <= size:
+            return stats.chi2.ppf(level, size)
+        return size * (count - 1) / (count - size) * stats.f.ppf(level, size, count - size)
+
+
+def objective_of(laplace: Laplace) -> Objective:
+    return laplace._objective
+
+
+def draw_unconstrained(
+    laplace: Laplace, rng_key: PRNGKeyArray, count: int
+) -> Float[np.ndarray, "draws parameters"]:
+    require_identified(laplace)
+    noise = generator_of(rng_key).standard_normal((positive_int("n", count), len(laplace.mean)))
+    return laplace.mean + noise @ square_root(laplace.covariance).T
+
+
+def require_identified(laplace: Laplace) -> None:
+    if laplace._sandwich.unidentified.any():
+        names = ", ".join(np.array(laplace.names)[laplace._sandwich.unidentified])
+        raise ValueError(f"{names}: not identified, so no draws exist. Give them proper priors.")
+
+
+def _power(matrix: Square, exponent: float) -> Float[Array | np.ndarray, "size size"]:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**exponent @ vectors.T

@@ -1,0 +1,80 @@
+"""Widen the variance of a parameter whose likelihood has a long tail.
+
+The log of a small background rate is the usual case. The data rule out large values but never 0,
+so a high estimate comes with a misleadingly small standard error. The likelihood is then close to
+normal in exp(power * z) and not in z.
+"""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from numpyro_simba.godambe.sandwich import Sandwich
+from numpyro_simba.program.differences import bounded
+from numpyro_simba.program.objective import Objective, Square
+from numpyro_simba.program.space import Vector
+
+# The tail is followed this many standard errors out, since with a flat prior it never ends.
+_REACH = 8
+# The number of steps out at which the tail is checked.
+_FAR = 3
+
+
+def widened(
+    result: Sandwich, objective: Objective, curvature: Square, keys: list[PRNGKeyArray]
+) -> Sandwich:
+    """Raise each variance to the mean square about the estimate, under the tail and the priors."""
+    z, errors = objective.space.point, np.sqrt(np.diag(result.plain))
+    steps = np.diag(bounded(np.diag(errors), z))
+
+    def mean_scores(points: np.ndarray) -> np.ndarray:
+        scores = objective.factor_scores([(point, key, None) for point in points for key in keys])
+        return np.reshape([s.gradient for s in scores], (len(points), len(keys), -1)).mean(axis=1)
+
+    def own_scores(offsets: Vector) -> Vector:
+        """Each parameter's score when it alone is moved."""
+        return np.diag(mean_scores(z + np.diag(offsets)))
+
+    here = mean_scores(z[None])[0]
+    behind, ahead = own_scores(-steps), own_scores(steps)
+    powers = np.array(list(map(fitted_power, behind, here, ahead, steps)))
+    # The score is steep on one side. Far out on the other it should bear out the tail.
+    steep = np.sign(powers) * steps
+    steep_scores, far_scores = np.where(powers > 0, ahead, behind), own_scores(-_FAR * steep)
+    slopes, widening = objective.outside_gradient(z), np.zeros(len(z))
+    for i in np.flatnonzero(~result.unidentified & (powers != 0) & np.isfinite(far_scores)):
+        power = confirmed_power(powers[i], here[i], steep[i], steep_scores[i], far_scores[i])
+        spread = mean_square(errors[i], power, slopes[i], curvature[i, i])
+        widening[i] = max(spread - errors[i] ** 2, 0)
+    return result._replace(widening=widening)
+
+
+def fitted_power(behind: float, here: float, ahead: float, step: float) -> float:
+    """The power for which three scores, a step apart, come from a normal likelihood; else 0.
+
+    Such a score is (here - information * (a - 1) / power) * a, where a = exp(power * offset).
+    Eliminating the information between the two sides leaves a cubic in a.
+    """
+    if step == 0 or not np.isfinite([behind, here, ahead]).all():
+        return 0.0
+    roots = np.roots([behind, -here, -here, ahead])
+    powers = np.log(roots.real[(roots.imag == 0) & (roots.real > 0)]) / step
+    return float(min(powers, key=abs, default=0.0))
+
+
+def confirmed_power(most: float, here: float, step: float, steep: float, far: float) -> float:
+    """The power, up to `most`, that best predicts the `far` score from the `steep` one."""
+    powers = most * np.linspace(0.01, 1, 100)
+    near_growth, far_growth = np.exp(powers * step), np.exp(-_FAR * powers * step)
+    information = (here - steep / near_growth) / (near_growth - 1)
+    predicted = (here - information * (far_growth - 1)) * far_growth
+    return float(powers[np.argmin(abs(predicted - far))])
+
+
+def mean_square(error: float, power: float, prior_slope: float, prior_curvature: float) -> float:
+    from_prior = np.clip(prior_curvature, 0, error**-2)
+    offset = np.linspace(-_REACH, _REACH, 321) * error
+    bent = np.expm1(np.minimum(power * offset, 30)) / power
+    # At the estimate the likelihood's slope cancels the priors'.
+    log_likelihood = -(error**-2 - from_prior) * bent**2 / 2 - prior_slope * bent
+    log_density = log_likelihood + prior_slope * offset - from_prior * offset**2 / 2
+    return float(np.average(offset**2, weights=np.exp(np.minimum(log_density, 0))))

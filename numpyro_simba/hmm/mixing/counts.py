@@ -1,0 +1,60 @@
+"""Mixing by counts: over everyone, or within groups."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba.hmm.checks import check_shape, factorize
+from numpyro_simba.hmm.mixing.matrix import Matrix
+
+
+def population_sum(values: Float[Array, "... individuals"]) -> Float[Array, "..."]:
+    """On the CPU a dot product is faster than a sum."""
+    return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
+@record
+class Homogeneous(Matrix):
+    """Everyone meets everyone else with weight 1."""
+
+    def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
+        return population_sum(values) - values
+
+    def _cells(self, size: int) -> Int[np.ndarray, " individuals"]:
+        return np.zeros(size, np.int32)
+
+
+@record
+class Groups(Matrix):
+    """Individuals with the same label meet with weight 1.
+
+    Args:
+        labels: One label per individual, of any type and in any order.
+    """
+
+    _codes: Int[Any, " individuals"]
+    _num_groups: int = static()
+
+    def __init__(self, labels: Any) -> None:
+        if is_traced(labels):
+            labels = jnp.asarray(labels)
+            codes: Any = jnp.unique(labels, size=labels.size, return_inverse=True)[1]
+            count = labels.size
+        else:
+            codes, names = factorize("The Groups label", labels)
+            count = len(names)
+        vars(self).update(_codes=codes, _num_groups=count)
+
+    def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
+        sums = jax.ops.segment_sum(values, self._codes, self._num_groups, mode="promise_in_bounds")
+        return sums.at[self._codes].get(mode="promise_in_bounds") - values
+
+    def _check_size(self, size: int) -> None:
+        check_shape("The Groups labels", self._codes.shape, {"(individuals,)": (size,)})
+
+    def _cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
+        return known(self._codes)

@@ -1,0 +1,185 @@
+"""Mixing by an explicit matrix, dense or sparse."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
+from numpyro_simba.hmm.mixing.matrix import Index, Matrix
+
+# A known dense matrix with a smaller share of non-zero entries is stored by its edges.
+_SPARSE_SHARE = 0.1
+
+
+@record
+class Weighted(Matrix):
+    """Weights for every pair, or for the listed edges only."""
+
+    _weights: Float[Any, "size size"] | Float[Any, " edges"]
+    _edges: tuple[Int[Any, " edges"], Int[Any, " edges"]] | None
+    _size: int | None = static()
+
+    def _store_dense(self, name: str, weights: Any) -> None:
+        size = len(weights)
+        arrays: Any = jnp if is_traced(weights) else np
+        weights = arrays.where(arrays.eye(size, dtype=bool), 0, weights)
+        vars(self).update(_weights=_checked(name, weights), _edges=None, _size=size)
+
+    def _store_edges(
+        self, name: str, receivers: Any, senders: Any, weights: Any, size: int | None
+    ) -> None:
+        if is_traced((receivers, senders)):
+            weights = jnp.where(receivers == senders, 0, weights)
+        else:
+            order = np.lexsort((senders, receivers))
+            order = order[receivers[order] != senders[order]]
+            receivers, senders = receivers[order].astype(np.int32), senders[order].astype(np.int32)
+            weights = weights[order]
+        vars(self).update(_weights=_checked(name, weights), _edges=(receivers, senders), _size=size)
+
+    def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
+        if self._edges is None:
+            return jnp.dot(self._weights, values, precision="highest")
+        receivers, senders = self._edges
+        unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        sent = self._weights * jnp.asarray(values).at[senders].get(**unchecked)
+        # Traced edges escape `_check_size`. One that is out of range gives NaN.
+        ends = jnp.concatenate(self._edges)
+        start = jnp.where(jnp.all((ends >= 0) & (ends < len(values))), 0.0, jnp.nan)
+        return jnp.full(len(values), start, sent.dtype).at[receivers].add(sent, **unchecked)
+
+    def _check_size(self, size: int) -> None:
+        if self._size not in (None, size):
+            raise ValueError(
+                f"{type(self).__name__} describes {self._size} individuals, but the model has "
+                f"{size}. Give one row per individual, in the order of the observations."
+            )
+        if (links := self._links()) is not None:
+            ends = np.concatenate(links)
+            if (outside := ends[(ends < 0) | (ends >= size)]).size:
+                raise ValueError(
+                    f"An edge names individual {outside[0]}: number them from 0 to {size - 1}."
+                )
+
+    def _links(self) -> tuple[Index, Index] | None:
+        if self._edges is None or is_traced(self._edges):
+            return None
+        return np.asarray(self._edges[0]), np.asarray(self._edges[1])
+
+    def _columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
+        if self._edges is None:
+            return jnp.asarray(self._weights)[:, senders].T
+        return super()._columns(senders, size)
+
+    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+        if self._edges is None:
+            return self._weights[receivers, senders]
+        if (links := self._links()) is None:
+            return super()._entries(receivers, senders, size)
+        keys, edge_key = np.unique(links[0].astype(np.int64) * size + links[1], return_inverse=True)
+        wanted = receivers.astype(np.int64) * size + senders
+        position = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), len(keys))
+        return jax.ops.segment_sum(self._weights, edge_key, len(keys) + 1)[position]
+
+
+def _checked(name: str, weights: Any) -> Any:
+    return in_range(name, weights, "Mixing weights must be finite and at least 0.")
+
+
+@record
+class Network(Weighted):
+    """Mixing along the edges of a graph. `adjacency[n, m]` is the weight of m's pressure on n.
+
+    The diagonal has no effect, since a pressure comes from the others. Repeated edges add up.
+
+    Args:
+        adjacency: A SciPy sparse matrix, a dense (N, N) array, or an edge list: an (edges, 2)
+            array of pairs (n, m), or a tuple of two index arrays. A (2, 2) array is read as an
+            edge list only if another argument is given.
+        weights: For an edge list, a scalar or one weight per edge. It may depend on parameters.
+        symmetric: For an edge list, whether each pair acts in both directions.
+        individuals: For an edge list of ids in place of positions, all the ids in the order of
+            the observations, such as `panel.individuals`.
+    """
+
+    def __init__(
+        self,
+        adjacency: Any,
+        weights: Any = None,
+        *,
+        symmetric: bool = False,
+        individuals: Any = None,
+    ) -> None:
+        is_list = weights is not None or symmetric or individuals is not None
+        ends = adjacency if isinstance(adjacency, tuple) and len(adjacency) == 2 else None
+        if ends is None and not scipy.sparse.issparse(adjacency):
+            adjacency = jnp.asarray(adjacency) if is_traced(adjacency) else np.asarray(adjacency)
+            if adjacency.shape[1:] == (2,) and (len(adjacency) != 2 or is_list):
+                ends = adjacency[:, 0], adjacency[:, 1]
+        if ends is not None:
+            receivers, senders = (_positions(each, individuals) for each in ends)
+            self._store_list(receivers, senders, weights, symmetric)
+            return
+        if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
+            raise ValueError(
+                f"adjacency has shape {adjacency.shape}, but must be (individuals, individuals), "
+                "or (edges, 2) for an edge list."
+            )
+        if is_list:
+            raise ValueError(
+                "weights, symmetric and individuals describe an edge list, but adjacency is a "
+                "matrix. Put the weights in the matrix, or pass the edges as an (edges, 2) array."
+            )
+        if not scipy.sparse.issparse(adjacency):
+            dense = known(adjacency)
+            if dense is None or np.count_nonzero(dense) > _SPARSE_SHARE * dense.size:
+                self._store_dense("The adjacency", as_floats("adjacency", adjacency))
+                return
+            adjacency = dense
+        sparse = scipy.sparse.coo_array(adjacency)
+        values = as_floats("adjacency", sparse.data)
+        self._store_edges("An edge weight", sparse.row, sparse.col, values, sparse.shape[0])
+
+    def _store_list(self, receivers: Any, senders: Any, weights: Any, symmetric: bool) -> None:
+        arrays: Any = jnp if is_traced((receivers, senders)) else np
+        check_shape("The edge list", senders.shape, {"(edges,)": (receivers.size,)})
+        weights = as_floats("weights", 1.0 if weights is None else weights)
+        check_shape("weights", weights.shape, {"a scalar": (), "(edges,)": senders.shape})
+        weights = weights * np.ones(senders.shape, weights.dtype)
+        if symmetric:
+            weights = weights[np.tile(np.arange(len(senders)), 2)]
+            receivers, senders = (
+                arrays.append(receivers, senders),
+                arrays.append(senders, receivers),
+            )
+        self._store_edges("An edge weight", receivers, senders, weights, None)
+
+
+def _positions(ends: Any, individuals: Any) -> Int[Any, " edges"]:
+    """One column of an edge list, as positions in the population."""
+    ends = jnp.asarray(ends) if is_traced(ends) else np.asarray(ends)
+    if individuals is None:
+        if ends.size and not np.issubdtype(ends.dtype, np.integer):
+            raise TypeError(
+                f"The edge list holds {ends.dtype} values, but must hold the integer positions of "
+                "individuals. For ids, add individuals=panel.individuals. Pass any weights as the "
+                "second argument."
+            )
+        return ends
+    ids = pd.Index(individuals)
+    if ids.has_duplicates:
+        repeated = ids[ids.duplicated()].tolist()[0]
+        raise ValueError(f"individuals lists {repeated!r} twice: give each id once.")
+    positions = ids.get_indexer(ends)
+    if unknown := ends[positions < 0].tolist():
+        raise ValueError(
+            f"The edge list names {unknown[0]!r}, which is not in individuals (such as "
+            f"{ids[:1].tolist()[0]!r}). Correct the id or its type, or drop that edge."
+        )
+    return positions

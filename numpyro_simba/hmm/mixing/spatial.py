@@ -1,0 +1,75 @@
+"""Mixing by distance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.spatial import KDTree
+
+from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba.hmm.checks import as_floats, check_shape
+from numpyro_simba.hmm.mixing.network import Weighted
+
+
+@record
+class Spatial(Weighted):
+    """Mixing with weight `kernel(distance)`.
+
+    Args:
+        coords: Euclidean coordinates, shape (N, dimensions) or (N,).
+        kernel: Maps an array of distances to weights, and may close over parameters. It never
+            sees an individual's distance to itself.
+        cutoff: Pairs further apart do not interact, and no (N, N) array is made.
+    """
+
+    def __init__(
+        self, coords: Any, kernel: Callable[[Array], Any], cutoff: float | None = None
+    ) -> None:
+        if not callable(kernel):
+            raise TypeError(f"kernel must be a function of the distance, got {kernel!r}.")
+        coords = _centred(coords)
+        size = len(coords)
+        if cutoff is None:
+            self._store_dense("The kernel", _weights(kernel, _all_distances(coords)))
+            return
+        if is_traced((coords, cutoff)):
+            raise ValueError(
+                "With a cutoff, coords and cutoff decide who the neighbours are, so they cannot be "
+                "traced. Close over NumPy values in the model instead of passing them through jit."
+            )
+        if not cutoff >= 0:
+            raise ValueError(f"cutoff is {cutoff}, but must be a distance of at least 0, or None.")
+        # The margin keeps pairs at exactly the cutoff, as on a grid, from being lost to rounding.
+        one, other = KDTree(coords).query_pairs(cutoff * (1 + 1e-9), output_type="ndarray").T
+        distances = np.tile(np.linalg.norm(coords[one] - coords[other], axis=1), 2)
+        weights = _weights(kernel, jnp.asarray(distances, float))
+        self._store_edges("The kernel", np.append(one, other), np.append(other, one), weights, size)
+
+
+def _centred(coords: Any) -> Float[Any, "individuals dimensions"]:
+    """Map coordinates can be in the millions, where float32 would lose the short distances."""
+    coords = jnp.asarray(coords, float) if is_traced(coords) else np.asarray(coords, np.float64)
+    if coords.ndim not in (1, 2):
+        raise ValueError(f"coords has shape {coords.shape}, but must be (individuals, dimensions).")
+    coords = coords.reshape(len(coords), -1)
+    if not is_traced(coords) and not np.isfinite(coords).all():
+        row = np.argwhere(~np.isfinite(coords))[0, 0]
+        raise ValueError(f"coords of individual {row} are {coords[row]}: everyone needs a place.")
+    return coords - coords.mean(axis=0)
+
+
+def _all_distances(coords: Float[Any, "individuals dimensions"]) -> Float[Array, "size size"]:
+    squared = sum((axis[:, None] - axis[None, :]) ** 2 for axis in jnp.asarray(coords, float).T)
+    distances = jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
+    # The diagonal is dropped later, but an infinite weight there would still spoil the gradient.
+    return jnp.where(jnp.eye(len(coords), dtype=bool), distances.max(initial=1.0), distances)
+
+
+def _weights(kernel: Callable[[Array], Any], distances: Float[Array, "..."]) -> Float[Any, "..."]:
+    weights = as_floats("The kernel's result", kernel(distances))
+    check_shape(
+        "The kernel's result", weights.shape, {"a scalar": (), "distances": distances.shape}
+    )
+    return weights if weights.ndim else jnp.full(distances.shape, weights)

@@ -1,1 +1,0 @@
-"""Fitting a NumPyro model that holds the factor, and everything asked of it afterwards."""
