@@ -1,7 +1,6 @@
 """A model with its blocks and options, ready to be evaluated on data."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -18,13 +17,12 @@ from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.likelihood.average import log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import PerBlock
+from numpyro_simba.likelihood.evidence import Observations, evidence
 from numpyro_simba.likelihood.layout import Layout, make_layout
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.partition import Partition
 from numpyro_simba.likelihood.recursion import Problem
 from numpyro_simba.likelihood.schedule import Schedule, make_schedule
-
-Observations = Float[Any, "times individuals channels"]
 
 
 @record
@@ -71,25 +69,7 @@ class Likelihood:
 
     def emissions(self, obs: Observations) -> tuple[list[Grid], Float[Array, " individuals"]]:
         """Each state's likelihood terms (logs if `log_space`), and the log of a shared factor."""
-        terms, valid = [], jnp.ones(obs.shape[1], bool)
-        for c, channel in enumerate(self.process.channels):
-            missing = jnp.isnan(obs[..., c])
-            values = jnp.where(missing, 0.0, obs[..., c])
-            valid &= (missing | channel.supports(values)).all(axis=0)
-            term = channel.log_likelihood if self.log_space else channel.likelihood
-            neutral = 0.0 if self.log_space else 1.0
-            states = range(len(self.hmm.states))
-            terms.append([jnp.where(missing, neutral, term(state, values)) for state in states])
-        combine = jnp.add if self.log_space else jnp.multiply
-        emissions = [functools.reduce(combine, channels) for channels in zip(*terms, strict=True)]
-        offset = jnp.where(valid, 0.0, jnp.nan)
-        if self.log_space:
-            # What the states share is kept apart, so it cannot swamp the simulations' differences.
-            peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, emissions))
-            peak = jnp.where(peak == -jnp.inf, 0.0, peak)
-            emissions, offset = [emission - peak for emission in emissions], offset + peak.sum(0)
-        # Through the emissions, an unsupported value spoils the gradient as well as the value.
-        return [emission * jnp.where(valid, 1.0, jnp.nan) for emission in emissions], offset
+        return evidence(self.process.channels, len(self.hmm.states), obs, self.log_space)
 
     def problem(
         self, emissions: list[Grid], rng_key: PRNGKeyArray, hold_others: bool = False
