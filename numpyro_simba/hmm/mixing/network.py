@@ -1,5 +1,6 @@
 """Mixing by an explicit matrix, dense or sparse."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,9 +13,12 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix
+from numpyro_simba.hmm.mixing.neighbours import Neighbours
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
 _SPARSE_SHARE = 0.1
+# With more individuals than this for each edge, tables of neighbours would not pay.
+_MOST_PER_EDGE = 16
 
 
 @record
@@ -23,29 +27,34 @@ class Weighted(Matrix):
 
     _weights: Float[Any, "size size"] | Float[Any, " edges"]
     _edges: tuple[Int[Any, " edges"], Int[Any, " edges"]] | None
+    _neighbours: Neighbours | None
     _size: int | None = static()
 
     def _store_dense(self, name: str, weights: Any) -> None:
         size = len(weights)
         arrays: Any = jnp if is_traced(weights) else np
         weights = arrays.where(arrays.eye(size, dtype=bool), 0, weights)
-        vars(self).update(_weights=_checked(name, weights), _edges=None, _size=size)
+        vars(self).update(
+            _weights=_checked(name, weights), _edges=None, _neighbours=None, _size=size
+        )
 
     def _store_edges(
         self, name: str, receivers: Any, senders: Any, weights: Any, size: int | None
     ) -> None:
         if is_traced((receivers, senders)):
-            weights = jnp.where(receivers == senders, 0, weights)
+            edges, tables = (receivers, senders), None
+            weights = _checked(name, jnp.where(receivers == senders, 0, weights))
         else:
-            order = np.lexsort((senders, receivers))
-            order = order[receivers[order] != senders[order]]
-            receivers, senders = receivers[order].astype(np.int32), senders[order].astype(np.int32)
-            weights = weights[order]
-        vars(self).update(_weights=_checked(name, weights), _edges=(receivers, senders), _size=size)
+            order, edges, tables = _arranged(np.array([receivers, senders], np.int64).tobytes())
+            weights = _checked(name, weights[order])
+        neighbours = None if tables is None else tables.weighted(weights)
+        vars(self).update(_weights=weights, _edges=edges, _neighbours=neighbours, _size=size)
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
         if self._edges is None:
             return jnp.dot(self._weights, values, precision="highest")
+        if self._neighbours is not None and (listed := self._neighbours.size) <= len(values):
+            return jnp.pad(self._neighbours.times(values[:listed]), (0, len(values) - listed))
         receivers, senders = self._edges
         unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         sent = self._weights * jnp.asarray(values).at[senders].get(**unchecked)
@@ -86,6 +95,18 @@ class Weighted(Matrix):
         wanted = receivers.astype(np.int64) * size + senders
         position = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), len(keys))
         return jax.ops.segment_sum(self._weights, edge_key, len(keys) + 1)[position]
+
+
+@functools.lru_cache(maxsize=4)
+def _arranged(ends: bytes) -> tuple[Index, tuple[Index, Index], Neighbours | None]:
+    """The edges' order without loops, their ends, and their tables. Models are rebuilt often."""
+    receivers, senders = np.frombuffer(ends, np.int64).reshape(2, -1)
+    order = np.lexsort((senders, receivers))
+    order = order[receivers[order] != senders[order]]
+    edges = receivers[order].astype(np.int32), senders[order].astype(np.int32)
+    if not order.size or np.min(edges) < 0 or np.max(edges) >= _MOST_PER_EDGE * order.size:
+        return order, edges, None
+    return order, edges, Neighbours.of(*edges, int(np.max(edges)) + 1)
 
 
 def _checked(name: str, weights: Any) -> Any:

@@ -1,0 +1,168 @@
+"""A sparse matrix as padded tables of neighbours, so that a product is a gather and a sum.
+
+XLA scatters one edge at a time, and the transpose of a gather is a scatter. So the product is a
+primitive of its own, whose transpose is the same product through the reversed tables.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import evolve, is_traced, record
+
+Ends = Int[np.ndarray, " edges"]
+Values = Float[Array, "individuals *batch"]
+
+# This many neighbours are added in one fused loop.
+_UNROLLED = 8
+# One more bucket must save this many entries, and this share of the edges, to be worth compiling.
+_BUCKET_ENTRIES, _BUCKET_SHARE = 4096, 0.08
+
+
+@record
+class Table:
+    """Receivers in buckets of similar degree, so that a hub does not pad everyone.
+
+    Attributes:
+        senders: For each bucket, its receivers' neighbours. Padding repeats the last of them.
+        entries: Each neighbour's weight, with 0 for padding. Until `weighted`, its edge's number.
+        place: Where each receiver is among the buckets laid end to end, or just past their end.
+    """
+
+    senders: tuple[Int[Any, "width receivers"], ...]
+    entries: tuple[Any, ...]
+    place: Int[Any, " individuals"]
+
+    @staticmethod
+    def of(receivers: Ends, senders: Ends, size: int) -> "Table":
+        edges = np.argsort(receivers, kind="stable").astype(np.int32)
+        degrees = np.bincount(receivers, minlength=size)
+        starts, widths = np.cumsum(degrees) - degrees, _widths(degrees)
+        place = np.full(size, np.count_nonzero(degrees), np.int32)
+        neighbours, entries, filled = [], [], 0
+        for narrower, width in zip([0, *widths], widths, strict=False):
+            (rows,) = np.nonzero((degrees > narrower) & (degrees <= width))
+            slots = np.arange(width)[:, None]
+            edge = edges[starts[rows] + np.minimum(slots, degrees[rows] - 1)]
+            neighbours.append(senders[edge])
+            entries.append(np.where(slots < degrees[rows], edge, len(edges)))
+            place[rows] = filled + np.arange(len(rows))
+            filled += len(rows)
+        return Table(tuple(neighbours), tuple(entries), place)
+
+    def weighted(self, weights: Float[Any, " edges"]) -> "Table":
+        arrays: Any = jnp if is_traced(weights) else np
+        padded = arrays.append(weights, np.zeros(1, weights.dtype))
+        return evolve(self, entries=tuple(padded[edges] for edges in self.entries))
+
+    def times(self, values: Values) -> Values:
+        sums = [_sum(values, *bucket) for bucket in zip(self.senders, self.entries, strict=True)]
+        return _take(jnp.concatenate([*sums, jnp.zeros_like(values[:1])]), self.place)
+
+
+@record
+class Neighbours:
+    """A square matrix and its transpose."""
+
+    forward: Table
+    backward: Table
+
+    @staticmethod
+    def of(receivers: Ends, senders: Ends, size: int) -> "Neighbours":
+        return Neighbours(Table.of(receivers, senders, size), Table.of(senders, receivers, size))
+
+    @property
+    def size(self) -> int:
+        return len(self.forward.place)
+
+    def weighted(self, weights: Float[Any, " edges"]) -> "Neighbours":
+        return Neighbours(self.forward.weighted(weights), self.backward.weighted(weights))
+
+    def times(self, values: Values) -> Values:
+        leaves, tree = jax.tree.flatten(self)
+        values = jnp.asarray(values, jnp.result_type(values, *self.forward.entries))
+        return _product.bind(values, *map(jnp.asarray, leaves), tree=tree)
+
+
+def _widths(degrees: Int[np.ndarray, " individuals"]) -> list[int]:
+    """The buckets' widths that cost least, counting padding and a charge for each bucket."""
+    degrees = degrees[degrees > 0]
+    rounded = np.where(degrees > _UNROLLED, -(-degrees // _UNROLLED) * _UNROLLED, degrees)
+    widths, counts = np.unique(rounded, return_counts=True)
+    below = np.append(0, np.cumsum(counts))
+    charge = max(_BUCKET_ENTRIES, _BUCKET_SHARE * degrees.sum())
+    costs = np.zeros(len(below))
+    choices: list[list[int]] = [[]]
+    for stop, width in enumerate(widths, 1):
+        options = costs[:stop] + width * (below[stop] - below[:stop]) + charge
+        costs[stop] = options.min()
+        choices.append([*choices[options.argmin()], int(width)])
+    return choices[-1]
+
+
+def _take(values: Values, index: Any) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " receivers *batch"]:
+    weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
+    width, count = senders.shape
+
+    def unrolled(senders: Array, weights: Array) -> Array:
+        terms = (weights[k] * _take(values, senders[k]) for k in range(len(senders)))
+        return functools.reduce(jnp.add, terms)
+
+    if width <= _UNROLLED:
+        return unrolled(senders, weights)
+    if values.ndim == 1 or width > count:
+        return (weights * _take(values, senders)).sum(axis=0)
+    # XLA would store all the gathered rows of a batch before summing them, and take 7x as long.
+    groups = [each.reshape(-1, _UNROLLED, *each.shape[1:]) for each in (senders, weights)]
+    part = jax.checkpoint(unrolled, prevent_cse=False)
+    zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
+    return jax.lax.scan(lambda total, group: (total + part(*group), None), zeros, groups)[0]
+
+
+def _evaluate(values: Values, *leaves: Array, tree: Any) -> Values:
+    return jax.tree.unflatten(tree, leaves).forward.times(values)
+
+
+def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> tuple[Values, Any]:
+    values, matrix = primals[0], jax.tree.unflatten(tree, primals[1:])
+    changes = jax.tree.unflatten(tree, tangents[1:]).forward.entries
+    terms = [] if isinstance(tangents[0], ad.Zero) else [matrix.times(tangents[0])]
+    if not all(isinstance(change, ad.Zero) for change in changes):
+        entries = tuple(map(ad.instantiate_zeros, changes))
+        terms.append(evolve(matrix.forward, entries=entries).times(values))
+    change = functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
+    return matrix.times(values), change
+
+
+def _transpose(cotangent: Any, _: Any, *leaves: Array, tree: Any) -> list[Any]:
+    matrix = jax.tree.unflatten(tree, leaves)
+    transposed = Neighbours(matrix.backward, matrix.forward)
+    return [transposed.times(ad.instantiate_zeros(cotangent)), *[None] * len(leaves)]
+
+
+def _batch(inputs: Sequence[Array], axes: Sequence[int | None], tree: Any) -> tuple[Values, int]:
+    if axes[0] is None or any(axis is not None for axis in axes[1:]):
+        return jax.vmap(functools.partial(_evaluate, tree=tree), tuple(axes))(*inputs), 0
+    # With the batch last, a neighbour's values lie side by side and are read as one vector.
+    values = jnp.moveaxis(inputs[0], axes[0], -1)
+    return _product.bind(values, *inputs[1:], tree=tree), values.ndim - 1
+
+
+_product = Primitive("neighbour_product")
+_product.def_impl(jax.jit(_evaluate, static_argnames="tree"))
+_product.def_abstract_eval(lambda values, *_, tree: values.update(weak_type=False))
+mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_product] = _derivative
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch

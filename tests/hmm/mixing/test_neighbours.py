@@ -1,0 +1,56 @@
+"""Tables of neighbours against the dense matrix."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import numpyro_simba as simba
+
+
+def uneven_graph(size=1500):
+    """Degrees of about 2 and 25, a hub, repeats and loops. The last few have no edge."""
+    generator = np.random.default_rng(0)
+    receivers = np.concatenate(
+        [generator.integers(size - 5, size=3000), generator.integers(60, size=1500), [70] * 700]
+    )
+    senders = generator.integers(size - 5, size=len(receivers))
+    return receivers, senders, generator.random(len(receivers)), generator.random((3, size))
+
+
+@pytest.mark.parametrize("batched", ["nothing", "values", "weights"])
+def test_products_and_their_derivatives_equal_the_dense_ones(batched, float64):
+    receivers, senders, weights, values = uneven_graph()
+
+    def sparse(weights, values):
+        return simba.Network((receivers, senders), weights).total(values)
+
+    def dense(weights, values):
+        matrix = jnp.zeros((len(values),) * 2).at[receivers, senders]
+        return matrix.add(weights * (receivers != senders)) @ values
+
+    def derivatives(total):
+        point = weights, values[0]
+        if batched == "values":
+            total, point = jax.vmap(total, (None, 0)), (weights, values)
+        elif batched == "weights":
+            total, point = jax.vmap(total, (0, None)), (np.outer([1, 2], weights), values[0])
+        gradient = jax.grad(lambda *point: jnp.sin(total(*point)).sum(), (0, 1))
+        both = jax.jit(lambda *point: (total(*point), jax.jvp(gradient, point, point)))
+        return jax.tree.leaves(both(*point))
+
+    for actual, expected in zip(derivatives(sparse), derivatives(dense), strict=True):
+        assert_allclose(actual, expected, rtol=1e-8, atol=1e-8)
+
+
+def test_a_hub_costs_its_edges_and_no_scatter():
+    size = 20_000
+    ring = np.column_stack([np.arange(size), np.roll(np.arange(size), 1)])
+    hub = np.column_stack([np.zeros(10_000, int), np.arange(2, 10_002)])
+    network = simba.Network(np.concatenate([ring, hub]), symmetric=True)
+    edges = 2 * (size + 10_000)
+    assert sum(leaf.size for leaf in jax.tree.leaves(network)) < 10 * edges
+    assert_allclose(network.total(jnp.ones(size))[:3], [10_002, 2, 3])
+    gradient = jax.jit(jax.grad(lambda values, network: jnp.sin(network.total(values)).sum()))
+    assert "stablehlo.scatter" not in gradient.lower(jnp.ones(size), network).as_text()
