@@ -2,5 +2,6 @@
 
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.data.read import read_panel
+from numpyro_simba.data.stays import read_stays
 
-__all__ = ["Panel", "read_panel"]
+__all__ = ["Panel", "read_panel", "read_stays"]

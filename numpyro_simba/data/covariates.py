@@ -1,65 +1,84 @@
-"""What the tables say about each individual, apart from the results."""
+"""What the tables say about each individual that does not change over time."""
 
-import re
 from collections.abc import Collection, Hashable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.individuals import Population
-from numpyro_simba.data.numerals import is_number, narrow, parse_numbers
-from numpyro_simba.data.table import Column, Table, fold, is_missing, listing, warn
+from numpyro_simba.data.kinds import Conventions, typed_rows
+from numpyro_simba.data.table import Column, Table, is_missing, listing, warn
+from numpyro_simba.data.values import loose_key
 
-_PADDED_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
+# Each series is indexed by positions in the population.
+Covariates: TypeAlias = dict[Hashable, pd.Series]
 
 
 def roster_covariates(
-    roster: Table, id_position: int, owners: np.ndarray, decimal: str | None
-) -> dict[Hashable, pd.Series]:
+    roster: Table, used: Collection[int], owners: np.ndarray, conventions: Conventions
+) -> Covariates:
     """Every named column of the table of individuals."""
     covariates = {}
-    first_rows = _first_rows(owners)
-    for column in _other_columns(roster, [id_position]):
+    for column in _other_columns(roster, used):
         roster.locate(column.name)  # Refuses a name that is used twice.
-        differs = column.codes != column.codes[first_rows]
-        if differs.any():
-            rows = np.flatnonzero(owners == owners[differs.argmax()])
+        firsts, changed = _first_records(column, owners)
+        if changed is not None:
+            rows = np.flatnonzero(owners == changed)
             cells = [column.cells[code] for code in column.codes[rows]]
             raise ValueError(
                 f"{roster.rows(rows)}: one id has {listing(cells)} in column {column.name!r}. "
-                "Keep one row for each individual."
+                "Keep one row for each individual, or name the column in varying=. A table of "
+                "stays goes to read_stays."
             )
-        covariates[column.name] = _by_individual(column, owners, decimal)
+        covariates[column.name] = typed_rows(column, firsts, conventions).set_axis(owners[firsts])
     return covariates
 
 
 def add_constant_columns(
-    covariates: dict[Hashable, pd.Series],
-    results: Table,
+    covariates: Covariates,
+    table: Table,
     used: Collection[int],
-    population: Population,
-    decimal: str | None,
-) -> pd.DataFrame:
-    """Join the columns of the results that never change within an individual."""
+    owners: np.ndarray,
+    conventions: Conventions,
+    *,
+    name_the_rest: bool,
+) -> Covariates:
+    """Join the columns of `table` that never change within an individual."""
     covariates = dict(covariates)
-    first_rows = _first_rows(population.owners)
-    for column in _other_columns(results, used):
-        if (column.codes != column.codes[first_rows]).any() or column.cells == [""]:
+    left_out = []
+    for column in _other_columns(table, used):
+        firsts, changed = _first_records(column, owners)
+        if changed is not None:
+            left_out.append(column.name)
+        if changed is not None or column.cells == [""]:
             continue
-        values = _by_individual(column, population.owners, decimal)
+        values = typed_rows(column, firsts, conventions).set_axis(owners[firsts])
         kept = covariates.setdefault(column.name, values)
         if kept is values:
             continue
-        given = values.dropna()
-        differs = given.index[given.astype(object) != kept.reindex(given.index).astype(object)]
+        kept, given = kept.dropna(), values.dropna()
+        shared = given.index.intersection(kept.index)
+        differs = shared[given[shared].astype(object) != kept[shared].astype(object)]
         if len(differs):
             warn(
-                f"{results.rows(np.flatnonzero(np.isin(population.owners, differs)))}: column "
+                f"{table.rows(np.flatnonzero(np.isin(owners, differs)))}: column "
                 f"{column.name!r} disagrees with the column of that name read before it, which is "
                 "kept. Make them agree, or rename one."
             )
-    frame = pd.DataFrame(covariates, index=pd.RangeIndex(len(population.labels)))
-    return frame.set_axis(population.labels)
+        if len(shared) < len(given):
+            added = given.drop(shared)
+            covariates[column.name] = pd.concat([kept, added]) if len(kept) else added
+    if left_out and name_the_rest:
+        warn(
+            f"{table.origin}: left out of the covariates, for changing within an individual: "
+            f"{listing(left_out, 30)}. Pass varying={left_out[:1]} to keep a column over time, or "
+            "varying=[] to keep none."
+        )
+    return covariates
+
+
+def covariate_frame(covariates: Covariates, labels: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(covariates, index=pd.RangeIndex(len(labels))).set_axis(labels)
 
 
 def _other_columns(table: Table, used: Collection[int]) -> Iterator[Column]:
@@ -68,34 +87,16 @@ def _other_columns(table: Table, used: Collection[int]) -> Iterator[Column]:
             yield table.column_at(position)
 
 
-def _first_rows(owners: np.ndarray) -> np.ndarray:
-    """For each row, the first row of the same individual."""
-    first = np.full(owners.max() + 1, len(owners))
-    np.minimum.at(first, owners, np.arange(len(owners)))
-    return first[owners]
-
-
-def _by_individual(column: Column, owners: np.ndarray, decimal: str | None) -> pd.Series:
-    rows = np.flatnonzero(~pd.Index(owners).duplicated())
-    original = column.table.frame[column.name]
-    if isinstance(original, pd.Series) and not pd.api.types.is_string_dtype(original.dtype):
-        return original.iloc[rows].set_axis(owners[rows])
-    return _typed(column, decimal).iloc[column.codes[rows]].set_axis(owners[rows])
-
-
-def _typed(column: Column, decimal: str | None) -> pd.Series:
-    """The distinct cells as truth values, numbers or labels."""
-    present = [cell for cell in column.cells if not is_missing(cell)]
-    if present and all(fold(cell) in ("true", "false") for cell in present):
-        return pd.Series([None if is_missing(c) else fold(c) == "true" for c in column.cells])
-    # Codes such as 007 are labels: as numbers they would lose digits.
-    if not any(_PADDED_CODE.fullmatch(str(cell)) for cell in present):
-        odd = [at for at, c in enumerate(column.cells) if not (is_missing(c) or is_number(c))]
-        if not odd:
-            return pd.Series(narrow(parse_numbers(column, decimal)))
-        if len(odd) < len(present) / 2:
-            warn(
-                f"{column.quote(odd)} is not a number, so the whole column is kept as text. "
-                "If it should hold numbers, correct or empty the cell."
-            )
-    return pd.Series([None if is_missing(cell) else cell for cell in column.cells])
+def _first_records(column: Column, owners: np.ndarray) -> tuple[np.ndarray, int | None]:
+    """Each individual's first row, filled if any is; and someone whose cells differ, if any."""
+    blank = np.array([is_missing(cell) for cell in column.cells])[column.codes]
+    size = len(owners)
+    ranks = np.full(owners.max() + 1, 2 * size)
+    np.minimum.at(ranks, owners, np.arange(size) + size * blank)
+    firsts = ranks[ranks < 2 * size] % size
+    first_codes = column.codes[ranks[owners] % size]
+    for row in np.flatnonzero(~blank & (column.codes != first_codes)):
+        # 34 and 34.0 are one age.
+        if loose_key(column.cells[column.codes[row]]) != loose_key(column.cells[first_codes[row]]):
+            return firsts, owners[row]
+    return firsts, None

@@ -19,7 +19,7 @@ ORDERS = ("dmy", "mdy", "ymd")
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
-_MONTHS = {
+MONTHS = {
     spelling: number
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
@@ -54,7 +54,7 @@ def to_date(cell: Any, order: str) -> datetime | None:
 
 def _calendar_day(fields: list[str], order: str) -> date:
     long = [field.isdigit() and len(field) == 4 for field in fields]
-    named = [field in _MONTHS for field in fields]
+    named = [field in MONTHS for field in fields]
     if len(fields) == 2 and any(long) and (any(named) or long[0]):  # A month alone.
         fields, order = [*(fields if long[0] else fields[::-1]), "1"], "ymd"
     elif len(fields) != 3:
@@ -70,7 +70,7 @@ def _calendar_day(fields: list[str], order: str) -> date:
         year = str(datetime.strptime(year, "%y").year)
     if len(year) != 4:
         raise ValueError("not a year")
-    return date(int(year), _MONTHS.get(month) or int(month), int(day))
+    return date(int(year), MONTHS.get(month) or int(month), int(day))
 
 
 def _time_of_day(hour: str, rest: str, half: str | None, zone: str | None) -> time:

@@ -1,40 +1,58 @@
 """CSV and TSV files, in whatever encoding and with whatever separator they were saved."""
 
-import codecs
 import csv
 import io
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 
 from numpyro_simba.data.header import SEARCHED_ROWS, Row, collect, find_header, no_header
-from numpyro_simba.data.table import Table, warn
+from numpyro_simba.data.table import MAX_LISTED, Table, listing, warn
+from numpyro_simba.data.text import CODE_PAGE, STRAY, decode, mend
 
 _DELIMITERS = ",;\t|"
 _SEARCHED_CHARACTERS = 1_000_000
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 
 
-def read_delimited(path: Path, wanted: Sequence[Hashable], encoding: str | None) -> Table:
+def read_delimited(
+    raw: bytes, origin: str, wanted: Sequence[Hashable], encoding: str | None
+) -> Table:
     """Read with the separator under which some row names the wanted columns."""
-    text = _decode(path, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decode(raw, origin, encoding).lstrip("\ufeff").rstrip("\x1a")
+    has_strays = not text.isascii() and STRAY.search(text) is not None
     seen: list[Row] = []
     for delimiter in _DELIMITERS:
         top = _top_rows(text, delimiter)
-        at = find_header(top, wanted)
-        if at is not None:
-            body = _body(text, delimiter, at + 1, path.name)
-            return Table(collect(path.name, top[at], body, at + 1), path.name, delimiter)
-        seen += top
-    raise no_header(path.name, seen, wanted)
+        mended = [list(map(mend, row)) for row in top] if has_strays else top
+        if (at := find_header(mended, wanted)) is not None:
+            break
+        seen += mended
+    else:
+        raise no_header(origin, seen, wanted)
+    header = top[at]
+    body = _body(text, delimiter, at + 1, origin)
+    if has_strays:
+        header, *rest = _mended([header, *body], at + 1, origin)
+        body = iter(rest)
+    return Table(collect(origin, header, body, at + 1), origin, delimiter)
+
+
+def _mended(rows: Sequence[Row], header_row: int, origin: str) -> Iterable[Row]:
+    """The header and the rows under it, with a warning that names the cells with stray bytes."""
+    names = dict(enumerate(map(mend, rows[0])))
+    cells = [
+        f"row {number}, {listing([mend(cell)])} in column {names.get(at, '')!r}"
+        for number, row in enumerate(rows, start=header_row)
+        for at, cell in enumerate(row)
+        if STRAY.search(cell)
+    ]
+    if cells:
+        warn(
+            f"{origin}, {'; '.join(cells[:MAX_LISTED])}: a byte is not UTF-8, and is read as "
+            f"Western European (cp1252). Cells affected: {len(cells)}. Retype them if they are "
+            f"wrong. Is the whole file in another encoding? {CODE_PAGE}"
+        )
+    return ([mend(cell) for cell in row] for row in rows)
 
 
 def _top_rows(text: str, delimiter: str) -> list[Row]:
@@ -62,33 +80,3 @@ def _body(text: str, delimiter: str, skipped: int, origin: str) -> Iterator[Row]
             f"{origin}, row {number}: a quotation mark is not closed at the end of its cell "
             f"({error}). Close it or remove it."
         ) from None
-
-
-def _decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(raw)
-    try:
-        return raw.decode(known or "utf-8")
-    except LookupError:
-        raise ValueError(
-            f"encoding={encoding!r} is not known. Use a name such as 'utf-8' or 'cp1252'."
-        ) from None
-    except UnicodeDecodeError as error:
-        line = len(raw[: error.start + 1].splitlines())
-        problem = f"{path.name}, line {line}: byte {raw[error.start]:#x} is not {known or 'UTF-8'}"
-    remedy = "Pass the file's code page, such as encoding='cp1252', 'cp1250' or 'shift_jis'."
-    if known is None:
-        with suppress(UnicodeDecodeError):
-            text = raw.decode("cp1252")
-            warn(f"{problem}, so the file is read as Western European (cp1252). {remedy}")
-            return text
-    raise ValueError(f"{problem}. {remedy}")
-
-
-def _unmarked_utf16(raw: bytes) -> str | None:
-    """In UTF-16, digits and separators have a zero byte, always on the same side."""
-    even, odd = raw[0:1000:2].count(0), raw[1:1000:2].count(0)
-    if even + odd <= len(raw[:1000]) / 10:
-        return None
-    return "utf-16-be" if even > odd else "utf-16-le"

@@ -1,6 +1,6 @@
 """The result of reading a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ class Panel:
         channels: The names of the value columns; for a line list, the event's state.
         dt: The T - 1 step lengths: days for dates, otherwise the unit of the time column.
         covariates: One row per individual, indexed by `individuals`.
+        varying: The covariates that change over time, each of shape (T, N).
+        present: After `read_stays`, who is there at each time, shape (T, N).
+        groups: After `read_stays` with `group`, where they are, shape (T, N). Missing if absent.
     """
 
     observations: NDArray[np.float64]
@@ -26,6 +29,11 @@ class Panel:
     channels: tuple[str, ...]
     dt: NDArray[np.float64]
     covariates: pd.DataFrame
+    varying: dict[str, np.ndarray] = field(default_factory=dict)
+    present: NDArray[np.bool_] | None = None
+    groups: np.ndarray | None = None
+    # What a cell holds when the table has no row for it: "not reported" for a line list.
+    _blank: float = np.nan
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,4 +48,12 @@ class Panel:
         return (
             f"Panel({len(self.times)} times, {len(self.individuals)} individuals, "
             f"channels={self.channels}, {observed} observed)"
+        )
+
+
+def check_panel(panel: object) -> None:
+    if not isinstance(panel, Panel):
+        raise TypeError(
+            f"panel must be what read_panel returns, got {type(panel).__name__}. Read the results "
+            "first, and pass them second."
         )

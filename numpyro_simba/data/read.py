@@ -1,37 +1,46 @@
 """The reader: from one or two tables to a panel."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any, Literal, cast
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from numpyro_simba.data.cells import place_events, place_results
-from numpyro_simba.data.covariates import add_constant_columns, roster_covariates
-from numpyro_simba.data.dates import ORDERS
+from numpyro_simba.data.covariates import add_constant_columns, covariate_frame, roster_covariates
 from numpyro_simba.data.grid import Grid, Moment, Step, build_grid
 from numpyro_simba.data.individuals import build_population
+from numpyro_simba.data.kinds import Conventions
+from numpyro_simba.data.laboratory import Censored, check_censored
+from numpyro_simba.data.options import DateOrder, Names, as_names, check_options, check_size
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.data.sources import Source, load_tables
-from numpyro_simba.data.table import Column, listing
+from numpyro_simba.data.spans import Axis, read_spans
+from numpyro_simba.data.table import Column, Table
 from numpyro_simba.data.times import parse_times
-from numpyro_simba.data.values import check_states, parse_channels, state_index
+from numpyro_simba.data.values import UNREPORTED, check_states, parse_channels, state_index
+from numpyro_simba.data.varying import carry_forward
+from numpyro_simba.data.wide import Wide, check_wide, lengthen
 
 
 def read_panel(
     source: Source,
     *,
-    individual: str,
+    individual: Names,
     time: str,
-    value: str | Sequence[str] | None = None,
+    value: Names | None = None,
     event: str | None = None,
+    wide: Wide = False,
     individuals: Source | None = None,
+    varying: Names | None = None,
     step: Step | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
     codes: Mapping[Any, Any] | None = None,
+    censored: Censored | None = None,
     states: Sequence[str] | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    date_order: DateOrder | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -41,22 +50,31 @@ def read_panel(
     """Read a table with one row per test, or a line list with one row per case.
 
     Args:
-        source: A CSV, TSV, xlsx or Parquet file, or a data frame.
-        individual: The column of ids, in both tables.
+        source: A CSV, TSV, xlsx, Parquet, Feather or Stata file, compressed or not, or a data
+            frame.
+        individual: The column of ids, in both tables, or several that together make an id.
         time: The column of numbers or dates.
         value: The column of results, or one for each channel.
         event: In place of `value`, for a line list: the state reported at each row's time.
             Every other cell is -1, "not reported". Needs `states` and `step`.
+        wide: For a table with a row for each individual and a column for each visit: True to find
+            those columns by their headers, or a list of them, or a mapping from each to its time.
+            `time` and `value` then name the panel's axes, or the stems of headers such as pcr_1.
         individuals: A file or data frame with one row per individual, tested or not. It sets
             the panel's order and gives covariates. Without it the ids are sorted.
+        varying: The covariates that change over time, for `Panel.varying`. Each record holds until
+            the next, and an individual's first also holds before it.
         step: The spacing of an even grid; each time goes to the nearest point. For dates, a
             number of days or a length such as "12h". Without it the times are kept as they are.
         start: The first time of the panel; by default the earliest in the table.
         end: The last time of the panel; by default the latest in the table.
         codes: From a cell to a number, a state's name or None (not tested). It adds to and
             overrides the usual words. May also be one such mapping per value column.
+        censored: What "<0.5" and ">250" become: "limit", "half" (half a lower limit, and an upper
+            limit itself), "missing" or a number; or a pair of these, for below and above.
         states: The model's state names, in order. A name is read as its index.
-        date_order: The order of day, month and year, where the dates do not show it.
+        date_order: The order of day, month and year, where the dates do not show it. "yw" and
+            "ym" read times such as 202052 as a year and a week, or a year and a month.
         decimal: The decimal mark, where the numbers do not show it.
         encoding: The encoding of text files that have no byte-order mark.
         sheet: The name or zero-based position of the sheet of `source` that holds the results.
@@ -67,67 +85,114 @@ def read_panel(
         ValueError: For a cell that is unknown, ambiguous or in conflict with another, naming
             its rows; and for an option that does not fit the table.
     """
+    ids = as_names("individual", individual)
     channels = _value_columns(value, event, step, codes)
+    changing = as_names("varying", varying, may_be_empty=True)
     state_names = check_states(states)
-    _check_choice("date_order", date_order, ORDERS)
-    _check_choice("decimal", decimal, (".", ","))
-    _check_limit("max_times", max_times)
-    _check_limit("max_cells", max_cells)
+    rules = check_censored(censored)
+    check_options(date_order, decimal, max_times=max_times, max_cells=max_cells)
+    if event is not None and (wide is not False or censored is not None):
+        raise ValueError(f"event={event!r} reads a line list. Leave out wide= and censored=.")
 
-    wanted = (individual, time, *channels)
-    table, roster = load_tables(source, individuals, wanted, encoding=encoding, sheet=sheet)
-    used = {table.locate(name) for name in wanted}
-    if len(used) < len(wanted):
-        raise ValueError(
-            f"individual, time and value name one column twice: {listing(wanted, 30)}. "
-            "Give each its own."
-        )
-    roster_ids = None if roster is None else roster.column(individual)
-    population = build_population(table.column(individual), roster_ids)
-    time_column = table.column(time)
-    times = parse_times(time_column, date_order, decimal)
-    row_times = times.to_numpy()[time_column.codes]
+    wanted = (*ids, *((time, *channels) if wide is False else check_wide(wide)))
+    table, roster = load_tables(source, individuals, wanted, ids, encoding, sheet, max_cells)
+    used = table.locate_each(wanted)
+    population = build_population(table, roster, ids)
+    from_roster = [name for name in changing if roster and roster.has(name) and not table.has(name)]
+    from_table = [name for name in changing if name not in from_roster]
+    long, tested = table, population
+    if wide is False:
+        used |= {table.locate(name) for name in from_table}
+    else:
+        taken = table.locate_each(ids)
+        long, rows, melted = lengthen(table, wide, taken, time, channels, from_table)
+        used, tested = used | melted, replace(population, owners=population.owners[rows])
+
+    time_column = long.column(time)
+    times = parse_times(time_column, date_order, decimal, (start, end))
+    row_times = times.values.to_numpy()[time_column.codes]
     grid = build_grid(
         time_column,
-        times,
+        times.values,
         step=step,
-        start=start,
-        end=end,
-        date_order=date_order,
+        start=times.bounds[0],
+        end=times.bounds[1],
+        date_order=times.order,
         max_times=max_times,
     )
-    _check_size(len(grid.times), len(population.labels), max(len(channels), 1), max_cells)
+    shape = len(grid.times), len(population.labels)
+    check_size(*shape, max(len(channels), 1) + len(changing), max_cells)
 
     if event is not None:
         state = state_index(event, state_names, "event")
-        observations = place_events(time_column, state, row_times, grid, population)
+        observations = place_events(time_column, state, row_times, grid, tested)
     else:
-        columns = {channel: table.column(channel) for channel in channels}
-        values = parse_channels(columns, codes, state_names, decimal)
-        _check_timed(time_column, grid, values, ids_are_checked=roster is not None)
+        columns = {channel: long.column(channel) for channel in channels}
+        values = parse_channels(columns, codes, state_names, decimal, rules)
+        _check_timed(time_column, grid, values, ids_are_checked=bool(roster) or long is not table)
         layers = [
-            place_results(column, column_values, row_times, grid, population)
+            place_results(column, column_values, row_times, grid, tested)
             for column, column_values in zip(columns.values(), values, strict=True)
         ]
         observations = layers[0] if len(layers) == 1 else np.stack(layers, axis=-1)
 
-    listed = {}
-    if roster is not None and population.roster_owners is not None:
-        id_position = roster.locate(individual)
-        listed = roster_covariates(roster, id_position, population.roster_owners, decimal)
-    covariates = add_constant_columns(listed, table, used, population, decimal)
+    # The order that one table's dates show says nothing about the other's.
+    given, shown = Conventions(date_order, decimal), Conventions(times.order, decimal)
+    over_time = {
+        name: carry_forward(long.column(name), row_times, grid.slots, tested.owners, shape, shown)
+        for name in from_table
+    }
+    covariates = {}
+    if roster is not None and (owners := population.roster_owners) is not None:
+        over_time |= _listed_over_time(roster, from_roster, time, owners, grid, shape, given)
+        skipped = [*(ids if len(ids) == 1 else ()), *from_roster, *([time] if from_roster else [])]
+        covariates = roster_covariates(roster, roster.locate_each(skipped), owners, given)
+    elif len(ids) > 1:  # Each part of the id is a covariate too, such as the household.
+        used -= table.locate_each(ids)
+    covariates = add_constant_columns(
+        covariates, table, used, population.owners, shown, name_the_rest=varying is None
+    )
+    kinds = [times.values, *covariates.values(), *over_time.values()]
+    if date_order is not None and not any(map(pd.api.types.is_datetime64_any_dtype, kinds)):
+        raise ValueError(
+            f"date_order={date_order!r} needs dates, but column {time_column.name!r} of "
+            f"{table.origin} holds numbers. Leave it out, or format the column as dates."
+        )
     return Panel(
         observations=observations,
-        individuals=population.labels.rename(individual),
+        individuals=population.labels,
         times=grid.times.rename(time),
         channels=channels if event is None else (event,),
         dt=grid.dt,
-        covariates=covariates.rename_axis(individual),
+        covariates=covariate_frame(covariates, population.labels),
+        varying={name: over_time[name] for name in changing},
+        _blank=np.nan if event is None else UNREPORTED,
     )
 
 
+def _listed_over_time(
+    roster: Table,
+    names: Sequence[str],
+    time: str,
+    owners: np.ndarray,
+    grid: Grid,
+    shape: tuple[int, int],
+    conventions: Conventions,
+) -> dict[str, np.ndarray]:
+    """Covariates from a table of individuals that has a row for each of their records."""
+    if not names:
+        return {}
+    axis = Axis(grid.times)
+    moments = read_spans(roster, time, None, axis, conventions, may_be_untimed=True).starts
+    slots = axis.nearest(moments)
+    return {
+        name: carry_forward(roster.column(name), moments, slots, owners, shape, conventions)
+        for name in names
+    }
+
+
 def _value_columns(
-    value: str | Sequence[str] | None, event: str | None, step: Step | None, codes: Mapping | None
+    value: Names | None, event: str | None, step: Step | None, codes: Mapping | None
 ) -> tuple[str, ...]:
     if event is not None:
         if value is not None or codes is not None:
@@ -141,33 +206,13 @@ def _value_columns(
                 "carry information too."
             )
         return ()
-    channels = () if value is None else tuple(value) if np.ndim(value) else (value,)
+    channels = as_names("value", value, may_be_empty=True)
     if not channels:
         raise ValueError(
             f"value={value!r} names no column. Pass the column of results, or event= for a line "
             "list."
         )
-    return cast(tuple[str, ...], channels)
-
-
-def _check_choice(name: str, choice: str | None, choices: tuple[str, ...]) -> None:
-    if choice is not None and choice not in choices:
-        raise ValueError(f"{name}={choice!r} is not known. Use one of {listing(choices)}.")
-
-
-def _check_limit(name: str, limit: int) -> None:
-    if not (isinstance(limit, Real) and limit >= 1):
-        raise ValueError(f"{name}={limit!r} must be a number, at least 1.")
-
-
-def _check_size(num_times: int, num_individuals: int, num_channels: int, max_cells: int) -> None:
-    size = num_times * num_individuals * num_channels
-    if size > max_cells:
-        raise ValueError(
-            f"{num_times:,} times x {num_individuals:,} individuals x {num_channels} channels is "
-            f"{size:,} cells, more than max_cells={max_cells:,}. Look for a mistyped time, use a "
-            "longer step=, or raise max_cells."
-        )
+    return channels
 
 
 def _check_timed(

@@ -1,7 +1,9 @@
 """From a path or a data frame to a table of raw cells."""
 
+import io
 import os
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -9,31 +11,38 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from numpyro_simba.data.compressed import ZIP, decompress
 from numpyro_simba.data.delimited import read_delimited
 from numpyro_simba.data.table import Table
 from numpyro_simba.data.workbook import read_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
-_XLSX, _XLS, _PARQUET, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b"
+_XLS = b"\xd0\xcf\x11\xe0"
+_TYPED_FORMATS: dict[bytes, tuple[str, Callable[[io.BytesIO], pd.DataFrame]]] = {
+    rb"PAR1[\x00-\x1f]": ("Parquet", pd.read_parquet),
+    rb"ARROW1\x00": ("Feather", pd.read_feather),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", pd.read_stata),
+}
 
 
 def load_tables(
     source: Source,
     individuals: Source | None,
     wanted: Sequence[Hashable],
-    *,
+    ids: Sequence[Hashable],
     encoding: str | None,
     sheet: str | int | None,
+    max_cells: int,
 ) -> tuple[Table, Table | None]:
-    """Load the results and the individuals. The first wanted column is the id."""
-    results = _load(source, "source", wanted, encoding, sheet=sheet)
+    """Load the table with the `wanted` columns, and that of the individuals with the `ids`."""
+    results = _load(source, "source", wanted, encoding, max_cells, sheet=sheet)
     if sheet is not None and results.sheet is None:
         raise ValueError(f"sheet={sheet!r} needs a workbook, not {results.origin}. Leave it out.")
     roster = None
     if individuals is not None:
         taken = results.sheet if _same_file(source, individuals) else None
-        roster = _load(individuals, "individuals", wanted[:1], encoding, taken=taken)
+        roster = _load(individuals, "individuals", ids, encoding, max_cells, taken=taken)
     if encoding is not None and not (results.delimiter or (roster and roster.delimiter)):
         raise ValueError(
             f"encoding={encoding!r} needs a text file, not {results.origin}. Leave it out."
@@ -46,6 +55,7 @@ def _load(
     argument: str,
     wanted: Sequence[Hashable],
     encoding: str | None,
+    max_cells: int,
     *,
     sheet: str | int | None = None,
     taken: str | None = None,
@@ -55,20 +65,16 @@ def _load(
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         # Content decides, since laboratory systems often export text under the name ".xls".
-        with path.open("rb") as stream:
-            signature = stream.read(4)
-        if signature == _XLSX:
-            table = read_workbook(path, wanted, sheet, taken)
-        elif signature == _PARQUET:
-            frame = _index_as_columns(pd.read_parquet(path))
-            table = Table(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), path.name)
-        elif signature.startswith((_XLS, _GZIP)):
+        raw = decompress(path.read_bytes(), path.name, max_cells)
+        if raw.startswith(ZIP):
+            table = read_workbook(raw, path.name, wanted, sheet, taken)
+        elif raw.startswith(_XLS):
             raise ValueError(
-                f"{path.name} is an old, encrypted or compressed file. Save it as plain xlsx or "
-                "CSV, or read it with pandas and pass the data frame."
+                f"{path.name} is an old or encrypted Office file. Save it as plain xlsx or CSV, "
+                "or read it with pandas and pass the data frame."
             )
         else:
-            table = read_delimited(path, wanted, encoding)
+            table = _read_typed(raw, path.name) or read_delimited(raw, path.name, wanted, encoding)
     else:
         raise TypeError(
             f"{argument} must be a path or a pandas DataFrame, got {type(source).__name__}."
@@ -77,6 +83,21 @@ def _load(
     if table.frame.empty:
         raise ValueError(f"{table.origin} has a header but no rows. Give at least one.")
     return table
+
+
+def _read_typed(raw: bytes, origin: str) -> Table | None:
+    """A file that stores the type of each column, if it is one."""
+    for signature, (name, read) in _TYPED_FORMATS.items():
+        if re.match(signature, raw):
+            try:
+                frame = _index_as_columns(read(io.BytesIO(raw)))
+            except Exception as error:  # Each library fails on a damaged file in its own ways.
+                raise ValueError(
+                    f"{origin} is not a readable {name} file ({' '.join(str(error).split())[:150]}"
+                    "). Save it again, or as CSV."
+                ) from None
+            return Table(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), origin)
+    return None
 
 
 def _same_file(first: Source, second: Source) -> bool:
@@ -98,4 +119,4 @@ def _without_empty_rows(table: Table, id_position: int) -> Table:
         empty = empty[np.array([cell == "" for cell in column.cells], dtype=bool)[column.codes]]
     if not empty.size:
         return table
-    return replace(table, frame=table.frame.iloc[np.delete(np.arange(len(table.frame)), empty)])
+    return table.only(np.delete(np.arange(len(table.frame)), empty))

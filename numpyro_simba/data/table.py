@@ -5,13 +5,14 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 MAX_LISTED = 5
+_MAX_QUOTED = 80
 # The joiners U+200C and U+200D stay, since some scripts spell with them.
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
@@ -35,6 +36,12 @@ def fold(cell: Any) -> str:
     return text.casefold()
 
 
+def as_text(cell: Any) -> str:
+    """Without the ".0" that a whole number gains in a column with gaps."""
+    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
+    return str(int(cell) if whole else cell)
+
+
 def header_key(name: Any) -> str:
     return re.sub(r"[\s_.-]+", "", fold(tidy(name)))
 
@@ -44,8 +51,12 @@ def is_missing(cell: Any) -> bool:
 
 
 def listing(items: Sequence[Any] | np.ndarray | pd.Index, limit: int = MAX_LISTED) -> str:
-    shown = ", ".join(repr(tidy(item)) for item in items[:limit])
+    shown = ", ".join(_shortened(repr(tidy(item))) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _MAX_QUOTED else f"{text[:_MAX_QUOTED]}..."
 
 
 def warn(message: str) -> None:
@@ -55,7 +66,8 @@ def warn(message: str) -> None:
 def _depth_in_package() -> int:
     """The stack level of the user's own call."""
     frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
+    package = __name__.partition(".")[0]
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame, depth = frame.f_back, depth + 1
     return depth
 
@@ -68,10 +80,31 @@ class Table:
     origin: str
     delimiter: str | None = None
     sheet: str | None = None
+    # For a table made from a wide one, the header that each row stood under.
+    under: np.ndarray | None = None
 
     def rows(self, positions: Sequence[int] | np.ndarray) -> str:
-        noun = "row" if len(positions) == 1 else "rows"
-        return f"{self.origin}, {noun} {listing(self.frame.index[positions])}"
+        labels = self.frame.index[positions].unique()
+        place = f"{self.origin}, {'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
+        if self.under is None:
+            return place
+        return f"{place} under {listing(pd.unique(self.under[positions]))}"
+
+    def only(self, positions: np.ndarray) -> "Table":
+        under = None if self.under is None else self.under[positions]
+        return replace(self, frame=self.frame.iloc[positions], under=under)
+
+    def has(self, name: Hashable) -> bool:
+        return header_key(name) in map(header_key, self.frame.columns)
+
+    def locate_each(self, names: Sequence[Hashable]) -> set[int]:
+        """The positions of columns that must all differ."""
+        positions = {self.locate(name) for name in names}
+        if len(positions) < len(names):
+            raise ValueError(
+                f"The arguments name one column twice: {listing(names, 30)}. Give each its own."
+            )
+        return positions
 
     def locate(self, name: Hashable) -> int:
         """The position of a column. An exact spelling wins over a loose one."""

@@ -1,49 +1,60 @@
 """The time column, as numbers or as dates."""
 
-import re
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from numpyro_simba.data.dates import ORDERS, to_date
 from numpyro_simba.data.numerals import is_number, parse_numbers
+from numpyro_simba.data.spellings import respell
 from numpyro_simba.data.table import Column, is_missing, warn
 
 DAY = pd.Timedelta(days=1)
-_COMPACT_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:\.0)?")
 
 
-def parse_times(column: Column, date_order: str | None, decimal: str | None) -> pd.Index:
-    """The time of each distinct cell; NaN or NaT where it is empty."""
-    filled = np.array([not is_missing(cell) for cell in column.cells])
-    cells = [cell / DAY if isinstance(cell, timedelta) else cell for cell in column.cells]
-    compact = [_COMPACT_DATE.fullmatch(str(cell)) for cell in cells]
-    compact_rows = np.array([match is not None for match in compact])[column.codes].sum()
+@dataclass(frozen=True)
+class Times:
+    """The time of each distinct cell of a column; NaN or NaT where it is empty."""
+
+    values: pd.Index
+    # The order of day, month and year, if it was given or the column shows it.
+    order: str | None
+    bounds: list[Any]
+
+
+def parse_times(
+    column: Column, date_order: str | None, decimal: str | None, bounds: Sequence[Any] = ()
+) -> Times:
+    """Read the column, and rewrite any `bounds` that are spelled in its own way."""
+    cells = respell(column, date_order, bounds)
+    cells, bounds = cells[: len(column.cells)], cells[len(column.cells) :]
+    column = replace(column, cells=[c / DAY if isinstance(c, timedelta) else c for c in cells])
+    order = date_order if date_order in ORDERS else None
+    filled = _filled(column)
+    number_rows = np.array([is_number(cell) for cell in column.cells])[column.codes].sum()
     # The majority decides what the column holds, so that the odd cell takes the blame.
-    majority = filled[column.codes].sum() / 2
-    if compact_rows > majority:
-        cells = [match[1] if match else cell for match, cell in zip(compact, cells, strict=True)]
-    column = replace(column, cells=cells)
-    number_rows = np.array([is_number(cell) for cell in cells])[column.codes].sum()
-    if compact_rows > majority or number_rows <= majority:
-        return _parse_dates(column, filled, date_order)
-    if date_order is not None:
-        raise ValueError(
-            f"date_order={date_order!r} needs dates, but column {column.name!r} of "
-            f"{column.table.origin} holds numbers. Leave it out, or format the column as dates."
-        )
+    if number_rows <= filled[column.codes].sum() / 2:
+        return Times(*parse_dates(column, order), bounds)
     numbers = parse_numbers(column, decimal)
     column.reject(
         filled & ~np.isfinite(numbers),
         "is not a finite number, as the other times are. Correct it, and use numbers or dates "
         "throughout.",
     )
-    return pd.Index(numbers)
+    return Times(pd.Index(numbers), order, bounds)
 
 
-def _parse_dates(column: Column, filled: np.ndarray, date_order: str | None) -> pd.DatetimeIndex:
+def _filled(column: Column) -> np.ndarray:
+    return np.array([not is_missing(cell) for cell in column.cells])
+
+
+def parse_dates(column: Column, date_order: str | None) -> tuple[pd.DatetimeIndex, str | None]:
+    """The date of each distinct cell, and their order if only one fits."""
+    filled = _filled(column)
     orders = ORDERS if date_order is None else (date_order,)
     readings = {order: [to_date(cell, order) for cell in column.cells] for order in orders}
     failures = {
@@ -72,7 +83,8 @@ def _parse_dates(column: Column, filled: np.ndarray, date_order: str | None) -> 
                 f"day, month and year. Pass {choices}."
             )
     _warn_if_half_converted(column, readings[best])
-    return pd.DatetimeIndex(np.array(_on_one_clock(column, readings[best]), "datetime64[us]"))
+    dates = pd.DatetimeIndex(np.array(_on_one_clock(column, readings[best]), "datetime64[us]"))
+    return dates, best if len(rivals) == 1 else None
 
 
 def _warn_if_half_converted(column: Column, moments: list[datetime | None]) -> None:

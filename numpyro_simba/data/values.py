@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from numpyro_simba.data.laboratory import Rule, parse_measurements
 from numpyro_simba.data.numerals import parse_numbers, to_number
 from numpyro_simba.data.table import Column, fold, is_missing, listing, tidy
 
@@ -43,6 +44,7 @@ def parse_channels(
     codes: Mapping[Any, Any] | None,
     states: tuple[str, ...],
     decimal: str | None,
+    censored: tuple[Rule, Rule] | None,
 ) -> list[np.ndarray]:
     """For each value column, the value in each row."""
     own_codes = _codes_by_channel(codes, list(columns))
@@ -60,6 +62,7 @@ def parse_channels(
             own_codes[channel],
             states if everywhere or holds_states[channel] else (),
             decimal,
+            censored,
         )[column.codes]
         for channel, column in columns.items()
     ]
@@ -79,7 +82,7 @@ def _codes_by_channel(codes: Mapping[Any, Any] | None, channels: list[str]) -> d
     return {channel: codes.get(channel, {}) for channel in channels}
 
 
-def _key(cell: Any) -> Hashable:
+def loose_key(cell: Any) -> Hashable:
     """Equal for 2, 2.0 and "2", and for "Weak" and "weak"."""
     number = to_number(cell, ".")
     return fold(cell) if math.isnan(number) else number
@@ -97,12 +100,16 @@ def _target(target: Any, states: tuple[str, ...]) -> float:
 
 
 def _parse(
-    column: Column, codes: Mapping[Any, Any], states: tuple[str, ...], decimal: str | None
+    column: Column,
+    codes: Mapping[Any, Any],
+    states: tuple[str, ...],
+    decimal: str | None,
+    censored: tuple[Rule, Rule] | None,
 ) -> np.ndarray:
     exact: dict[Any, float] = {state: float(index) for index, state in enumerate(states)}
     exact |= {tidy(cell): _target(target, states) for cell, target in codes.items()}
     # A key shared by two spellings, such as states "I" and "i", is matched exactly or not at all.
-    keys = pd.Index([_key(cell) for cell in exact], dtype=object)
+    keys = pd.Index([loose_key(cell) for cell in exact], dtype=object)
     loose = {
         key: number
         for key, number, shared in zip(keys, exact.values(), keys.duplicated(False), strict=True)
@@ -118,30 +125,35 @@ def _parse(
     for at, (cell, word) in enumerate(zip(column.cells, folded, strict=True)):
         if cell in exact:
             known[at] = exact[cell]
-        elif loose and _key(cell) in loose:
-            known[at] = loose[_key(cell)]
+        elif loose and loose_key(cell) in loose:
+            known[at] = loose[loose_key(cell)]
         elif word in words:
             known[at] = words[word]
             binary |= word in _RESULTS
         elif is_missing(cell):
             known[at] = math.nan
 
-    rest = ["" if at in known else cell for at, cell in enumerate(column.cells)]
-    values = parse_numbers(replace(column, cells=rest), decimal)
+    rest = replace(column, cells=["" if at in known else c for at, c in enumerate(column.cells)])
     if states:
+        values = parse_numbers(rest, decimal)
         valid = np.isin(values, [UNREPORTED, *range(len(states))])
         expected = f"one of the states {states}"
     elif binary:
-        valid, expected = np.isin(values, [0, 1]), "positive or negative, as other results are"
+        # A limit counts as a result only where the rule for it gives one.
+        values, valid = parse_measurements(rest, decimal, censored)
+        valid &= np.isin(values, [0, 1]) | np.isnan(values)
+        expected = "positive or negative, as other results are"
     else:
-        valid, expected = np.isfinite(values), "a finite number or a known result"
+        values, valid = parse_measurements(rest, decimal, censored)
+        expected = "a finite number or a known result"
     valid[list(known)] = True
     if not valid.all():
         example = column.cells[np.argmin(valid)]
         column.reject(
             ~valid,
             f"is not {expected}. Correct it, or say what it means, as in codes={{{example!r}: 1}} "
-            "(None for not tested). State names need states=.",
+            "(None for not tested). Among measurements, give the words a number, as in "
+            "codes={'negative': 0}. State names need states=.",
         )
     values[list(known)] = list(known.values())
     return values

@@ -1,9 +1,9 @@
 """Excel workbooks."""
 
+import io
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
-from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
@@ -12,20 +12,20 @@ from numpyro_simba.data.table import Table, listing
 
 
 def read_workbook(
-    path: Path, wanted: Sequence[Hashable], sheet: str | int | None, taken: str | None
+    raw: bytes, name: str, wanted: Sequence[Hashable], sheet: str | int | None, taken: str | None
 ) -> Table:
     """Read the one sheet that has the wanted columns, preferring any other to `taken`."""
     import openpyxl  # Slow to import, and most tables do not need it.
 
-    with path.open("rb") as stream:
+    with io.BytesIO(raw) as stream:
         try:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         except (BadZipFile, KeyError, OSError) as error:
             raise ValueError(
-                f"{path.name} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
+                f"{name} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
             ) from None
         with closing(book):
-            titles = _candidates(path, [page.title for page in book.worksheets], sheet)
+            titles = _candidates(name, [page.title for page in book.worksheets], sheet)
             tops = {title: list(islice(_rows(book[title]), SEARCHED_ROWS)) for title in titles}
             headers = {
                 title: at
@@ -33,25 +33,25 @@ def read_workbook(
                 if (at := find_header(top, wanted)) is not None
             }
             if not headers:
-                raise no_header(path.name, [row for top in tops.values() for row in top], wanted)
+                raise no_header(name, [row for top in tops.values() for row in top], wanted)
             title, *others = [title for title in headers if title != taken] or list(headers)
             if others:
                 raise ValueError(
-                    f"{path.name} has the columns {listing(wanted)} on the sheets "
+                    f"{name} has the columns {listing(wanted)} on the sheets "
                     f"{listing([title, *others])}. Choose the results with sheet={title!r}, or "
                     "the individuals with individuals=pandas.read_excel(path, sheet_name=...)."
                 )
-            at, origin = headers[title], f"{path.name}, sheet {title!r}"
+            at, origin = headers[title], f"{name}, sheet {title!r}"
             body = islice(_rows(book[title]), at + 1, None)
             return Table(collect(origin, tops[title][at], body, at + 1), origin, sheet=title)
 
 
-def _candidates(path: Path, titles: list[str], sheet: str | int | None) -> list[str]:
+def _candidates(name: str, titles: list[str], sheet: str | int | None) -> list[str]:
     if sheet is None:
         return titles
     chosen = [title for at, title in enumerate(titles) if sheet in (at, title)]
     if not chosen:
-        raise ValueError(f"{path.name} has no sheet {sheet!r}. Name one of {listing(titles, 30)}.")
+        raise ValueError(f"{name} has no sheet {sheet!r}. Name one of {listing(titles, 30)}.")
     return chosen
 
 

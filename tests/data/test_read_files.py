@@ -1,4 +1,8 @@
+import bz2
+import gzip
 import io
+import lzma
+import zipfile
 from datetime import datetime
 
 import numpy as np
@@ -131,3 +135,81 @@ def test_frame_errors_use_its_index(read, frame):
 
 def test_repr(read):
     assert repr(read(CLEAN)) == "Panel(2 times, 2 individuals, channels=('result',), 3 observed)"
+
+
+def zipped(content, names=("data/tests.csv", "__MACOSX/._tests.csv")):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+@pytest.fixture
+def read_bytes(read, tmp_path):
+    def read_bytes(content, **options):
+        (tmp_path / "tests.dat").write_bytes(content)
+        return read(tmp_path / "tests.dat", **options)
+
+    return read_bytes
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress, zipped])
+def test_compressed_files(read_bytes, compress):
+    content = compress(("Title\n" + EUROPEAN).encode("utf-16"))
+    assert_clean(read_bytes(content))
+    with pytest.raises(ValueError, match="max_cells=3"):
+        read_bytes(content, max_cells=3)
+    with pytest.raises(ValueError, match="damaged"):
+        read_bytes(content[:-20])
+
+
+def test_expansion_is_limited(read_bytes):
+    with pytest.raises(ValueError, match="expands to more than 32,000,000 bytes"):
+        read_bytes(gzip.compress(b"1,1,1\n" * 1_000_000, 1) * 6, max_cells=1000)
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata_with_value_labels(read_bytes, frame, version):
+    stream = io.BytesIO()
+    labels = {"result": {1: "Positive", 2: "Negative"}}
+    coded = frame.assign(result=2 - frame["result"])
+    coded.to_stata(stream, write_index=False, version=version, value_labels=labels)
+    assert_clean(read_bytes(stream.getvalue()))
+    assert_clean(read_bytes(gzip.compress(stream.getvalue())))
+    with pytest.raises(ValueError, match="not a readable Stata file"):
+        read_bytes(stream.getvalue()[:200])
+
+
+def test_feather(read, frame, tmp_path):
+    frame.to_feather(tmp_path / "tests.feather")
+    assert_clean(read(tmp_path / "tests.feather"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (np.random.default_rng(0).bytes(5000), "binary file"),
+        (b"$FL2@(#) IBM SPSS" + np.arange(300, dtype="<i4").tobytes(), "binary file"),
+        (b"SQLite format 3" + bytes(500) + b"table" * 50, "binary file"),
+        (b"%PDF-1.7\n%\xe2\xe3\n1 0 obj", "binary file"),
+        (gzip.compress(b"X\n" + np.arange(99, dtype=">i4").tobytes()), "binary file"),
+        (zipped(CLEAN, ["a.csv", "b.csv"]), "holds 2 files"),
+    ],
+    ids=["noise", "spss", "sqlite", "pdf", "rds", "two files"],
+)
+def test_other_binary_files_get_a_short_message(read_bytes, content, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        read_bytes(content)
+    assert len(str(caught.value)) < 200
+    assert str(caught.value).isascii()
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+@pytest.mark.parametrize(("byte", "shown"), [(b"\xe9", "é"), (b"\x81", "\ufffd")])
+def test_a_stray_byte_affects_only_its_cell(read_bytes, mark, byte, shown):
+    content = "id,time,result,town\nZoë,1,1,Łódź\nAl,1,0,Orl".encode() + byte + b"ans\n"
+    with pytest.warns(UserWarning, match=f"row 3, 'Orl{shown}ans' in column 'town'"):
+        panel = read_bytes(mark + content)
+    assert panel.covariates["town"].to_dict() == {"Al": f"Orl{shown}ans", "Zoë": "Łódź"}

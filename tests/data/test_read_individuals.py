@@ -78,3 +78,25 @@ def test_covariate_in_both_tables(read):
 def test_bad_ids(read, save, ids, people, message):
     with pytest.raises(ValueError, match=message):
         read(one_test_each(*ids), individuals=people and save(people, "people.csv"))
+
+
+HOUSES = "house,person,time,result\n10,1,0,0\n2,1,0,1\n2,2,0,2\n2,1,1,3"
+
+
+def test_id_in_two_columns(read):
+    panel = read(HOUSES, individual=["house", "person"])
+    assert list(panel.individuals) == ["2/1", "2/2", "10/1"]
+    assert_array_equal(panel.observations, [[1, 2, 0], [3, nan, nan]])
+    assert panel.covariates.to_dict("list") == {"house": [2, 2, 10], "person": [1, 2, 1]}
+
+
+def test_id_in_two_columns_of_both_tables(read):
+    people = pd.DataFrame({"Person": ["01", "02", "01", "02"], "House": [10, 10, 2, 2]})
+    panel = read(HOUSES, individual=("house", "person"), individuals=people)
+    assert_array_equal(panel.observations[0], [0, nan, 1, 2])
+    assert list(panel.covariates["House"]) == [10, 10, 2, 2]
+
+
+def test_joined_ids_never_merge_two_individuals(read):
+    with pytest.raises(ValueError, match="rows 2, 3.*two individuals"):
+        read("a,b,time,result\nx/y,z,0,1\nx,y/z,1,1", individual=["a", "b"])

@@ -122,3 +122,83 @@ def test_tests_merged_by_the_step(read):
         assert read("id,time,result\n1,0,1\n1,1,1", step=7).observations.tolist() == [[1]]
     with pytest.raises(ValueError, match=r"rows 2, 3.*shorten it"):
         read("id,time,result\n1,0,1\n1,1,0", step=7)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [202052, 202101],
+        [202052.0, 202101.0],
+        ["2020-52", "2021-01"],
+        ["2020/52", "2021/1"],
+        [202052, 20211],
+    ],
+)
+def test_year_and_week_across_a_new_year(read, times):
+    with pytest.warns(UserWarning, match="a year and a week.*date_order='yw'"):
+        panel = read(visits(*times))
+    assert list(panel.times.date) == [date(2020, 12, 21), date(2021, 1, 4)]  # 2020 has 53 weeks.
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("times", "options", "dt"),
+    [
+        ([202152, 202201], {"date_order": "yw"}, [7]),
+        ([202552, 202553, 202601], {"date_order": "yw"}, [7, 7]),  # The CDC's weeks.
+        ([2021.1, 2021.11], {"date_order": "yw"}, [7]),
+        ([202012, 202101, 202103], {"date_order": "ym"}, [31, 59]),
+        ([202201], {"date_order": "yw", "start": 202151, "step": 7}, [7, 7]),
+        (["2021-W52", "2022w1", "Week 3, 2022"], {}, [7, 14]),
+        (["2020M12", "2021M01"], {}, [31]),
+        (["2020Q4", "2021-Q1"], {}, [92]),
+        ([202110, 202114], {}, [4]),
+        ([2020.25, 2020.75, 2021], {}, [0.5, 0.25]),
+        ([20190, 20201, 20215], {}, [11, 14]),  # Stata's count of days.
+        ([31122020, 2012021], {}, [2]),
+        ([2020366, 2021001], {}, [1]),
+        ([201231, 210101], {"date_order": "ymd"}, [1]),
+        ([202012311200, 202101010000], {}, [0.5]),
+    ],
+)
+def test_times_packed_into_one_number(read, times, options, dt):
+    assert_array_equal(read(visits(*times), **options).dt, dt)
+
+
+@pytest.mark.parametrize("times", [[2020.52, 2021.01], [201231, 210101]])
+def test_numbers_that_may_be_dates_are_named(read, times):
+    with pytest.warns(UserWarning, match="number.*date_order="):
+        assert list(read(visits(*times)).times) == times
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "expected"),
+    [
+        (["Day 0", "day 7", "DAY14"], {"start": "Day -1"}, [-1, 0, 7, 14]),
+        (["D-1", "D0", "D+2"], {}, [-1, 0, 2]),
+        (["visit-1", "visit-2"], {}, [1, 2]),
+        (["1 week", "2.5 weeks"], {"end": 3}, [1, 2.5, 3]),
+        (["Study day_01", "Study day_10"], {}, [1, 10]),
+        (["1st visit", "2nd visit"], {}, [1, 2]),
+    ],
+)
+def test_times_with_a_word(read, times, options, expected):
+    assert list(read(visits(*times), **options).times) == expected
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        ([202012, 202101], {}, "ambiguous.*date_order='ym' or date_order='yw'"),
+        ([202101], {"start": 202011}, "ambiguous"),
+        ([202152, 202153], {"date_order": "yw"}, "row 2: 202153.*weeks"),
+        ([202012, 202013], {"date_order": "ym"}, "row 2: 202013.*months"),
+        ([1, 2], {"date_order": "yw"}, "not a year"),
+        (["Day 0", "Day 7", "Week 2"], {}, "row 3: 'Week 2'.*one unit"),
+        (["Baseline", "Day 7", "Day 14"], {}, "row 1: 'Baseline'"),
+        (["March 3", "March 4"], {}, "not a date"),
+    ],
+)
+def test_bad_spellings(read, times, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(visits(*times), **options)

@@ -108,3 +108,38 @@ def test_line_list_without_events(read, start, end):
 def test_bad_line_lists(read, options, message):
     with pytest.raises(ValueError, match=message):
         read("id,time\nA,1\nA,2", **LINE_LIST | options)
+
+
+@pytest.mark.parametrize(
+    ("censored", "expected"),
+    [
+        ("limit", [0.5, 250, 10, 1280]),
+        ("half", [0.25, 250, 5, 1280]),
+        ("missing", [nan] * 4),
+        ((0, "limit"), [0, 250, 0, 1280]),
+    ],
+)
+def test_values_past_a_limit(read, censored, expected):
+    cells = results("<0,5", "> 250", "\u22641:10", ">=1:1280", "3,5")
+    assert_array_equal(read(cells, censored=censored).observations[:, 0], [*expected, 3.5])
+
+
+def test_dilutions(read):
+    cells = results("1:160", "1/40", "1 : 1,280", "1 in 20", "80", "<1:10", "neg")
+    panel = read(cells, codes={"<1:10": 5, "neg": 0})
+    assert_array_equal(panel.observations[:, 0], [160, 40, 1280, 20, 80, 5, 0])
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "message"),
+    [
+        (["3", "<0.5", ">250"], {}, "rows 3, 4: '<0.5', '>250'.*censored="),
+        (["3"], {"censored": "zero"}, "censored='zero'"),
+        (["<LOD"], {"censored": "half"}, "row 2: '<LOD'.*codes="),
+        (["pos", "<5"], {"censored": "limit"}, "row 3: '<5'.*positive or negative"),
+        (["2:160"], {}, "row 2: '2:160'"),
+    ],
+)
+def test_bad_laboratory_values(read, cells, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(results(*cells), **options)

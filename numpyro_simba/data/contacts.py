@@ -1,0 +1,106 @@
+"""A table of contacts, as edges on the steps of a panel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from numpyro_simba.data.individuals import find_individuals
+from numpyro_simba.data.kinds import Conventions
+from numpyro_simba.data.numerals import parse_numbers
+from numpyro_simba.data.options import Names, as_names, check_options
+from numpyro_simba.data.panel import Panel, check_panel
+from numpyro_simba.data.sources import Source, load_tables
+from numpyro_simba.data.spans import INSTANT, Axis, check_inside, expand, is_whole, read_spans
+from numpyro_simba.data.table import Table, warn
+
+
+def timed_edges(
+    source: Source,
+    panel: Panel,
+    *,
+    between: Sequence[Names],
+    time: str,
+    until: str | None = None,
+    weight: str | None = None,
+    symmetric: bool = True,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    max_cells: int = 100_000_000,
+) -> pd.DataFrame:
+    """The columns row, receiver, sender and weight, each edge once. See `read_contacts`."""
+    check_panel(panel)
+    check_options(date_order, decimal, max_cells=max_cells)
+    if isinstance(between, str | set) or len(between) != 2:
+        raise ValueError(f"between={between!r} must name two columns of ids, such as ('a', 'b').")
+    first, second = (as_names("between", each) for each in between)
+    wanted = (*first, *second, time, *(name for name in (until, weight) if name is not None))
+    table, _ = load_tables(source, None, wanted, first, encoding, sheet, max_cells)
+    # The two ids may share a column, such as the household.
+    table.locate_each([*dict.fromkeys(first + second), *wanted[len(first + second) :]])
+    axis = Axis(panel.times)
+    spans = read_spans(table, time, until, axis, Conventions(date_order, decimal))
+    lasts = spans.lasts
+    if axis.dated and not is_whole(spans.ends):  # What ends at noon is over by the step from noon.
+        lasts = np.maximum(spans.starts, lasts - INSTANT)
+    firsts, lasts = axis.containing(spans.starts), axis.containing(lasts)
+    inside = (lasts >= 0) & (firsts < len(panel.times))
+    check_inside(table, inside, axis, "contacts")
+    if (ongoing := np.flatnonzero(inside & np.isinf(spans.ends))).size:
+        warn(
+            f"{table.rows(ongoing)}: column {until!r} is empty, so the contact lasts to the end of "
+            "the panel. For a single meeting, repeat its time there."
+        )
+    table = table.only(np.flatnonzero(inside))
+    contacts = pd.DataFrame(
+        {
+            "sender": find_individuals(panel.individuals, table, first),
+            "receiver": find_individuals(panel.individuals, table, second),
+            "start": spans.starts[inside],
+            "end": spans.ends[inside],
+            "first": np.maximum(firsts[inside], 0),
+            "last": np.minimum(lasts[inside], len(panel.times) - 1),
+            "weight": 1.0 if weight is None else _weights(table, weight, decimal),
+        }
+    )
+    if (alone := np.flatnonzero(contacts["sender"] == contacts["receiver"])).size:
+        if alone.size == len(contacts):
+            raise ValueError(f"between={between!r} gives one id twice in every row. Name two.")
+        warn(f"{table.rows(alone)}: a contact with oneself has no effect. Check the ids.")
+        contacts = contacts.drop(alone)
+    return _by_step(_once_per_pair(contacts) if symmetric else contacts, max_cells)
+
+
+def _weights(table: Table, name: str, decimal: str | None) -> np.ndarray:
+    column = table.column(name)
+    weights = parse_numbers(column, decimal)
+    column.reject(
+        ~(np.isfinite(weights) & (weights >= 0)),
+        "is not a weight. Give every contact a finite number, at least 0.",
+    )
+    return weights[column.codes]
+
+
+def _once_per_pair(contacts: pd.DataFrame) -> pd.DataFrame:
+    """A meeting that both sides recorded is one meeting, with the larger weight."""
+    ends = contacts[["sender", "receiver"]].to_numpy()
+    pairs = contacts.assign(
+        sender=ends.min(axis=1), receiver=ends.max(axis=1), side=ends[:, 0] < ends[:, 1]
+    )
+    meeting = ["sender", "receiver", "start", "end", "first", "last"]
+    sides = pairs.groupby([*meeting, "side"], as_index=False, sort=False)["weight"].sum()
+    return sides.groupby(meeting, as_index=False, sort=False)["weight"].max()
+
+
+def _by_step(contacts: pd.DataFrame, max_cells: int) -> pd.DataFrame:
+    firsts, lasts = contacts["first"].to_numpy(), contacts["last"].to_numpy()
+    if (count := (lasts - firsts + 1).sum()) > max_cells:
+        raise ValueError(
+            f"The contacts cover {count:,} steps in all, more than max_cells={max_cells:,}. Look "
+            "for a mistyped end, use a longer step, or raise max_cells."
+        )
+    which, rows = expand(firsts, lasts)
+    edges = contacts[["receiver", "sender", "weight"]].iloc[which].assign(row=rows)
+    return edges.groupby(["row", "receiver", "sender"], as_index=False)["weight"].sum()

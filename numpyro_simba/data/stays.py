@@ -1,0 +1,194 @@
+"""A table of stays: who is present at each of a panel's times, and where."""
+
+import re
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from numpyro_simba.data.covariates import add_constant_columns, covariate_frame
+from numpyro_simba.data.individuals import id_columns, widen_population
+from numpyro_simba.data.kinds import Conventions
+from numpyro_simba.data.options import DateOrder, Names, as_names, check_options, check_size
+from numpyro_simba.data.panel import Panel, check_panel
+from numpyro_simba.data.sources import Source, load_tables
+from numpyro_simba.data.spans import Axis, Spans, check_inside, expand, is_whole, read_spans
+from numpyro_simba.data.table import Column, Table, as_text, fold, is_missing, listing, warn
+from numpyro_simba.data.varying import blank_of, carry_forward
+
+_WHOLE = re.compile(r"(?:0|[1-9][0-9]{0,14})(?:\.0)?")
+
+
+def read_stays(
+    source: Source,
+    panel: Panel,
+    *,
+    admitted: str,
+    discharged: str,
+    group: str | None = None,
+    individual: Names | None = None,
+    varying: Names | None = None,
+    date_order: DateOrder | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    max_cells: int = 100_000_000,
+) -> Panel:
+    """Join a table with one row per stay to a panel, giving it `present` and `groups`.
+
+    A stay covers the rows from its admission to its discharge, both included, and is cut to the
+    panel's times. Those who stayed but were never tested are added to the panel.
+
+    Args:
+        source: A file or data frame, as for `read_panel`.
+        panel: The results, from `read_panel`. It is not changed.
+        admitted: The column of times at which the stays begin.
+        discharged: The column of times at which they end. An empty cell means still there.
+        group: The column of wards, pens or other places. Where two stays share a row, as on the
+            day of a transfer, the later one counts.
+        individual: The column or columns of ids, if they are not named as in the panel.
+        varying: Columns that change from stay to stay, to add to `Panel.varying`.
+        date_order: As for `read_panel`, as are `decimal`, `encoding`, `sheet` and `max_cells`.
+
+    Raises:
+        ValueError: For stays that overlap, a discharge before its admission, and a result outside
+            every stay, naming the rows.
+    """
+    check_panel(panel)
+    check_options(date_order, decimal, max_cells=max_cells)
+    ids = id_columns(panel) if individual is None else as_names("individual", individual)
+    changing = as_names("varying", varying, may_be_empty=True)
+    wanted = (*ids, admitted, discharged, *([] if group is None else [group]))
+    table, _ = load_tables(source, None, wanted, ids, encoding, sheet, max_cells)
+    used = table.locate_each(wanted) | {table.locate(name) for name in changing}
+    axis = Axis(panel.times)
+    spans = read_spans(table, admitted, discharged, axis, Conventions(date_order, decimal))
+    labels, former, owners = widen_population(panel.individuals, table, ids)
+    order = _in_sequence(table, spans, owners, axis, group)
+
+    num_times = len(panel.times)
+    firsts, lasts = axis.nearest(spans.starts), axis.nearest(spans.lasts)
+    inside = (spans.lasts >= axis.points[0]) & (firsts < num_times)
+    check_inside(table, inside, axis, "stays")
+    kept = np.union1d(former, owners[inside])
+    check_size(num_times, len(kept), len(panel.channels) + len(changing), max_cells)
+    labels, former = labels[kept], np.searchsorted(kept, former)
+    # Those left out get a position past the end.
+    owners = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), len(kept))
+    shape = num_times, len(kept)
+
+    order = order[inside[order]]
+    which, rows = expand(firsts[order], np.minimum(lasts[order], num_times - 1))
+    stay = np.full(shape, -1, dtype=np.int32)
+    np.maximum.at(stay, (rows, owners[order][which]), which.astype(np.int32))
+    present = stay >= 0
+    groups = None
+    if group is not None:
+        column = table.column(group)
+        groups = _places(column)[np.append(column.codes[order], -1)][stay]
+
+    observations = _widened(panel.observations, former, len(kept), panel._blank)
+    _check_results(observations, present, panel, labels, table, owners)
+    observations[~present] = np.nan
+
+    over_time = {
+        name: _widened(values, former, len(kept), blank_of(values))
+        for name, values in panel.varying.items()
+    }
+    listed = np.flatnonzero(owners < len(kept))
+    table = table.only(listed)
+    owners = owners[listed]
+    # Stays that begin together are told apart by their order.
+    ranks = np.argsort(np.lexsort((spans.ends[listed], spans.starts[listed])))
+    for name in changing:
+        if name in over_time:
+            raise ValueError(f"varying names {name!r}, which the panel has. Rename the column.")
+        over_time[name] = carry_forward(
+            table.column(name), ranks, firsts[listed], owners, shape, spans.conventions
+        )
+    covariates = add_constant_columns(
+        {name: values.set_axis(former) for name, values in panel.covariates.items()},
+        table,
+        used - ({table.locate(name) for name in ids} if len(ids) > 1 else set()),
+        owners,
+        spans.conventions,
+        name_the_rest=varying is None,
+    )
+    return replace(
+        panel,
+        observations=observations,
+        individuals=labels,
+        covariates=covariate_frame(covariates, labels),
+        varying=over_time,
+        present=present,
+        groups=groups,
+    )
+
+
+def _in_sequence(
+    table: Table, spans: Spans, owners: np.ndarray, axis: Axis, group: str | None
+) -> np.ndarray:
+    """The rows by individual and time, with each repeated row once. Refuses overlaps."""
+    starts, ends = spans.starts, spans.ends
+    places = 0 if group is None else table.column(group).codes
+    stays = pd.DataFrame({"owner": owners, "start": starts, "end": ends, "place": places})
+    order = stays.drop_duplicates().sort_values(["owner", "start", "end"], kind="stable").index
+    order = order.to_numpy()
+    if axis.dated and is_whole(starts):  # A date alone may be any time of that day.
+        ends = np.floor(ends)
+    earlier, later = order[:-1], order[1:]
+    overlaps = (owners[earlier] == owners[later]) & (starts[later] < ends[earlier])
+    if overlaps.any():
+        at = overlaps.argmax()
+        cause = "has no end" if np.isinf(ends[earlier[at]]) else "ends after the second begins"
+        raise ValueError(
+            f"{table.rows([earlier[at], later[at]])}: two stays of one individual overlap, since "
+            f"the first {cause}. Correct their times. Overlaps in this table: {overlaps.sum()}."
+        )
+    return order
+
+
+def _places(column: Column) -> np.ndarray:
+    """The label of each distinct cell, and then a missing one."""
+    texts = [None if is_missing(cell) else as_text(cell) for cell in column.cells]
+    if all(text is None or _WHOLE.fullmatch(text) for text in texts):
+        return np.array([np.nan if text is None else float(text) for text in (*texts, None)])
+    names = pd.Series(texts, dtype=object).dropna().drop_duplicates()
+    if len(alike := names.index[names.map(fold).duplicated(keep=False)]):
+        warn(
+            f"{column.quote(alike)} differ only in case, and count as different groups. If they "
+            "are one, spell them alike."
+        )
+    return np.array([*texts, None], dtype=object)
+
+
+def _widened(values: np.ndarray, former: np.ndarray, size: int, blank: Any) -> np.ndarray:
+    widened = np.full((len(values), size, *values.shape[2:]), blank, dtype=values.dtype)
+    widened[:, former] = values
+    return widened
+
+
+def _check_results(
+    observations: np.ndarray,
+    present: np.ndarray,
+    panel: Panel,
+    labels: pd.Index,
+    table: Table,
+    owners: np.ndarray,
+) -> None:
+    results = ~np.isnan(observations) & (observations != panel._blank)
+    strays = np.argwhere(results.reshape(*present.shape, -1).any(axis=-1) & ~present)
+    if len(strays):
+        row, owner = strays[0]
+        own = np.flatnonzero(owners == owner)
+        where = (
+            f"outside their stays ({table.rows(own)})"
+            if own.size
+            else (f"but no stay in {table.origin}")
+        )
+        raise ValueError(
+            f"Individual {listing([labels[owner]])} has a result at time {panel.times[row]}, "
+            f"{where}. Correct the stay or the result, or delete the result. Results outside "
+            f"every stay: {len(strays)}."
+        )
