@@ -59,4 +59,6 @@ def _with_blank(values: pd.Series) -> np.ndarray:
 
 
 def blank_of(array: np.ndarray) -> float | np.datetime64 | None:
-    return {"f": np.nan, "M": np.datetime64("NaT", "us")}.get(array.dtype.kind)
+    if array.dtype.kind == "M":
+        return np.datetime64("NaT", "us")
+    return np.nan if array.dtype.kind == "f" else None
