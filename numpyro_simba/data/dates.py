@@ -52,6 +52,11 @@ def to_date(cell: Any, order: str) -> datetime | None:
     return None
 
 
+def is_date(cell: Any) -> bool:
+    """Whether the cell is a date in some order."""
+    return any(to_date(cell, order) for order in ORDERS)
+
+
 def _calendar_day(fields: list[str], order: str) -> date:
     long = [field.isdigit() and len(field) == 4 for field in fields]
     named = [field in MONTHS for field in fields]

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.dates import ORDERS, to_date
+from numpyro_simba.data.dates import ORDERS, is_date
 from numpyro_simba.data.numerals import is_number, narrow, parse_numbers, to_number
 from numpyro_simba.data.table import Column, as_text, fold, is_missing, warn
 from numpyro_simba.data.times import parse_dates
@@ -55,8 +55,7 @@ def _typed(column: Column, conventions: Conventions) -> pd.Series:
 
 def _dates(column: Column, present: list, date_order: str | None) -> pd.Series | None:
     sample = [_unpacked(cell) for cell in present[:_SAMPLED_CELLS]]
-    dated = sum(any(to_date(cell, order) for order in ORDERS) for cell in sample)
-    if dated <= len(sample) / 2:
+    if sum(map(is_date, sample)) <= len(sample) / 2:
         return None
     column = replace(column, cells=[_unpacked(cell) for cell in column.cells])
     problems = []

@@ -95,7 +95,8 @@ def read_spans(
             own, other = ("numbers", "dates") if axis.dated else ("dates", "numbers")
             raise ValueError(
                 f"Column {column.name!r} of {table.origin} holds {own}, but the panel's times "
-                f"are {other}. Write both alike, and read both with the same date_order."
+                f"are {other}. Write both alike (a spreadsheet must show dates as dates), and "
+                "read both with the same date_order."
             )
         row_moments = axis.measure(times.values)[column.codes]
     starts, ends = row_moments.reshape(len(names), -1)[[0, -1]]

@@ -3,6 +3,7 @@
 Each is rewritten as a number or a date that can be read on its own.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_simba.data.dates import MONTHS, ORDERS, to_date
+from numpyro_simba.data.dates import MONTHS, ORDERS, is_date, to_date
+from numpyro_simba.data.numerals import to_number
 from numpyro_simba.data.table import Column, as_text, fold, is_missing, tidy, warn
 
 PERIODS = ("yw", "ym")
@@ -20,9 +22,9 @@ PERIODS = ("yw", "ym")
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
 _UNIT = r"(?P<unit>w|wk|week|kw|m|q)"
 _PERIOD = re.compile(rf"{_YEAR}(?P<mark>[-/_., ]*){_UNIT}?[-_. ]?(?P<number>\d\d?)")
-_PERIOD_FIRST = re.compile(rf"{_UNIT}[-_. ]?(?P<number>\d\d?)(?P<mark>[-/_., ]+){_YEAR}")
-_YEAR_FIRST = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)((?:\d\d){0,3})(?:\.0)?")
-_YEAR_LAST = re.compile(r"([0-3]?\d)([0-3]\d)((?:19|20)\d\d)(?:\.0)?")
+_PERIOD_FIRST = re.compile(rf"{_UNIT}?[-_. ]?(?P<number>\d\d?)(?P<mark>[-/_., ]+){_YEAR}")
+_YEAR_FIRST = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)((?:\d\d){0,3})")
+_YEAR_LAST = re.compile(r"([0-3]?\d)([0-3]\d)((?:19|20)\d\d)")
 _SHORT_YEAR = re.compile(r"(\d?\d)(\d\d)(\d\d)")
 _DAY_OF_YEAR = re.compile(r"(?:19|20)\d\d[0-3]\d\d")
 _WORDS = r"(?P<word>[^\W\d_]+(?:[ _.][^\W\d_]+)*)"
@@ -33,14 +35,27 @@ _LABELS = (
 )
 
 
-def respell(column: Column, date_order: str | None, bounds: Sequence[Any] = ()) -> list[Any]:
+def respell(
+    column: Column, date_order: str | None, decimal: str | None, bounds: Sequence[Any]
+) -> list[Any]:
     """The column's distinct cells, then `bounds`: other times that may be spelled like them."""
     cells = [*column.cells, *map(tidy, bounds)]
-    texts = [fold(as_text(cell)) for cell in cells]
+    texts = [_plain(cell, decimal) for cell in cells]
     for rewrite in (_periods, _packed_dates, _labelled):
         if rewritten := rewrite(column, cells, texts, date_order):
             return [rewritten.get(at, cell) for at, cell in enumerate(cells)]
     return cells
+
+
+def _plain(cell: Any, decimal: str | None) -> str:
+    """The text, with 202052.0, 2.02052E+05 and 202 052 as their digits."""
+    text = fold(as_text(cell))
+    if not text.isdigit():
+        readings = [to_number(cell, mark) for mark in decimal or ".,"]
+        numbers = {number for number in readings if not math.isnan(number)}
+        if len(numbers) == 1 and (number := numbers.pop()).is_integer() and number >= 10_000:
+            return as_text(number)
+    return text
 
 
 def split_label(text: str) -> tuple[str, str] | None:
@@ -71,8 +86,10 @@ def _periods(
 ) -> dict[int, Any]:
     found = {}
     for at, (cell, text) in enumerate(zip(cells, texts, strict=True)):
-        if isinstance(cell, float) and not cell.is_integer() and cell == round(cell, 2):
+        if isinstance(cell, float) and cell > 1900 and cell % 1 and cell == round(cell, 2):
             text = f"{cell:.2f}"  # Week 10 is 2020.10, not 2020.1.
+        elif date_order in PERIODS and len(text) == 4 and text.isdigit():
+            text = f"{datetime.strptime(text[:2], '%y').year}{text[2:]}"
         if match := _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text):
             found[at] = match
     if date_order in PERIODS:
@@ -90,12 +107,13 @@ def _periods(
         ({at: _period_start(*pair, unit, day) for at, pair in pairs.items()} for day in (0, 6)),
         key=lambda reading: sum(start is not None for start in reading.values()),
     )
-    starts = {at: start for at, start in starts.items() if start is not None}
+    dated = {at: start.isoformat() for at, start in starts.items() if start is not None}
+    dates = {at: cell for at, cell in enumerate(cells) if at not in found and is_date(cell)}
     column.reject(
-        _misfits(column, starts),
+        _misfits(column, dated | dates),
         f"is not a year and one of its {noun}s. Correct it, or write all times as dates.",
     )
-    return starts
+    return dated
 
 
 def _named_unit(match: re.Match[str]) -> str:
@@ -107,34 +125,43 @@ def _period_unit(column: Column, found: dict[int, re.Match[str]]) -> str:
     matches = found.values()
     if named := Counter(filter(None, map(_named_unit, matches))):
         return named.most_common(1)[0][0]
-    numbers = {int(match["number"]) for match in matches}
+    numbers = [int(match["number"]) for match in matches]
     marks = {match["mark"] for match in matches}
-    widths = {len(match["number"]) for match in matches}
     shown = column.quote([at for at in found if at < len(column.cells)])
-    if marks <= {"", ".", ","}:
-        # Within a year the differences are right in any unit, so numbers stay numbers.
-        even = len({match["year"] for match in matches}) == len(widths) == 1
-        if even or 2 not in widths or not numbers <= set(range(1, 54)):
-            return ""
-        if marks != {""}:
-            if widths == {2}:
-                warn(
-                    f"{shown} is read as a decimal number. For a year and a week pass "
-                    "date_order='yw', and for a year and a month date_order='ym'."
-                )
-            return ""
-        if max(numbers) <= 12:
-            raise ValueError(
-                f"{shown} is ambiguous: it may be a year and a month, or a year and a week. Pass "
-                "date_order='ym' or date_order='yw'."
+    if marks <= {"", ".", ","} and _stay_numbers(list(matches), shown):
+        return ""
+    if max(numbers) > 12:
+        warn(
+            f"{shown} is read as a year and a week, so the times are dates, and step and dt are "
+            "in days. Pass date_order='yw' to confirm it."
+        )
+        return "w"
+    if marks == {""}:
+        raise ValueError(
+            f"{shown} is ambiguous: it may be a year and a month, or a year and a week. Pass "
+            "date_order='ym' or date_order='yw'."
+        )
+    return "m"
+
+
+def _stay_numbers(matches: list[re.Match[str]], shown: str) -> bool:
+    """Whether to take numbers such as 202052 and 2020.52 as they stand."""
+    numbers = np.array([int(match["number"]) for match in matches])
+    widths = {len(match["number"]) for match in matches}
+    # Within a year the differences are right in any unit.
+    if len({match["year"] for match in matches}) == len(widths) == 1:
+        return True
+    are_weeks = (numbers >= 1) & (numbers <= 53)
+    if any(match["mark"] for match in matches):
+        if are_weeks.all() and 2 in widths and not set(numbers) <= {5, 25, 50}:
+            warn(
+                f"{shown} is read as a decimal number. For a year and a week pass "
+                "date_order='yw', and for a year and a month date_order='ym'."
             )
-    elif max(numbers) <= 12:
-        return "m"
-    warn(
-        f"{shown} is read as a year and a week, so the times are dates, and step and dt are in "
-        "days. Pass date_order='yw' to confirm it."
-    )
-    return "w"
+        return True
+    if widths == {1} and set(numbers) <= {1, 2, 3, 4}:
+        warn(f"{shown} is read as a plain number. Write a year and a quarter as 2020Q4.")
+    return widths == {1} or bool(are_weeks.mean() <= 0.5)
 
 
 def _period_start(year: int, number: int, unit: str, weekday: int) -> date | None:

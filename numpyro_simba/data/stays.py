@@ -62,9 +62,9 @@ def read_stays(
     wanted = (*ids, admitted, discharged, *([] if group is None else [group]))
     table, _ = load_tables(source, None, wanted, ids, encoding, sheet, max_cells)
     used = table.locate_each(wanted) | {table.locate(name) for name in changing}
+    labels, former, owners = widen_population(panel.individuals, table, ids)
     axis = Axis(panel.times)
     spans = read_spans(table, admitted, discharged, axis, Conventions(date_order, decimal))
-    labels, former, owners = widen_population(panel.individuals, table, ids)
     order = _in_sequence(table, spans, owners, axis, group)
 
     num_times = len(panel.times)
@@ -152,6 +152,11 @@ def _in_sequence(
 def _places(column: Column) -> np.ndarray:
     """The label of each distinct cell, and then a missing one."""
     texts = [None if is_missing(cell) else as_text(cell) for cell in column.cells]
+    if not any(texts):
+        raise ValueError(
+            f"Column {column.name!r} of {column.table.origin} is empty, so nobody has a group. "
+            "Name another column, or leave out group=."
+        )
     if all(text is None or _WHOLE.fullmatch(text) for text in texts):
         return np.array([np.nan if text is None else float(text) for text in (*texts, None)])
     names = pd.Series(texts, dtype=object).dropna().drop_duplicates()

@@ -30,7 +30,7 @@ def parse_times(
     column: Column, date_order: str | None, decimal: str | None, bounds: Sequence[Any] = ()
 ) -> Times:
     """Read the column, and rewrite any `bounds` that are spelled in its own way."""
-    cells = respell(column, date_order, bounds)
+    cells = respell(column, date_order, decimal, bounds)
     cells, bounds = cells[: len(column.cells)], cells[len(column.cells) :]
     column = replace(column, cells=[c / DAY if isinstance(c, timedelta) else c for c in cells])
     order = date_order if date_order in ORDERS else None

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.dates import ORDERS, to_date
+from numpyro_simba.data.dates import MONTHS, is_date
 from numpyro_simba.data.numerals import is_number
 from numpyro_simba.data.spellings import is_period, split_label
 from numpyro_simba.data.table import Table, fold, header_key, listing, tidy, warn
@@ -19,7 +19,10 @@ Wide: TypeAlias = bool | Sequence[Hashable] | Mapping[Any, Any]
 Visits: TypeAlias = list[tuple[Any, int]]
 
 _TIME_WORDS = re.compile(r"(?:study ?)?(?:day|week|wk|month|year|hour|visit|round|wave|time)")
-_NAMED_VISIT = re.compile(r"baseline|screening|enroll?ment|follow.?up|endline|final")
+_NAMED_VISIT = (
+    r"baseline|screening|enroll?ment|followup\d*|endline|final"
+    rf"|(?:{_TIME_WORDS.pattern}|{'|'.join(MONTHS)})\d.*|\d+(?:{'|'.join(MONTHS)})"
+)
 _BROKEN_DATE = re.compile(r"\d+[-/. ]+\w+[-/. ]+\d+.*")
 _REMEDY = "List the columns of results as wide=[...], or give their times as wide={column: time}."
 
@@ -106,15 +109,27 @@ def _find_visits(
                 f"{listing(list(headers.values()), 30)}. {_REMEDY}"
             )
     used = {at for visits in found.values() for _, at in visits}
-    unused = [header for at, header in chosen.items() if at not in used]
+    unused = {at: header for at, header in chosen.items() if at not in used and header != ""}
     if wide is True:
-        _check_the_rest(table, unused, channels)
+        among = range(min(used), max(used)) if len(found) == 1 else range(0)
+        _check_the_rest(table, unused, among, channels)
     elif unused:
         raise ValueError(
-            f"wide names {listing(unused)}, which is not one of {listing(channels)} with a time. "
-            "Rename the column, or pass wide={column: time}."
+            f"wide names {listing(list(unused.values()))}, which is not one of "
+            f"{listing(channels)} with a time. Rename the column, or pass wide={{column: time}}."
         )
-    return found
+    return _in_one_spelling(found)
+
+
+def _in_one_spelling(found: dict[str, Visits]) -> dict[str, Visits]:
+    """Beside a column "Day 7", weight_7 is of the same visit."""
+    families = {_family(when) for visits in found.values() for when, _ in visits}
+    if len(found) == 1 or len(families) != 2 or "numbers" not in families:
+        return found
+    return {
+        name: [((split_label(fold(when)) or ("", when))[1], at) for when, at in visits]
+        for name, visits in found.items()
+    }
 
 
 def _channel(header: Any, channels: Sequence[str]) -> str | None:
@@ -133,7 +148,7 @@ def _as_time(header: Any) -> Any:
 def _family(header: Any) -> str | None:
     if is_number(header):
         return "numbers"
-    if is_period(fold(header)) or any(to_date(header, order) for order in ORDERS):
+    if is_period(fold(header)) or is_date(header):
         return "dates"
     parts = split_label(fold(header))
     return parts and parts[0]
@@ -177,13 +192,20 @@ def _bare(table: Table, headers: dict[int, Any], time: str) -> Visits:
     return repeated[0]
 
 
-def _check_the_rest(table: Table, headers: list[Any], channels: Sequence[str]) -> None:
+def _check_the_rest(
+    table: Table, headers: dict[int, Any], among: range, channels: Sequence[str]
+) -> None:
     """A column of results must not pass for a covariate."""
-    if broken := [header for header in headers if _BROKEN_DATE.fullmatch(fold(header))]:
+    if broken := [header for header in headers.values() if _BROKEN_DATE.fullmatch(fold(header))]:
         raise ValueError(
             f"{table.origin}: the header {listing(broken)} is not a date. Correct it. {_REMEDY}"
         )
     stems = "|".join(re.escape(header_key(name)) for name in channels)
-    named = re.compile(rf"(?:{stems})?(?:{_NAMED_VISIT.pattern})(?:{stems})?")
-    if visits := [header for header in headers if named.fullmatch(header_key(header))]:
-        warn(f"{table.origin}: {listing(visits)} has no time, so it is a covariate. {_REMEDY}")
+    named = re.compile(rf"(?:{stems})?(?:{_NAMED_VISIT})(?:{stems})?")
+    doubtful = [
+        header
+        for at, header in headers.items()
+        if at in among or named.fullmatch(header_key(header))
+    ]
+    if doubtful:
+        warn(f"{table.origin}: {listing(doubtful)} has no time, so it is a covariate. {_REMEDY}")

@@ -27,7 +27,8 @@ def test_ids_are_sorted_and_keep_their_spelling(read, ids, labels):
 
 def test_table_of_individuals_sets_the_order(read, save):
     people = save("ID;age;zip;ill\n009;1,5;01;TRUE\n002;NA;02;FALSE\n007;3;01;TRUE\n", "people.csv")
-    panel = read("id,time,result,pen,visit\n7,1,1,4,1\n9,1,0,5,1\n9,2,1,5,2", individuals=people)
+    tests = "id,time,result,pen,visit\n7,1,1,4,1\n9,1,0,5,1\n9,2,1,5,2"
+    panel = read(tests, individuals=people, varying=[])
     assert_array_equal(panel.observations, [[0, nan, 1], [1, nan, nan]])
     expected = pd.DataFrame(
         {"age": [1.5, nan, 3], "zip": ["01", "02", "01"], "ill": [True, False, True]},

@@ -136,6 +136,11 @@ def test_bad_stays(join, rows, message):
         join("id,in,out\n" + rows)
 
 
+def test_an_empty_column_of_wards_is_refused(join):
+    with pytest.raises(ValueError, match="'ward' of stays.csv is empty"):
+        join("id,in,out,ward\n1,1,2,", group="ward")
+
+
 def test_size_is_checked_with_everyone_added(join):
     with pytest.raises(ValueError, match="10 cells, more than max_cells=9"):
         join("id,in,out\n1,1,2\n2,1,2", max_cells=9)

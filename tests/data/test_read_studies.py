@@ -21,7 +21,14 @@ def pivot(path, panel, value):
 def test_antidote():
     tests, people = DATA / "antidote" / "tests.csv", DATA / "antidote" / "individuals.csv"
     panel = read_panel(
-        tests, individual="id", time="week", value="result", individuals=people, step=1, start=0
+        tests,
+        individual="id",
+        time="week",
+        value="result",
+        individuals=people,
+        step=1,
+        start=0,
+        varying=[],
     )
     assert list(panel.times) == list(range(63))
     assert_array_equal(panel.observations, pivot(tests, panel, "result"))
@@ -31,7 +38,9 @@ def test_antidote():
 
 def test_cattle():
     tests = DATA / "cattle" / "tests.csv"
-    panel = read_panel(tests, individual="animal", time="day", value=["rams", "faecal"], step=1)
+    panel = read_panel(
+        tests, individual="animal", time="day", value=["rams", "faecal"], step=1, varying=[]
+    )
     assert panel.observations.shape == (99, 160, 2)
     for at, channel in enumerate(["rams", "faecal"]):
         assert_array_equal(panel.observations[..., at], pivot(tests, panel, channel))

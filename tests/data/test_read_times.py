@@ -129,6 +129,8 @@ def test_tests_merged_by_the_step(read):
     [
         [202052, 202101],
         [202052.0, 202101.0],
+        ["202052.0", "2.02101E+05"],
+        ["202 052", "202101,0"],
         ["2020-52", "2021-01"],
         ["2020/52", "2021/1"],
         [202052, 20211],
@@ -152,7 +154,12 @@ def test_year_and_week_across_a_new_year(read, times):
         (["2021-W52", "2022w1", "Week 3, 2022"], {}, [7, 14]),
         (["2020M12", "2021M01"], {}, [31]),
         (["2020Q4", "2021-Q1"], {}, [92]),
+        ([2152, 2201], {"date_order": "yw"}, [7]),
+        (["12/2020", "1/2021"], {}, [31]),
+        (["2021-01", "2021-02", "2021-02-15"], {}, [31, 14]),
+        ([2020.5, 2021.25], {}, [0.75]),
         ([202110, 202114], {}, [4]),
+        ([200000, 200050, 200100], {}, [50, 50]),
         ([2020.25, 2020.75, 2021], {}, [0.5, 0.25]),
         ([20190, 20201, 20215], {}, [11, 14]),  # Stata's count of days.
         ([31122020, 2012021], {}, [2]),
@@ -165,9 +172,9 @@ def test_times_packed_into_one_number(read, times, options, dt):
     assert_array_equal(read(visits(*times), **options).dt, dt)
 
 
-@pytest.mark.parametrize("times", [[2020.52, 2021.01], [201231, 210101]])
+@pytest.mark.parametrize("times", [[2020.52, 2021.01], [201231, 210101], [20204, 20211]])
 def test_numbers_that_may_be_dates_are_named(read, times):
-    with pytest.warns(UserWarning, match="number.*date_order="):
+    with pytest.warns(UserWarning, match="is read as a (plain|decimal) number"):
         assert list(read(visits(*times)).times) == times
 
 
@@ -192,6 +199,7 @@ def test_times_with_a_word(read, times, options, expected):
         ([202012, 202101], {}, "ambiguous.*date_order='ym' or date_order='yw'"),
         ([202101], {"start": 202011}, "ambiguous"),
         ([202152, 202153], {"date_order": "yw"}, "row 2: 202153.*weeks"),
+        ([202052, 202100, 202101], {"date_order": "yw"}, "row 2: 202100.*weeks"),
         ([202012, 202013], {"date_order": "ym"}, "row 2: 202013.*months"),
         ([1, 2], {"date_order": "yw"}, "not a year"),
         (["Day 0", "Day 7", "Week 2"], {}, "row 3: 'Week 2'.*one unit"),

@@ -1,3 +1,4 @@
+import re
 from datetime import datetime
 
 import numpy as np
@@ -64,9 +65,23 @@ def test_each_visit_with_its_own_date(read):
     assert_array_equal(panel.observations.T, [[0, nan, nan, 1], [nan, 1, nan, nan]])
 
 
-def test_a_visit_without_a_time_is_named(read):
-    with pytest.warns(UserWarning, match="'Baseline' has no time"):
-        read(table("Baseline", "Day 7", "Day 14"), wide=True)
+@pytest.mark.parametrize(
+    ("headers", "odd"),
+    [
+        (["Baseline", "Day 7", "Day 14"], 0),
+        (["Day 0", "Dya 7", "Day 14"], 1),
+        (["Day 0", "Day 7", "Day 7 (repeat)"], 2),
+        (["Jan 2021", "Feb 2021", "Mar-21"], 2),
+    ],
+)
+def test_a_visit_without_a_time_is_named(read, headers, odd):
+    with pytest.warns(UserWarning, match=re.escape(f"{headers[odd]!r} has no time")):
+        read(table(*headers), wide=True)
+
+
+def test_a_covariate_numbered_like_the_visits(read):
+    panel = read("id,Day 0,Day 7,kg_0,kg_7\n1,1,0,3,4", wide=True, varying="kg")
+    assert panel.varying["kg"].tolist() == [[3], [4]]
 
 
 @pytest.mark.parametrize(
