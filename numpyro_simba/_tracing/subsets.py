@@ -4,7 +4,8 @@ Blocks and feedback need an individual's rates under many hypothetical pressures
 individuals each time would make their cost quadratic.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,10 +17,11 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, run, split
 
-_ELEMENTWISE = frozenset(
-    """abs add and atan atan2 cbrt ceil convert_element_type copy cos cosh div eq erf erfc exp exp2
-    expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
-    or pow round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh""".split()  # noqa: SIM905
+ELEMENTWISE = frozenset(
+    """abs add add_any and atan atan2 cbrt ceil convert_element_type copy cos cosh div eq erf erfc
+    exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul
+    name ne neg not or pow round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan
+    tanh""".split()  # noqa: SIM905
 )
 
 
@@ -49,6 +51,12 @@ class Subset:
         stride = (int(index[0]), int(index[-1]) + 1, int(steps[0])) if regular else None
         return Subset(index.astype(np.int32), repeat, int(repeat.max()) + 1, stride)
 
+    @staticmethod
+    def by_row(table: Int[np.ndarray, "times subset"]) -> "Subset":
+        """A subset for each row, stacked."""
+        repeat = np.stack([Subset.of(row).repeat for row in table])
+        return Subset(table.astype(np.int32), repeat, int(repeat.max()) + 1, None)
+
     def take(self, values: Any) -> Any:
         """Select along the last axis, unless the values are the same for everyone."""
         if jnp.shape(values)[-1:] in ((), (1,)):
@@ -59,13 +67,24 @@ class Subset:
 
 
 def evaluate_on(
-    subset: Subset, function: Staged, t: Int[Array, ""], inputs: Sequence[Float[Array, " subset"]]
+    subset: Subset,
+    function: Staged,
+    t: Int[Array, ""],
+    inputs: Sequence[Float[Array, " subset"]],
+    select_early: bool = False,
 ) -> Float[Array, " #subset"]:
-    """`function(t, inputs)` on the subset, for a function that acts individual by individual."""
+    """`function(t, inputs)` on the subset, for a function that acts individual by individual.
+
+    What does not depend on `inputs` is worked out for everyone, unless `select_early`: that suits
+    a subset that is small and changes with t.
+    """
     shared, individual = split(function.program.jaxpr, len(inputs))
-    if _is_elementwise(individual):
-        features = [subset.take(value) for value in run(shared, *function.constants, t)]
-        return _run_elementwise(individual, [*features, *inputs])[0]
+    if acts_elementwise(individual):
+        if select_early:
+            features = _run_selected(subset, shared, [*function.constants, t])
+        else:
+            features = [subset.take(value) for value in run(shared, *function.constants, t)]
+        return run_elementwise(individual, [*features, *inputs])[0]
     # Anything else is evaluated on whole populations, one for each repeat.
     size = individual.invars[-1].aval.shape[0]
     place = subset.repeat, subset.index
@@ -73,24 +92,10 @@ def evaluate_on(
     return jax.vmap(lambda layer: jnp.broadcast_to(function(t, layer), size))(layers)[place]
 
 
-def _body(equation: Any) -> Any | None:
-    """The jaxpr that an equation merely calls."""
-    closed = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
-    return None if closed is None or closed.consts else closed.jaxpr
-
-
-def _is_elementwise(jaxpr: Any) -> bool:
-    def accepts(equation: Any) -> bool:
-        if (body := _body(equation)) is not None:
-            return _is_elementwise(body)
-        if equation.primitive.name == "broadcast_in_dim":
-            return equation.outvars[0].aval.ndim == 1
-        return equation.primitive.name in _ELEMENTWISE
-
-    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(accepts, jaxpr.eqns))
-
-
-def _run_elementwise(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+def interpret(
+    jaxpr: Any, inputs: Sequence[Any], rule: Callable[[Any, Sequence[Any]], list[Any]]
+) -> list[Any]:
+    """Run a jaxpr, with `rule(equation, operands)` giving each equation's results."""
     values = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> Any:
@@ -98,12 +103,68 @@ def _run_elementwise(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if (body := _body(equation)) is not None:
-            results = _run_elementwise(body, operands)
-        elif equation.primitive.name == "broadcast_in_dim":
-            results = operands
-        else:
-            results = [equation.primitive.bind(*jnp.broadcast_arrays(*operands), **equation.params)]
+        results = rule(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def apply(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """An equation's usual results."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def called_by(equation: Any) -> Any | None:
+    """The jaxpr that an equation merely calls."""
+    closed = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+    return None if closed is None or closed.consts else closed.jaxpr
+
+
+def is_elementwise(function: Staged, num_inputs: int) -> bool:
+    """Whether `evaluate_on` costs the size of the subset, not of the population."""
+    return acts_elementwise(split(function.program.jaxpr, num_inputs)[1])
+
+
+def run_elementwise(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Run a jaxpr that `acts_elementwise` on arrays of any size."""
+    return interpret(jaxpr, inputs, _at_any_size)
+
+
+def acts_elementwise(jaxpr: Any) -> bool:
+    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(_acts_on_each, jaxpr.eqns))
+
+
+def _acts_on_each(equation: Any) -> bool:
+    if (body := called_by(equation)) is not None:
+        return acts_elementwise(body)
+    if equation.primitive.name == "broadcast_in_dim":
+        return equation.outvars[0].aval.ndim == 1
+    return equation.primitive.name in ELEMENTWISE
+
+
+def _at_any_size(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    if (body := called_by(equation)) is not None:
+        return run_elementwise(body, operands)
+    if equation.primitive.name == "broadcast_in_dim":
+        return list(operands)
+    return apply(equation, jnp.broadcast_arrays(*operands))
+
+
+def _run_selected(subset: Subset, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The subset's part of each output, selected before the elementwise steps that lead to it."""
+    # Each value comes with a way to get its part. XLA drops the wholes that nothing then reads.
+    parts: dict[int, tuple[Any, Callable[[], Any]]] = {}
+
+    def part(whole: Any) -> Any:
+        return parts[id(whole)][1]() if id(whole) in parts else subset.take(whole)
+
+    def rule(equation: Any, operands: Sequence[Any]) -> list[Any]:
+        wholes = apply(equation, operands)
+        is_new = len(wholes) == 1 and all(wholes[0] is not each for each in operands)
+        if is_new and wholes[0].ndim == 1 and _acts_on_each(equation):
+            later = functools.cache(lambda: _at_any_size(equation, [*map(part, operands)])[0])
+            parts[id(wholes[0])] = wholes[0], later
+        return wholes
+
+    return [part(whole) for whole in interpret(jaxpr, inputs, rule)]

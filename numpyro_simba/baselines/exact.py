@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba.factor.distribution import SimBaCLFactor
-from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.model import IndividualHMM, process_of
 
 
 def exact_log_likelihood(hmm: IndividualHMM, obs: Any) -> Float[Array, ""]:
@@ -14,8 +14,9 @@ def exact_log_likelihood(hmm: IndividualHMM, obs: Any) -> Float[Array, ""]:
     try:
         factor = SimBaCLFactor(hmm, blocks=np.zeros(hmm.num_individuals, int))
     except MemoryError:
+        size, num_states = hmm.num_individuals, len(process_of(hmm).initial)
         raise MemoryError(
-            f"{hmm.num_individuals} individuals have {len(hmm.states)}^{hmm.num_individuals} joint "
+            f"{size} individuals have {num_states}^{size} joint "
             "states, too many for the exact algorithm. Use lookahead_particle_filter."
         ) from None
     return factor.log_prob(obs)

@@ -5,14 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba._tracing.shielding import shield
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba._tracing.subsets import Subset, evaluate_on
 from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_name
+from numpyro_simba.hmm.continuous import exponentiate
 from numpyro_simba.hmm.hazards import compete
 from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.hmm.presence import Mask, Presence
+from numpyro_simba.hmm.stages import Jump, declared_states, jumps
 
 Row = Int[Array, ""]
 # One array per state, because a trailing axis of states defeats XLA's vectoriser.
@@ -28,26 +32,56 @@ class Pressure:
     sources: tuple[int, ...] = static()
     mixing: Matrix
     weight: Float[Any, "#times #individuals"]
+    present: Mask | None
 
     @property
     def is_uniform(self) -> bool:
         """Whether everyone has the same weight."""
+        return self.has_common_weight and self.present is None
+
+    @property
+    def has_common_weight(self) -> bool:
+        """Whether all those present have the same weight."""
         return self.weight.shape[1] == 1
 
+    def common_weight(self, t: Row) -> Float[Array, ""]:
+        weight = self._weights(t)[0]
+        return weight if self.present is None else _if_read(jnp.asarray(self.present)[t], weight)
+
     def weight_at(self, t: Row) -> Float[Array, " #individuals"]:
-        return jnp.asarray(self.weight)[t if len(self.weight) > 1 else 0]
+        """0 for someone absent."""
+        return self._of_present(t, self._weights(t))
+
+    def mixing_at(self, t: Row) -> Matrix:
+        """The mixing of the step from row t, as one that is constant in time."""
+        return self.mixing._at(t)
 
     def sending(self, occupancy: Occupancy) -> Float[Array, " individuals"]:
         first, *rest = (occupancy[state] for state in self.sources)
         return sum(rest, first)
 
     def value(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Float[Array, " individuals"]:
-        weight, sending = self.weight_at(t), self.sending(occupancy)
-        total = self.mixing.total(sending if self.is_uniform else weight * sending)
-        if not (one_hot and self.is_uniform):
+        weight, sending, common = self.weight_at(t), self.sending(occupancy), self.has_common_weight
+        total = self.mixing_at(t).total(
+            self._of_present(t, sending) if common else weight * sending
+        )
+        if not (one_hot and common):
             # Taking one's own share from a rounded sum can leave slightly less than nothing.
             total = jnp.where((total < 0) & (total > -ROUNDING * weight - ROUNDING), 0.0, total)
-        return weight[0] * total if self.is_uniform else total
+        return self.common_weight(t) * total if common else total
+
+    def _weights(self, t: Row) -> Float[Array, " #individuals"]:
+        return jnp.asarray(self.weight)[t if len(self.weight) > 1 else 0]
+
+    def _of_present(self, t: Row, values: Array) -> Array:
+        if self.present is None:
+            return values
+        return jnp.where(jnp.asarray(self.present)[t], values, 0.0)
+
+
+def _if_read(read: Bool[Array, " individuals"], values: Array) -> Array:
+    """0 where `values` is not read. What everyone shares stays one number."""
+    return jnp.where(read if values.size > 1 else read.any(), values, 0.0)
 
 
 @record
@@ -58,6 +92,13 @@ class Transition:
     reads: tuple[str, ...] = static()
     reads_all: bool = static()
     function: Staged
+    stages: int = static()
+
+    def shielded(self, size: int) -> "Transition":
+        """Ready for covariates that are NaN in the cells that no step reads."""
+        inputs = [jax.ShapeDtypeStruct((size,), jnp.result_type(float))] * len(self.reads)
+        row = jax.ShapeDtypeStruct((), jnp.int32)
+        return evolve(self, function=shield(self.function, row, inputs))
 
 
 class _Undeclared(Exception):
@@ -128,20 +169,41 @@ def trace_rate(
 class RateDynamics:
     """The builder's dynamics: the others act on an individual through named pressures."""
 
-    num_states: int = static()
+    num_declared: int = static()
     dt: Float[Any, " #steps"]
     declared: tuple[Pressure, ...]
     transitions: tuple[Transition, ...]
+    continuous: bool = static()
+    presence: Presence | None
+
+    @property
+    def declared_of(self) -> tuple[int, ...]:
+        """The declared state of each hidden state."""
+        return declared_states(self.num_declared, self.transitions)
+
+    @property
+    def num_states(self) -> int:
+        """The number of hidden states."""
+        return len(self.declared_of)
 
     @property
     def pressures(self) -> list[Pressure]:
-        """The pressures that some transition reads."""
+        """The pressures that some transition reads, from hidden states and those present."""
         read = [name for transition in self.transitions for name in transition.reads]
         declared = [pressure.name for pressure in self.declared]
         for name in read:
             if name not in declared:
                 raise unknown_name("pressure", name, declared)
-        return [pressure for pressure in self.declared if pressure.name in read]
+        present, hidden = None if self.presence is None else self.presence.mask, self.declared_of
+        return [
+            evolve(
+                pressure,
+                sources=tuple(k for k, state in enumerate(hidden) if state in pressure.sources),
+                present=present,
+            )
+            for pressure in self.declared
+            if pressure.name in read
+        ]
 
     def pressure_values(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Pressures:
         return [pressure.value(t, occupancy, one_hot) for pressure in self.pressures]
@@ -149,30 +211,51 @@ class RateDynamics:
     def declared_values(
         self, t: Row, values: Pressures, subset: Subset | None = None
     ) -> list[Float[Array, " #individuals"]]:
-        """Each transition's rate or probability, as the user wrote it."""
+        """Each transition's rate or probability as the user wrote it, and 0 where it is unread."""
         named = {p.name: value for p, value in zip(self.pressures, values, strict=True)}
+        presence = self.presence
+        who = subset if presence is None else presence.individuals(t, subset)
         results = []
         for transition in self.transitions:
             inputs = [named[name] for name in transition.reads]
-            if subset is None:
+            if who is None:
                 results.append(transition.function(t, inputs))
             else:
-                results.append(evaluate_on(subset, transition.function, t, inputs))
-        return results
+                results.append(evaluate_on(who, transition.function, t, inputs, who is not subset))
+        if presence is None:
+            return results
+        staying = presence.staying(t, subset)
+        return [_if_read(staying, result) for result in results]
 
     def law_under(self, t: Row, values: Pressures, subset: Subset | None = None) -> Law:
         """The law of everyone, or of a subset, under the given pressures."""
-        declared = list(zip(self.transitions, self.declared_values(t, values, subset), strict=True))
+        declared = self.declared_values(t, values, subset)
         dt = jnp.asarray(self.dt)[t if len(self.dt) > 1 else 0]
-        law: Law = []
-        for state in range(self.num_states):
-            exits = {move.target: value for move, value in declared if move.source == state}
-            if any(move.is_rate for move in self.transitions if move.source == state):
-                stay, moves = compete([dt * rate for rate in exits.values()])
-            else:
-                stay, moves = _complete(list(exits.values()))
-            law.append({state: stay, **dict(zip(exits, moves, strict=True))})
-        return law
+        moves = jumps(self.declared_of, self.transitions)
+        if self.continuous and {move.source for move in moves} & {move.target for move in moves}:
+            law = exponentiate(self.num_states, moves, [dt * rate for rate in declared])
+        else:
+            law = [self._one_move(state, moves, declared, dt) for state in range(self.num_states)]
+        return law if self.presence is None else self.presence.rule(t, law, subset)
+
+    def _one_move(
+        self, state: int, moves: list[Jump], declared: list[Array], dt: Array
+    ) -> dict[int, Array]:
+        exits: dict[int, Array] = {}
+        is_rate = False
+        for number, source, target, speed in moves:
+            if source == state:
+                is_rate = self.transitions[number].is_rate
+                value = declared[number] if speed == 1 else speed * declared[number]
+                if target in exits:  # a negative rate must not hide in the sum
+                    value = jnp.where(jnp.minimum(value, exits[target]) < 0, jnp.nan, value)
+                    value += exits[target]
+                exits[target] = value
+        if is_rate:
+            stay, leave = compete([dt * rate for rate in exits.values()])
+        else:
+            stay, leave = _complete(list(exits.values()))
+        return {state: stay, **dict(zip(exits, leave, strict=True))}
 
     def law(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Law:
         return self.law_under(t, self.pressure_values(t, occupancy, one_hot))
@@ -193,12 +276,32 @@ class KernelDynamics:
     """Dynamics given as a function of the whole population's state."""
 
     kernel: Staged
+    presence: Presence | None
+
+    @property
+    def declared_of(self) -> tuple[int, ...]:
+        return tuple(range(self.kernel.output_shapes[0][-1]))
+
+    def shielded(self) -> "KernelDynamics":
+        """Ready for a kernel that is NaN for someone absent."""
+        x = jax.ShapeDtypeStruct(self.kernel.output_shapes[0][:2], jnp.result_type(float))
+        return evolve(self, kernel=shield(self.kernel, jax.ShapeDtypeStruct((), jnp.int32), x))
+
+    def declared_matrices(
+        self, t: Row, x: Float[Array, "size states"]
+    ) -> Float[Array, "size states states"]:
+        """The kernel as the user wrote it, with the absent in no state, and then the comings."""
+        if self.presence is None:
+            return self.kernel(t, x)
+        matrices = self.kernel(t, jnp.where(self.presence.at(t)[:, None], x, 0.0))
+        law = self.presence.rule(t, as_law(matrices))
+        return jnp.stack([jnp.stack([row[j] for j in sorted(row)], -1) for row in law], -2)
 
     def matrices(
         self, t: Row, x: Float[Array, "size states"]
     ) -> Float[Array, "size states states"]:
-        """The kernel, with NaN in each row that is not a distribution."""
-        matrices = self.kernel(t, x)
+        """The law, with NaN in each row that is not a distribution."""
+        matrices = self.declared_matrices(t, x)
         return matrices * jnp.where(is_distribution(matrices), 1.0, jnp.nan)[..., None]
 
     def law(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Law:

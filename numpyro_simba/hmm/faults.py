@@ -26,7 +26,7 @@ def describe_fault(
         return f"for individual {individuals[int(n)]} at time {time}"
 
     if isinstance(dynamics, KernelDynamics):
-        matrices = np.asarray(dynamics.kernel(t, jnp.stack(occupancy, axis=-1)))
+        matrices = np.asarray(dynamics.declared_matrices(t, jnp.stack(occupancy, axis=-1)))
         for n, state in np.argwhere(~is_distribution(matrices))[:1]:
             return (
                 f"The kernel's row for state {states[state]!r} is {matrices[n, state]} {place(n)}. "
@@ -34,6 +34,12 @@ def describe_fault(
             )
         return None
 
+    for pressure in dynamics.pressures:
+        for n in np.flatnonzero(np.isnan(pressure.weight_at(t)))[:1]:
+            return (
+                f"The weight of {pressure.name!r} is negative or not finite {place(n)}. "
+                "Weights must be finite and at least 0."
+            )
     pressures = dynamics.pressure_values(t, occupancy, one_hot=False)
     leaving = np.zeros((len(states), len(individuals)))
     for move, values in zip(

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from numpyro_simba._tracing.records import evolve, known, record, static
+from numpyro_simba._tracing.records import evolve, is_traced, known, record, static
 from numpyro_simba.hmm import checks
+from numpyro_simba.hmm.cells import Cells
 from numpyro_simba.hmm.checks import as_floats, check_shape, state_index
 from numpyro_simba.hmm.draws import one_hot
 from numpyro_simba.hmm.dynamics import (
@@ -25,6 +26,7 @@ from numpyro_simba.hmm.emissions import Channel, Reported, make_channel
 from numpyro_simba.hmm.faults import describe_fault
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
+from numpyro_simba.hmm.presence import Presence, Probabilities, as_mask
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
 
@@ -42,6 +44,8 @@ class IndividualHMM:
         num_individuals: N, the number of columns of the observations.
         num_times: T, the number of rows of the observations, row 0 included.
         dt: The length of a step: a scalar, or one for each of the T - 1 steps.
+        continuous: Take a step by the matrix exponential of the rates, with the pressures held at
+            its start, so that several moves can happen in one. By default at most one does.
     """
 
     states: tuple[str, ...] = static()
@@ -50,10 +54,20 @@ class IndividualHMM:
     _initial: Occupancy | None
     _dynamics: RateDynamics | KernelDynamics
     _channels: tuple[Channel, ...]
+    # Arrays with NaN in cells that a later `present` may excuse. They do not survive `jit`.
+    _unexcused = ()  # type: tuple[Cells, ...]
 
     def __init__(
-        self, states: Sequence[str], *, num_individuals: int, num_times: int, dt: Any = 1.0
+        self,
+        states: Sequence[str],
+        *,
+        num_individuals: int,
+        num_times: int,
+        dt: Any = 1.0,
+        continuous: bool = False,
     ) -> None:
+        if not isinstance(continuous, bool | np.bool_):
+            raise TypeError(f"continuous is {continuous!r}, but must be True or False.")
         if isinstance(states, str | set) or not 2 <= len(set(states)) == len(states):
             raise ValueError(
                 f"states is {states!r}, but must list two or more distinct names, like ('S', 'I')."
@@ -71,7 +85,7 @@ class IndividualHMM:
             num_individuals=checks.positive_int("num_individuals", num_individuals),
             num_times=num_times,
             _initial=None,
-            _dynamics=RateDynamics(len(states), dt, (), ()),
+            _dynamics=RateDynamics(len(states), dt, (), (), bool(continuous), None),
             _channels=(),
         )
 
@@ -109,27 +123,37 @@ class IndividualHMM:
         staged = trace("The kernel", kernel, jnp.zeros(shape))
         allowed = {"(individuals, states, states)": (*shape, shape[1])}
         check_shape("The kernel's result", staged.output_shapes[0], allowed)
-        return evolve(hmm, _initial=tuple(initial.T), _dynamics=KernelDynamics(staged))
+        return evolve(hmm, _initial=tuple(initial.T), _dynamics=KernelDynamics(staged, None))
 
     def initial(self, probabilities: Mapping[str, Any]) -> "IndividualHMM":
         """Set the state probabilities at row 0, scalars or (N,). The first state takes the rest."""
-        if not isinstance(probabilities, Mapping):
-            raise TypeError(f"initial takes a dict such as {{'I': 0.1}}, got {probabilities!r}.")
-        given = {}
-        for state, prob in probabilities.items():
-            name = f"The initial probability of {state!r}"
-            prob = as_floats(name, prob)
-            check_shape(name, prob.shape, {"a scalar": (), "(individuals,)": self._grid[1:]})
-            given[state_index(self.states, state)] = checks.probability(name, prob)
-        first = given.pop(0, None)
-        total = sum(given.values(), as_floats("zero", 0.0))
-        rest = checks.remaining_probability("the initial probabilities", total)
-        if first is not None:
-            name = f"The gap between 1 and the initial probabilities, {self.states[0]!r} included,"
-            remedy = f"Leave out {self.states[0]!r}, which takes the remainder."
-            rest += 0 * checks.in_range(name, abs(1 - total - first), remedy, 100 * checks.ROUNDING)
-        law = (rest, *(given.get(state, 0.0) for state in range(1, len(self.states))))
-        return evolve(self, _initial=tuple(jnp.full(self._grid[1], p, float) for p in law))
+        law = self._law("initial", "initial", probabilities)
+        states = range(len(self.states))
+        return evolve(
+            self, _initial=tuple(jnp.full(self._grid[1], law.get(k, 0.0), float) for k in states)
+        )
+
+    def present(self, mask: Any, *, arrive: Mapping[str, Any] | None = None) -> "IndividualHMM":
+        """Say who is there at each row. Someone absent exerts no pressure and has no results.
+
+        Args:
+            mask: Boolean, shape (T, N).
+            arrive: The state probabilities, as in `initial`, of someone present at a row but not
+                at the one before, on a readmission too. By default the initial ones.
+        """
+        dynamics, size = self._dynamics, self.num_individuals
+        if dynamics.presence is not None:
+            raise ValueError(".present is called twice: join the masks with & or |.")
+        law = None if arrive is None else self._law("arrive", "arrival", arrive)
+        dynamics = evolve(dynamics, presence=Presence(as_mask(mask, self._grid), law, None))
+        if isinstance(dynamics, RateDynamics):
+            shielded = tuple(transition.shielded(size) for transition in dynamics.transitions)
+            dynamics = evolve(dynamics, transitions=shielded)
+        else:
+            dynamics = dynamics.shielded()
+        hmm = evolve(self, _dynamics=dynamics)
+        check_complete(hmm)
+        return evolve(hmm, _unexcused=())
 
     def pressure(
         self,
@@ -159,16 +183,14 @@ class IndividualHMM:
         if not names:
             raise ValueError(f"The source of {name!r} is empty: name at least one state.")
         sources = tuple(sorted({state_index(self.states, state) for state in names}))
-        label = f"The weight of {name!r}"
-        weight = as_floats(label, weight)
-        check_shape(label, weight.shape, checks.grid_shapes(*self._grid))
-        weight = checks.in_range(label, weight, "Weights must be finite and at least 0.")
+        label, remedy = f"The weight of {name!r}", "Weights must be finite and at least 0."
+        hmm, weight = self._admit(Cells(label, as_floats(label, weight), remedy, is_sent=True))
         weight = weight if weight.ndim == 2 else weight.reshape(1, -1)
-        pressure = Pressure(name, sources, as_matrix(mixing, self.num_individuals), weight)
-        return evolve(self, _dynamics=evolve(dynamics, declared=(*dynamics.declared, pressure)))
+        pressure = Pressure(name, sources, as_matrix(mixing, self._grid), weight, None)
+        return evolve(hmm, _dynamics=evolve(dynamics, declared=(*dynamics.declared, pressure)))
 
     def transition(
-        self, source: str, target: str, *, rate: Any = None, prob: Any = None
+        self, source: str, target: str, *, rate: Any = None, prob: Any = None, stages: int = 1
     ) -> "IndividualHMM":
         """Allow a move between two states.
 
@@ -182,6 +204,9 @@ class IndividualHMM:
             rate: Per unit of time. Rates out of one state compete: it is left with probability
                 `1 - exp(-dt * total)`, shared in proportion.
             prob: Per step, whatever its length.
+            stages: Make the stay in `source` Erlang with the same mean: this many stages in a row,
+                each left at `stages * rate`. Everyone enters by the first. Staged moves out of one
+                state share their stages, and a move without stages can happen from any of them.
         """
         dynamics = self._rates("transition")
         i, j = state_index(self.states, source), state_index(self.states, target)
@@ -195,11 +220,27 @@ class IndividualHMM:
             raise ValueError(f"{move} is declared twice: add the two up in one transition.")
         if any(other.is_rate != is_rate for other in siblings):
             raise ValueError(f"The moves out of {source} mix rate= and prob=: use one for all.")
+        stages = checks.positive_int(f"The stages of {move}", stages)
+        if not is_rate and (dynamics.continuous or stages > 1):
+            option = "continuous=True" if dynamics.continuous else f"stages={stages}"
+            raise ValueError(
+                f"{move} has prob=, a chance per step, but {option} speaks of time within steps. "
+                "Give it a rate, such as -log(1 - prob) / dt."
+            )
+        if stages > 1 and (others := {other.stages for other in siblings} - {1, stages}):
+            raise ValueError(
+                f"{move} has stages={stages}, but another move out of {source} has {others.pop()}. "
+                "A stay has one shape: give both the same number, or split the state in two."
+            )
         name = f"The {'rate' if is_rate else 'probability'} of {move}"
-        function = self._as_function(name, rate if is_rate else prob, is_rate)
+        hmm, function = self._as_function(name, rate if is_rate else prob, is_rate)
         declared = tuple(pressure.name for pressure in dynamics.declared)
-        added = Transition(i, j, is_rate, *trace_rate(name, function, declared, self._grid[1]))
-        return evolve(self, _dynamics=evolve(dynamics, transitions=(*dynamics.transitions, added)))
+        added = Transition(
+            i, j, is_rate, *trace_rate(name, function, declared, self.num_individuals), stages
+        )
+        if dynamics.presence is not None or _holds_nan(added.function.constants):
+            added = added.shielded(self.num_individuals)
+        return evolve(hmm, _dynamics=evolve(dynamics, transitions=(*dynamics.transitions, added)))
 
     def observe(self, emission: Mapping[str, Any] | Reported) -> "IndividualHMM":
         """Add an observation channel, independent of the others given the state.
@@ -213,15 +254,20 @@ class IndividualHMM:
 
     def simulate(self, rng_key: PRNGKeyArray) -> Simulation:
         """Draw the hidden states and the observations of one population."""
+        check_complete(self)
+        initial, dynamics, channels, _ = process_of(self)
         rows = np.arange(self.num_times, dtype=np.int32)
-        result = simulate(rng_key, self._start, self._dynamics, self._channels, rows)
+        result = simulate(rng_key, initial, dynamics, channels, rows)
         states = known(result.states)
         if states is not None and (states == INVALID).any():
-            row = max(int(np.argwhere(states == INVALID)[0, 0]) - 1, 0)
-            occupancy = one_hot(result.states[row].astype(float), len(self.states))
+            row = int(np.argwhere(states == INVALID)[0, 0]) - 1
+            if row < 0:
+                raise ValueError("The initial probabilities are not valid.")
+            hidden = simulate(rng_key, initial, dynamics, channels, rows, hidden=True).states
+            occupancy = one_hot(hidden[row].astype(float), len(initial))
             everyone = range(self.num_individuals)
-            fault = describe_fault(self.states, self._dynamics, row, occupancy, everyone, row)
-            raise ValueError(fault or "The initial probabilities are not valid.")
+            fault = describe_fault(self.states, dynamics, row, occupancy, everyone, row)
+            raise ValueError(fault or "The arrival probabilities are not valid.")
         return result
 
     def __repr__(self) -> str:
@@ -243,17 +289,66 @@ class IndividualHMM:
             raise ValueError(f"A model from from_kernel takes no .{method}: put it in the kernel.")
         return self._dynamics
 
-    def _as_function(self, name: str, value: Any, is_rate: bool) -> Callable[..., Any]:
+    def _law(self, argument: str, kind: str, probabilities: Mapping[str, Any]) -> Probabilities:
+        """The listed states' probabilities, and the rest for the first state."""
+        if not isinstance(probabilities, Mapping):
+            raise TypeError(f"{argument} takes a dict such as {{'I': 0.1}}, got {probabilities!r}.")
+        given = {}
+        for state, prob in probabilities.items():
+            name = f"The {kind} probability of {state!r}"
+            prob = as_floats(name, prob)
+            check_shape(name, prob.shape, {"a scalar": (), "(individuals,)": self._grid[1:]})
+            given[state_index(self.states, state)] = checks.probability(name, prob)
+        first = given.pop(0, None)
+        total = sum(given.values(), as_floats("zero", 0.0))
+        rest = checks.remaining_probability(f"the {kind} probabilities", total)
+        if first is not None:
+            name = f"The gap between 1 and the {kind} probabilities, {self.states[0]!r} included,"
+            remedy = f"Leave out {self.states[0]!r}, which takes the remainder."
+            rest += 0 * checks.in_range(name, abs(1 - total - first), remedy, 100 * checks.ROUNDING)
+        return {0: rest, **given}
+
+    def _admit(self, cells: Cells) -> tuple["IndividualHMM", Any]:
+        """The checked values, and a model that remembers what `present` may yet excuse."""
+        check_shape(cells.name, cells.values.shape, checks.grid_shapes(*self._grid))
+        presence = self._dynamics.presence
+        cells.check(None if presence is None else presence.mask, may_be_missing=presence is None)
+        waits = presence is None and _holds_nan([cells.values])
+        return evolve(self, _unexcused=(*self._unexcused, cells)) if waits else self, cells.marked()
+
+    def _as_function(
+        self, name: str, value: Any, is_rate: bool
+    ) -> tuple["IndividualHMM", Callable[..., Any]]:
         if callable(value):
-            return value
+            return self, value
         value = as_floats(name, value)
-        check_shape(name, value.shape, checks.grid_shapes(*self._grid))
         if is_rate:
-            value = checks.in_range(name, value, "Use a positive prior, or exp() of a predictor.")
+            cells = Cells(name, value, "Use a positive prior, or exp() of a predictor.")
         else:
-            value = checks.probability(name, value)
-        return lambda t, pressure: jnp.asarray(value)[t] if value.ndim == 2 else value
+            cells = Cells(name, value, "Keep it in [0, 1], for example with a Beta prior.", 1.0)
+        hmm, value = self._admit(cells)
+        return hmm, lambda t, pressure: jnp.asarray(value)[t] if value.ndim == 2 else value
+
+
+def _holds_nan(arrays: Sequence[Any]) -> bool:
+    floats = (each for each in arrays if jnp.issubdtype(each.dtype, jnp.floating))
+    return any(not is_traced(each) and np.isnan(each).any() for each in floats)
+
+
+def check_complete(hmm: IndividualHMM) -> None:
+    """The checks that must wait until it is known who is present."""
+    presence = hmm._dynamics.presence
+    for cells in hmm._unexcused:
+        cells.check(None if presence is None else presence.mask)
 
 
 def process_of(hmm: IndividualHMM) -> Process:
-    return Process(hmm._start, hmm._dynamics, hmm._channels, hmm._grid)
+    initial, dynamics = hmm._start, hmm._dynamics
+    if (presence := dynamics.presence) is not None:
+        if presence.arrive is None:
+            dynamics = evolve(dynamics, presence=evolve(presence, arrive=dict(enumerate(initial))))
+        there = presence.mask[0]
+        initial = tuple(jnp.where(there, prob, float(k == 0)) for k, prob in enumerate(initial))
+    if num_later := len(dynamics.declared_of) - len(initial):
+        initial += (jnp.zeros_like(initial[0]),) * num_later
+    return Process(initial, dynamics, hmm._channels, hmm._grid)

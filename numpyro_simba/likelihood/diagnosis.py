@@ -6,6 +6,7 @@ from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.hmm.faults import describe_fault
 from numpyro_simba.hmm.model import process_of
+from numpyro_simba.hmm.presence import check_attendance
 from numpyro_simba.likelihood import histories
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.observations import Labels
@@ -19,7 +20,12 @@ def explain_nan(
     hmm = likelihood.hmm
     if np.isnan(jax.device_get(process_of(hmm).initial)).any():
         return "The initial probabilities are not a distribution: keep their sum in [0, 1]."
-    emissions = np.stack(likelihood.emissions(obs)[0])
+    presence = process_of(hmm).dynamics.presence
+    if presence is not None:
+        check_attendance(presence.mask, obs, labels.place)
+        if any(np.isnan(prob).any() for prob in (presence.arrive or {}).values()):
+            return "The arrival probabilities are not a distribution: keep their sum in [0, 1]."
+    emissions = np.stack(likelihood.emissions(obs)[0][: len(hmm.states)])
     for state, row, individual in np.argwhere(np.isnan(emissions) | (emissions == np.inf))[:1]:
         return (
             f"The emission of {hmm.states[state]!r} is not finite for "

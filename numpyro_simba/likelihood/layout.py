@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure
-from numpyro_simba.hmm.mixing.views import cells_of, links_of
+from numpyro_simba.hmm.mixing.views import cells_of, links_of, timed_cells_of, timed_links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.buckets import Bucket, make_bucket
 from numpyro_simba.likelihood.feedback.plan import FeedbackPlan, plan_feedback, refines
@@ -51,11 +51,11 @@ def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName
         confined = [not block_of.any()]
     else:
         confined = [_is_confined(pressure, block_of) for pressure in dynamics.pressures]
-    plan = None
+    plan, num_states = None, len(dynamics.declared_of)
     if feedback and not all(confined):
         plan = plan_feedback(dynamics, partition, tables, confined, local=feedback == "local")
     return Layout(
-        tuple(make_bucket(dynamics, len(hmm.states), m, len(block_of), confined) for m in tables),
+        tuple(make_bucket(dynamics, num_states, m, len(block_of), confined) for m in tables),
         block_of.astype(np.int32),
         _inverse(np.concatenate([members.ravel() for members in tables])),
         _inverse(np.concatenate([block_of[members[0]] for members in tables])),
@@ -67,8 +67,10 @@ def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName
 def _is_confined(pressure: Pressure, block_of: np.ndarray) -> bool:
     if (cells := cells_of(pressure.mixing, len(block_of))) is not None:
         return refines(cells, block_of)
-    if (links := links_of(pressure.mixing)) is not None:
-        return bool((block_of[links[0]] == block_of[links[1]]).all())
+    if (table := timed_cells_of(pressure.mixing)) is not None:
+        return all(refines(row[row >= 0], block_of[row >= 0]) for row in table)
+    if (links := links_of(pressure.mixing) or timed_links_of(pressure.mixing)) is not None:
+        return bool((block_of[links[-2]] == block_of[links[-1]]).all())
     return not block_of.any()
 
 

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from numpyro_simba._tracing.records import evolve, record, static
 from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.emissions import Grid, ReportChannel
-from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.model import IndividualHMM, check_complete, process_of
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.likelihood.average import log_mean_likelihood
@@ -34,6 +34,7 @@ class Likelihood:
 
     @staticmethod
     def of(hmm: IndividualHMM, partition: Partition, options: Options) -> "Likelihood":
+        check_complete(hmm)
         schedule = make_schedule(hmm, partition, options)
         likelihood = Likelihood(
             hmm, make_layout(hmm, partition, options.feedback), options, schedule
@@ -68,8 +69,13 @@ class Likelihood:
         return jnp.minimum(seen, 1) * logs + self._per_block(offset)
 
     def emissions(self, obs: Observations) -> tuple[list[Grid], Float[Array, " individuals"]]:
-        """Each state's likelihood terms (logs if `log_space`), and the log of a shared factor."""
-        return evidence(self.process.channels, len(self.hmm.states), obs, self.log_space)
+        """Each hidden state's likelihood terms (logs if `log_space`), and a shared log factor."""
+        process = self.process
+        if process.present is not None:
+            # No emission supports infinity, so a result for someone absent gives NaN.
+            obs = jnp.where(process.present[..., None] | jnp.isnan(obs), obs, jnp.inf)
+        terms, offset = evidence(process.channels, len(self.hmm.states), obs, self.log_space)
+        return [terms[state] for state in process.declared_of], offset
 
     def problem(
         self, emissions: list[Grid], rng_key: PRNGKeyArray, hold_others: bool = False

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import known, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.dynamics import Law, Occupancy, Pressure, Pressures, Row
-from numpyro_simba.hmm.mixing.views import entries_of
+from numpyro_simba.hmm.mixing.views import rows_of, timed_entries_of
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,14 @@ class Influence:
 
     Attributes:
         senders: The (senders, receivers) table, flattened.
-        entries: One per pressure, or None where all would be 0.
+        entries: One per pressure, or None where all would be 0. A timed mixing's have a leading
+            axis of rows.
         complete: For each pressure, whether no one else reaches these receivers.
     """
 
     receivers: Subset
     senders: Subset | None
-    entries: tuple[Float[Any, "senders receivers"] | None, ...]
+    entries: tuple[Float[Any, "*times senders receivers"] | None, ...]
     complete: tuple[bool, ...] = static()
 
     @staticmethod
@@ -58,11 +59,11 @@ class Influence:
         def entries(pressure: Pressure) -> Any:
             if not senders.size:
                 return None
-            values = entries_of(
-                pressure.mixing, np.tile(receivers, len(senders)), senders.ravel(), size
-            )
+            count = rows_of(pressure.mixing)
+            rows = np.zeros((), int) if count is None else np.arange(count)[:, None, None]
+            values = timed_entries_of(pressure.mixing, rows, receivers, senders, size)
             array = known(values)
-            return None if array is not None and not array.any() else values.reshape(senders.shape)
+            return None if array is not None and not array.any() else values
 
         listed = Subset.of(senders.ravel()) if senders.size else None
         return Influence(Subset.of(receivers), listed, tuple(map(entries, pressures)), (*complete,))
@@ -74,6 +75,7 @@ class Influence:
         for r, pressure in enumerate(moment.dynamics.pressures):
             actual = 0.0 if self.complete[r] else self.receivers.take(moment.pressures[r])
             if (entries := self.entries[r]) is not None:
+                entries = entries if entries.ndim == 2 else jnp.asarray(entries)[moment.t]
                 reach = entries * self._of_senders(pressure.weight_at(moment.t))
                 if not self.complete[r]:
                     sending = self._of_senders(pressure.sending(moment.occupancy))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.records import is_traced, record
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.checks import check_shape
 
@@ -34,6 +34,15 @@ class Matrix:
 
     def _check_size(self, size: int) -> None:
         """Raise unless the matrix suits a population of this size."""
+
+    def _on(self, grid: tuple[int, int]) -> "Matrix":
+        """The matrix, checked and made ready for a model with these rows and individuals."""
+        self._check_size(grid[1])
+        return self
+
+    def _at(self, t: Int[Array, ""]) -> "Matrix":
+        """The matrix of the step from row t."""
+        return self
 
     def _cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
         return None
@@ -63,15 +72,24 @@ class _UserMixing(Matrix):
         return self.function(values)
 
 
-def as_matrix(mixing: Mixing, size: int) -> Matrix:
+def sum_listed(keys: Index, weights: Float[Any, " pairs"], wanted: np.ndarray) -> Float[Any, "..."]:
+    """For each wanted key, the sum of the weights listed under it."""
+    distinct, number = np.unique(keys, return_inverse=True)
+    position = np.where(np.isin(wanted, distinct), np.searchsorted(distinct, wanted), len(distinct))
+    if is_traced(weights):
+        return jax.ops.segment_sum(weights, number, len(distinct) + 1)[position]
+    return np.bincount(number, weights, len(distinct) + 1).astype(weights.dtype)[position]
+
+
+def as_matrix(mixing: Mixing, grid: tuple[int, int]) -> Matrix:
     if isinstance(mixing, type) or not isinstance(mixing, Mixing):
         raise TypeError(
             f"mixing is {mixing!r}, but must be Homogeneous(), Groups(labels), Network(adjacency), "
             "Spatial(coords, kernel) or an object with a method total(values)."
         )
     if isinstance(mixing, Matrix):
-        mixing._check_size(size)
-        return mixing
+        return mixing._on(grid)
+    size = grid[1]
     function = stage(lambda values: mixing.total(values), jnp.zeros(size))
     check_shape("The mixing's total", function.output_shapes[0], {"(individuals,)": (size,)})
     return _UserMixing(function)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,8 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
-from numpyro_simba.hmm.mixing.matrix import Index, Matrix
+from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 from numpyro_simba.hmm.mixing.neighbours import Neighbours
+from numpyro_simba.hmm.mixing.timed import DatedEdges, as_rows, check_ends
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
 _SPARSE_SHARE = 0.1
@@ -70,11 +70,7 @@ class Weighted(Matrix):
                 f"{size}. Give one row per individual, in the order of the observations."
             )
         if (links := self._links()) is not None:
-            ends = np.concatenate(links)
-            if (outside := ends[(ends < 0) | (ends >= size)]).size:
-                raise ValueError(
-                    f"An edge names individual {outside[0]}: number them from 0 to {size - 1}."
-                )
+            check_ends(*links, size)
 
     def _links(self) -> tuple[Index, Index] | None:
         if self._edges is None or is_traced(self._edges):
@@ -91,10 +87,8 @@ class Weighted(Matrix):
             return self._weights[receivers, senders]
         if (links := self._links()) is None:
             return super()._entries(receivers, senders, size)
-        keys, edge_key = np.unique(links[0].astype(np.int64) * size + links[1], return_inverse=True)
-        wanted = receivers.astype(np.int64) * size + senders
-        position = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), len(keys))
-        return jax.ops.segment_sum(self._weights, edge_key, len(keys) + 1)[position]
+        keys = links[0].astype(np.int64) * size + links[1]
+        return sum_listed(keys, self._weights, receivers.astype(np.int64) * size + senders)
 
 
 @functools.lru_cache(maxsize=4)
@@ -127,7 +121,10 @@ class Network(Weighted):
         symmetric: For an edge list, whether each pair acts in both directions.
         individuals: For an edge list of ids in place of positions, all the ids in the order of
             the observations, such as `panel.individuals`.
+        times: For an edge list, a row for each edge. It then acts only on the step from that row.
     """
+
+    _dated: DatedEdges | None
 
     def __init__(
         self,
@@ -136,8 +133,10 @@ class Network(Weighted):
         *,
         symmetric: bool = False,
         individuals: Any = None,
+        times: Any = None,
     ) -> None:
-        is_list = weights is not None or symmetric or individuals is not None
+        vars(self).update(_dated=None)
+        is_list = symmetric or any(each is not None for each in (weights, individuals, times))
         ends = adjacency if isinstance(adjacency, tuple) and len(adjacency) == 2 else None
         if ends is None and not scipy.sparse.issparse(adjacency):
             adjacency = jnp.asarray(adjacency) if is_traced(adjacency) else np.asarray(adjacency)
@@ -145,7 +144,7 @@ class Network(Weighted):
                 ends = adjacency[:, 0], adjacency[:, 1]
         if ends is not None:
             receivers, senders = (_positions(each, individuals) for each in ends)
-            self._store_list(receivers, senders, weights, symmetric)
+            self._store_list(receivers, senders, weights, symmetric, times)
             return
         if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
             raise ValueError(
@@ -154,8 +153,8 @@ class Network(Weighted):
             )
         if is_list:
             raise ValueError(
-                "weights, symmetric and individuals describe an edge list, but adjacency is a "
-                "matrix. Put the weights in the matrix, or pass the edges as an (edges, 2) array."
+                "weights, symmetric, individuals and times describe an edge list, but adjacency is "
+                "a matrix. Put the weights in the matrix, or pass the edges as an (edges, 2) array."
             )
         if not scipy.sparse.issparse(adjacency):
             dense = known(adjacency)
@@ -167,19 +166,33 @@ class Network(Weighted):
         values = as_floats("adjacency", sparse.data)
         self._store_edges("An edge weight", sparse.row, sparse.col, values, sparse.shape[0])
 
-    def _store_list(self, receivers: Any, senders: Any, weights: Any, symmetric: bool) -> None:
+    def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
+        return Weighted.total(self, values) if self._dated is None else self._dated.total(values)
+
+    def _on(self, grid: tuple[int, int]) -> Matrix:
+        return super()._on(grid) if self._dated is None else self._dated._on(grid)
+
+    def _store_list(
+        self, receivers: Any, senders: Any, weights: Any, symmetric: bool, times: Any
+    ) -> None:
         arrays: Any = jnp if is_traced((receivers, senders)) else np
         check_shape("The edge list", senders.shape, {"(edges,)": (receivers.size,)})
         weights = as_floats("weights", 1.0 if weights is None else weights)
         check_shape("weights", weights.shape, {"a scalar": (), "(edges,)": senders.shape})
         weights = weights * np.ones(senders.shape, weights.dtype)
+        rows = None if times is None else as_rows(times, len(senders))
         if symmetric:
-            weights = weights[np.tile(np.arange(len(senders)), 2)]
+            twice = np.tile(np.arange(len(senders)), 2)
+            weights, rows = weights[twice], None if rows is None else rows[twice]
             receivers, senders = (
                 arrays.append(receivers, senders),
                 arrays.append(senders, receivers),
             )
-        self._store_edges("An edge weight", receivers, senders, weights, None)
+        if rows is None:
+            self._store_edges("An edge weight", receivers, senders, weights, None)
+            return
+        dated = DatedEdges(rows, receivers, senders, _checked("An edge weight", weights))
+        vars(self).update(_weights=None, _edges=None, _neighbours=None, _size=None, _dated=dated)
 
 
 def _positions(ends: Any, individuals: Any) -> Int[Any, " edges"]:

@@ -4,12 +4,22 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure, RateDynamics
-from numpyro_simba.hmm.mixing.views import cells_of, links_of
+from numpyro_simba.hmm.mixing.views import (
+    cells_of,
+    links_of,
+    rows_of,
+    timed_cells_of,
+    timed_entries_of,
+    timed_links_of,
+)
 from numpyro_simba.likelihood.moment import Influence
 from numpyro_simba.likelihood.partition import Partition, pairs_within
 
@@ -23,12 +33,13 @@ class Counts:
 
     Attributes:
         cells: Each individual's cell at each level, from the coarsest level to the finest.
+            Cells that change have a leading axis of rows.
         sources: The distinct sets of source states.
         place_of: Pairs (pressure number, (level, source set number)).
         reach: The most by which one block can move a count.
     """
 
-    cells: tuple[Int[Any, " individuals"], ...]
+    cells: tuple[Int[Any, "*times individuals"], ...]
     num_cells: tuple[int, ...] = static()
     sources: tuple[tuple[int, ...], ...] = static()
     place_of: tuple[tuple[int, tuple[int, int]], ...] = static()
@@ -51,10 +62,16 @@ class Counts:
 
 @record
 class Neighbours:
-    """One entry for each block of a bucket and each outsider that it reaches."""
+    """One entry for each block of a bucket and each outsider that it reaches.
 
-    block: Int[Any, " pairs"]
+    Under timed mixing every array has a leading axis of rows, and padding is in no block.
+    """
+
+    block: Int[Any, "*times pairs"]
     influence: Influence
+
+    def at(self, t: Int[Array, ""]) -> "Neighbours":
+        return self if self.block.ndim == 1 else jax.tree.map(lambda x: jnp.asarray(x)[t], self)
 
 
 @record
@@ -68,6 +85,16 @@ class FeedbackPlan:
     scope: Int[Any, " individuals"]
     counts: Counts | None
     neighbours: tuple[Neighbours | None, ...] | None
+
+    def at(self, t: Int[Array, ""]) -> "FeedbackPlan":
+        """The plan of the step from row t."""
+        counts, neighbours = self.counts, self.neighbours
+        if counts is not None:
+            cells = tuple(x if x.ndim == 1 else jnp.asarray(x)[t] for x in counts.cells)
+            counts = evolve(counts, cells=cells)
+        return FeedbackPlan(
+            self.scope, counts, neighbours and tuple(each and each.at(t) for each in neighbours)
+        )
 
     @property
     def is_one_count(self) -> bool:
@@ -102,17 +129,25 @@ def plan_feedback(
         links = [_links(pressure, size) for r, pressure in crossing.items() if r not in counted]
     if any(each is None for each in links):
         return general
-    receivers, senders = np.concatenate([np.empty((2, 0), int), *links], axis=1)
-    outside = partition.block_of[receivers] != partition.block_of[senders]
-    receivers, senders = receivers[outside], senders[outside]
+    constant = np.concatenate([np.empty((2, 0), int), *(x for x in links if len(x) == 2)], axis=1)
+    if timed := [each for each in links if len(each) == 3]:
+        num_times = max(rows_of(pressure.mixing) or 0 for pressure in pressures)
+        every_row = np.arange(num_times).repeat(constant.shape[1]), *np.tile(constant, num_times)
+        listed = np.concatenate([every_row, *timed], axis=1)
+    else:
+        listed = np.concatenate([np.zeros_like(constant[:1]), constant])
+    outside = partition.block_of[listed[1]] != partition.block_of[listed[2]]
+    rows, receivers, senders = listed[:, outside]
 
     def neighbours(members: np.ndarray) -> Neighbours | None:
         column = np.full(size, -1, np.int64)
         column[members] = np.arange(members.shape[1])
-        keys = np.unique((column[senders] * size + receivers)[column[senders] >= 0])
+        keys = np.unique(((rows * size + column[senders]) * size + receivers)[column[senders] >= 0])
         if not keys.size:
             return None
-        block, reached = np.divmod(keys, size)
+        row, block, reached = np.unravel_index(keys, (rows.max() + 1, size, size))
+        if timed:
+            return _by_row(pressures, members, row, block, reached, (num_times, size))
         influence = Influence.of(
             pressures, reached, members[:, block], size, [False] * len(confined)
         )
@@ -121,9 +156,35 @@ def plan_feedback(
     return FeedbackPlan(scope, counts, tuple(map(neighbours, tables)))
 
 
+def _by_row(
+    pressures: Sequence[Pressure],
+    members: Int[np.ndarray, "members blocks"],
+    row: np.ndarray,
+    block: np.ndarray,
+    reached: np.ndarray,
+    grid: tuple[int, int],
+) -> Neighbours:
+    """Lay out pairs that are sorted by row, each row as wide as the widest."""
+    (num_times, size), num_blocks = grid, members.shape[1]
+    place = row, np.arange(len(row)) - np.searchsorted(row, row)
+    filler = np.tile(np.arange(place[1].max() + 1), (num_times, 1))
+    blocks, receivers = np.full(filler.shape, num_blocks, np.int32), filler % size
+    blocks[place], receivers[place] = block, reached
+    senders = members[:, np.where(blocks < num_blocks, blocks, filler % num_blocks)].swapaxes(0, 1)
+    rows, is_real = np.arange(num_times)[:, None, None], (blocks < num_blocks)[:, None]
+    entries = tuple(
+        timed_entries_of(pressure.mixing, rows, receivers[:, None], senders, size) * is_real
+        for pressure in pressures
+    )
+    subsets = map(Subset.by_row, (receivers, senders.reshape(num_times, -1)))
+    return Neighbours(blocks, Influence(*subsets, entries, (False,) * len(pressures)))  # type: ignore[call-arg]
+
+
 def refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    """Whether individuals who share a fine label always share the coarse one."""
-    example = np.zeros(fine.max() + 1, coarse.dtype)
+    """Whether individuals who share a fine label always share the coarse one, at every row."""
+    if fine.ndim == 2 or coarse.ndim == 2:
+        return all(map(refines, *np.broadcast_arrays(fine, coarse)))
+    example = np.zeros(fine.max(initial=0) + 1, coarse.dtype)
     example[fine] = coarse
     return bool((example[fine] == coarse).all())
 
@@ -134,7 +195,7 @@ def _nested_counts(pressures: dict[int, Pressure], partition: Partition) -> Coun
         (int(cells.max()) + 1, r, cells)
         for r, pressure in pressures.items()
         if pressure.is_uniform
-        and (cells := cells_of(pressure.mixing, size)) is not None
+        and (cells := _cells(pressure, size)) is not None
         and refines(partition.block_of, cells)
     ]
     levels: list[np.ndarray] = []
@@ -156,9 +217,22 @@ def _nested_counts(pressures: dict[int, Pressure], partition: Partition) -> Coun
     return Counts(tuple(levels), num_cells, tuple(sources), tuple(place_of), reach)
 
 
-def _links(pressure: Pressure, size: int) -> tuple[np.ndarray, np.ndarray] | None:
-    cells = cells_of(pressure.mixing, size)
-    return links_of(pressure.mixing) if cells is None else _pairs_if_few(cells)
+def _cells(pressure: Pressure, size: int) -> Int[np.ndarray, "*times individuals"] | None:
+    if (table := timed_cells_of(pressure.mixing)) is None:
+        return cells_of(pressure.mixing, size)
+    return np.where(table < 0, table.max() + 1 + np.arange(size, dtype=np.int32), table)
+
+
+def _links(pressure: Pressure, size: int) -> tuple[np.ndarray, ...] | None:
+    """Receivers and senders, after their rows if the mixing is timed."""
+    if (cells := _cells(pressure, size)) is None:
+        return links_of(pressure.mixing) or timed_links_of(pressure.mixing)
+    if cells.ndim == 1:
+        return _pairs_if_few(cells)
+    apart = cells + np.arange(len(cells))[:, None] * (cells.max() + 1)
+    if (pairs := _pairs_if_few(apart.ravel())) is None:
+        return None
+    return pairs[0] // size, pairs[0] % size, pairs[1] % size
 
 
 def _pairs_if_few(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,0 +1,112 @@
+"""People who come and go. Someone absent is held in hidden state 0 and exerts no pressure."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+
+from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba._tracing.subsets import Subset
+from numpyro_simba.hmm.checks import check_shape
+
+Mask = Bool[Any, "times individuals"]
+Probabilities = dict[int, Float[Array, " #individuals"]]
+
+ABSENT = -1
+"""The simulated state of someone who is not there."""
+
+
+@record
+class Presence:
+    """Who is there, and in what state they come.
+
+    Attributes:
+        arrive: The states that a newcomer can be in. None stands for the initial law.
+        occupant: If stays are packed into slots, so that a column of `mask` is a slot, the
+            individual in each. Rates and `arrive` are still by individual.
+    """
+
+    mask: Mask
+    arrive: Probabilities | None
+    occupant: Int[Any, "times slots"] | None
+
+    def at(self, t: Int[Array, ""], subset: Subset | None = None) -> Bool[Array, " individuals"]:
+        return _row(self.mask, t, subset)
+
+    def staying(
+        self, t: Int[Array, ""], subset: Subset | None = None
+    ) -> Bool[Array, " individuals"]:
+        """Whose step from row t follows the transitions."""
+        both = self.at(t, subset) & self.at(t + 1, subset)
+        if self.occupant is None:
+            return both
+        return both & (_row(self.occupant, t, subset) == _row(self.occupant, t + 1, subset))
+
+    def individuals(self, t: Int[Array, ""], subset: Subset | None) -> Subset | None:
+        """Who is behind a subset of the columns at row t."""
+        if self.occupant is None:
+            return subset
+        index = _row(self.occupant, t, subset)
+        if subset is None:
+            return Subset(index, np.zeros(len(index), np.int32), 1, None)
+        return Subset(index, subset.repeat, subset.depth, None)
+
+    def rule(
+        self, t: Int[Array, ""], law: list[Probabilities], subset: Subset | None = None
+    ) -> list[Probabilities]:
+        """`law` for those who stay, a fresh state for newcomers, and state 0 for the rest."""
+        staying, there = self.staying(t, subset), self.at(t + 1, subset)
+        who = self.individuals(t + 1, subset)
+        fresh = {
+            state: jnp.where(there, prob if who is None else who.take(prob), float(state == 0))
+            for state, prob in (self.arrive or {}).items()
+        }
+        return [
+            {j: jnp.where(staying, row.get(j, 0.0), fresh.get(j, 0.0)) for j in row | fresh}
+            for row in law
+        ]
+
+
+def _row(values: Any, t: Int[Array, ""], subset: Subset | None) -> Array:
+    if subset is None:
+        return jnp.asarray(values)[t]
+    if subset.stride is None:
+        return jnp.asarray(values)[t, subset.index]
+    return subset.take(jnp.asarray(values)[t])
+
+
+def as_mask(mask: Any, grid: tuple[int, int]) -> Mask:
+    mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
+    check_shape("The mask of .present", mask.shape, {"(times, individuals)": grid})
+    if mask.dtype == bool:
+        return mask
+    if is_traced(mask):
+        raise TypeError(f"The mask of .present holds {mask.dtype}: pass booleans, as in mask > 0.")
+    unclear = ~pd.DataFrame(mask).isin([0, 1]).to_numpy()
+    for row, individual in np.argwhere(unclear)[:1]:
+        raise ValueError(
+            f"The mask of .present is {mask.item(row, individual)!r} for individual {individual} "
+            f"at row {row}, but must be True or False."
+        )
+    return mask.astype(bool)
+
+
+def check_attendance(
+    present: Mask | None,
+    obs: Float[Any, "*batch times individuals channels"],
+    place: Callable[[int, int], str],
+) -> None:
+    """Refuse a result for someone absent. Traced values escape, and give a NaN likelihood."""
+    if present is None or is_traced((present, obs)):
+        return
+    stray = ~(np.isnan(obs) | np.asarray(present)[..., None])
+    if stray.any():
+        first = tuple(np.argwhere(stray)[0])
+        raise ValueError(
+            f"There is a result ({obs[first]:g}) for {place(*first[-3:-1])}, who is absent then "
+            f"({stray.sum()} such in all). Correct the dates of the stay or of the test, or make "
+            "the result NaN."
+        )
