@@ -12,6 +12,7 @@ import xarray as xr
 from jax.experimental import checkify
 from jaxtyping import Array, PRNGKeyArray
 
+from numpyro_simba.answers.future_times import future_times
 from numpyro_simba.answers.states import band
 from numpyro_simba.answers.subject import Estimate, Subject
 from numpyro_simba.export.labels import storable
@@ -97,7 +98,8 @@ def forecast(
             f"In {failed} of {num_draws} draws the data had zero likelihood or a future rate was "
             "invalid. Check the rates past the last row, or raise num_simulations."
         )
-    coords = {"time": _future_times(labels.times, rows), "individual": storable(labels.individuals)}
+    times = future_times(labels.times, fitted, example, rows)
+    coords = {"time": times, "individual": storable(labels.individuals)}
     frequencies = np.stack([(states == k).mean(axis=0) for k in range(len(fitted.states))], axis=-1)
     return Forecast(
         xr.DataArray(states, coords, ("draw", *coords)),
@@ -123,11 +125,3 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
             f"The forecast needs row {last_row}, but a dt, weight or rate of the model ends before "
             f"it. Pass future=, building the model with num_times={last_row + 2} and longer arrays."
         )
-
-
-def _future_times(times: pd.Index, rows: np.ndarray) -> np.ndarray:
-    """Labels that go on by the data's last step, or row numbers if the labels are text."""
-    values = storable(times)
-    if len(values) < 2 or values.dtype.kind == "U":
-        return rows
-    return values[-1] + (values[-1] - values[-2]) * np.arange(len(rows))

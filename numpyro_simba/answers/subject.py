@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro_simba.export.laplace import GodambeLaplace
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
-from numpyro_simba.godambe.laplace import draw_unconstrained
+from numpyro_simba.godambe.laplace import draw_unconstrained, objective_of
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.space import map_staged, space_at
@@ -56,6 +56,8 @@ class Subject:
         z = np.tile(self.space.point, (positive_int("num_draws", count), 1))
         if self._laplace is not None:
             z = draw_unconstrained(self._laplace, self.next_key(), count)
+            # A scenario may fix, reorder or bound the sites of the model that was fitted.
+            z = self.space.translate(z, objective_of(self._laplace).space)
         keys = jax.random.split(self.next_key(), count)
         staged = self.space.stage(function, keys[0])
         return jax.device_get(map_staged(staged, jnp.asarray(z, float), keys))

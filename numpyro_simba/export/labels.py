@@ -14,7 +14,7 @@ DRAWS = ("chain", "draw")
 def storable(labels: pd.Index) -> np.ndarray:
     """Labels as numbers, dates or text, which are what netCDF can hold."""
     values = np.asarray(labels)
-    return values if values.dtype.kind in "iufM" else np.array([str(label) for label in labels])
+    return values if values.dtype.kind in "iufMm" else np.array([str(label) for label in labels])
 
 
 def labelled(evaluation: Evaluation, values: Any, prefix: str = "") -> xr.DataArray:

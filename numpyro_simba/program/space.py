@@ -111,7 +111,7 @@ class ParameterSpace:
     def constrain(self, z: Float[Any, "*batch parameters"]) -> Params:
         """The values of the parameter sites, then of the deterministic ones."""
         z = jnp.asarray(z, float)
-        values = map_staged(self.values, z.reshape(-1, z.shape[-1]))
+        values = map_staged(self.values, z.reshape(math.prod(z.shape[:-1]), z.shape[-1]))
         return {
             name: values[name].reshape((*z.shape[:-1], *values[name].shape[1:]))
             for name in [*self.shapes, *self.deterministic]
@@ -139,6 +139,25 @@ class ParameterSpace:
 
         example = {name: value[0] for name, value in values.items()}
         return np.asarray(map_staged(stage(flatten, example), values), float)
+
+    def translate(
+        self, z: Float[np.ndarray, "batch others"], other: "ParameterSpace"
+    ) -> Float[np.ndarray, "batch parameters"]:
+        """The points here at which the sites have the values that `z` gives them in `other`."""
+        if other.model.model is self.model.model and other.names == self.names:
+            same = self.params(z[:2]), other.params(z[:2])
+            if all(jax.tree.leaves(jax.tree.map(np.array_equal, *same))):
+                return z
+        if not self.shapes:
+            return np.zeros((len(z), 0))
+        points = self.unconstrain(other.constrain(z))
+        if not np.isfinite(points).all():
+            names = ", ".join(np.array(self.names)[~np.isfinite(points).all(axis=0)])
+            raise ValueError(
+                f"Some draws of {names} are outside this model's support. Pass the model that was "
+                "fitted, or the estimate's params."
+            )
+        return points
 
     @functools.cached_property
     def deterministic(self) -> list[str]:

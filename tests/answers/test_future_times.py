@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support.chains import blank
+from support.survival import survival_data, survival_factor
+
+import numpyro_simba as simba
+from numpyro_simba.answers.future_times import future_times
+
+DAYS = np.array([0, 7, 14, 42])
+DATES = pd.Timestamp("2021-03-01") + pd.to_timedelta(DAYS, unit="D")
+
+
+@pytest.mark.parametrize(
+    ("times", "past", "future", "expected"),
+    [
+        (DAYS, [7, 7, 28], 7, [42, 49, 56]),
+        (DAYS, [1, 1, 4], [1, 1, 4, 2, 0.5], [42, 56, 59.5]),
+        (DAYS, 1, 1, [42, 49, 56]),
+        ([0, 0.5, 1, 1.5], 0.1, 0.2, [1.5, 2.5, 3.5]),
+        (DATES, np.diff(DAYS) / 365, 1 / 365, pd.date_range("2021-04-12", periods=3)),
+        (DATES.date, [7, 7, 28], 1, pd.date_range("2021-04-12", periods=3)),
+        (
+            pd.date_range("2021-01-01", periods=4, freq="MS"),
+            1,
+            2,
+            pd.to_datetime(["2021-04-01", "2021-06-01", "2021-08-01"]),
+        ),
+        (pd.period_range("2021-09", periods=4, freq="M"), 1, 1, ["2021-12", "2022-01", "2022-02"]),
+        (list("abcd"), 1, 1, [3, 4, 5]),
+    ],
+)
+def test_the_future_steps_set_the_labels(times, past, future, expected):
+    models = blank(num_times=4, dt=past), blank(num_times=6, dt=future)
+    found = future_times(pd.Index(times), *models, np.arange(3, 6))
+    np.testing.assert_array_equal(found, np.asarray(expected))
+
+
+def test_a_model_without_sites_takes_an_intervention():
+    y = survival_data()
+    result = simba.forecast(
+        jax.random.key(0),
+        lambda: survival_factor(y, 0.2).factor("y", y),
+        {},
+        num_steps=3,
+        future=lambda sites: blank(size=400, num_times=8, dt=2).transition("S", "I", prob=0.1),
+    ).prevalence("S")
+    assert list(result.index) == [7, 9, 11, 13]
+    assert_allclose(result["mean"], (1 - y[-1].mean()) * 0.9 ** np.arange(4), atol=0.004)
