@@ -72,6 +72,19 @@ def run(jaxpr: Any, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
+def inputs_read(staged: Staged) -> Any:
+    """The pytree of outputs, with the positions of the argument leaves that each may depend on."""
+    jaxpr = staged.program.jaxpr
+    read = {v: frozenset([i]) for i, v in enumerate(jaxpr.invars[len(staged.constants) :])}
+
+    def sources(atoms: Collection[Any]) -> frozenset[int]:
+        return frozenset().union(*(read.get(variable, ()) for variable in _variables(atoms)))
+
+    for equation in jaxpr.eqns:
+        read.update(dict.fromkeys(equation.outvars, sources(equation.invars)))
+    return jax.tree.unflatten(staged.program.output_tree, [sources([v]) for v in jaxpr.outvars])
+
+
 def split(jaxpr: Any, num_late: int) -> tuple[Any, Any]:
     """Separate what does not depend on the last `num_late` inputs from what does.
 

@@ -80,7 +80,7 @@ def forecast(
     rows = (
         np.arange(positive_int("num_steps", num_steps) + 1, dtype=np.int32) + fitted.num_times - 1
     )
-    example = fitted if future is None else future(subject.space.constrain(subject.space.point))
+    example = fitted if future is None else future(values(jnp.asarray(subject.space.point, float)))
     _check_future(example, fitted, rows[-2])
 
     def one_future(z: Array, key: PRNGKeyArray) -> Array:

@@ -45,7 +45,8 @@ class Subject:
         self.evaluation = self.at(self.space.point, self.next_key())
 
     def at(self, z: Any, rng_key: PRNGKeyArray) -> Evaluation:
-        return self.space.run(z, rng_key).evaluations[self.index]
+        evaluation = self.space.run(z, rng_key).evaluations[self.index]
+        return self.space.weighting.counted(evaluation, self.index)
 
     def require_possible(self) -> None:
         if (fault := explain(self.evaluation, self.evaluation.run())) is not None:

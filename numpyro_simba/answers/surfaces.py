@@ -8,10 +8,10 @@ import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.answers.subject import Estimate, values_of
-from numpyro_simba.godambe.hypotheses import assign
+from numpyro_simba.godambe.restrictions import Quantities
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective
-from numpyro_simba.program.space import space_at
+from numpyro_simba.program.space import ParameterSpace, Vector, space_at
 
 
 def likelihood_surface(
@@ -40,15 +40,31 @@ def likelihood_surface(
         raise ValueError(f"grid must map one or two parameters to lists of values, got {grid}.")
     space = space_at(model, values_of(params), model_args, model_kwargs)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
-    fixed, points = assign(space, {label: m.ravel() for label, m in zip(axes, mesh, strict=True)})
-    if fixed.sum() > len(axes):
+    quantities = Quantities(space, axes)
+    if len(quantities.slopes) > len(axes):
         raise ValueError(f"grid names a vector site: pick one element, out of {space.names}.")
+    if quantities.own.sum() != len(axes):
+        raise ValueError(
+            f"{list(axes)} cannot be set while all else is held, as each would need one coordinate "
+            f"of its own. Choose out of {space.names}, or make it a parameter of the model."
+        )
+    points = quantities.assigned(np.stack([each.ravel() for each in mesh], axis=1))
     if not np.isfinite(points).all():
         raise ValueError(f"Some values of {list(axes)} are not strictly inside the support.")
     objective, key = Objective(space), split_keys(rng_key)()
-    values = np.array(
-        objective.map(lambda z: sum(t.sum() for t in objective.terms(z, key)[1]), points)
-    )
+    values = np.array(objective.map(lambda z: _total(space, z, objective.terms(z, key)[1]), points))
     if np.isnan(values).any():
         raise ValueError(objective.diagnose(points[np.isnan(values).argmax()], key))
     return xr.DataArray(values.reshape(mesh[0].shape), axes, tuple(axes), name="log_likelihood")
+
+
+def _total(space: ParameterSpace, z: Vector, terms: list[np.ndarray]) -> float:
+    """What the factors' terms add to the log density."""
+    if space.weighting.is_sum:
+        pairs = zip(space.weighting.weights, terms, strict=True)
+        return sum(weights[weights != 0] @ each[weights != 0] for weights, each in pairs)
+    logs, total = space.wiring.at(z, terms), 0.0
+    for name in filter(space.wiring.reads_terms, space.wiring.holders):
+        scale = space.sites[name]["scale"]
+        total += np.sum(np.asarray(logs[name], float) * (1 if scale is None else np.asarray(scale)))
+    return total

@@ -1,20 +1,26 @@
 """Draws, pointwise log likelihoods and predictions as ArviZ data."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from numpyro_simba.export.labels import DRAWS, labelled, storable
+from numpyro_simba.export.axes import Axes
+from numpyro_simba.export.labels import DRAWS
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective
-from numpyro_simba.program.sites import Site, is_other_observation
-from numpyro_simba.program.space import map_staged
+from numpyro_simba.program.space import ParameterSpace, map_staged
+
+Group = dict[str, xr.DataArray]
+# Arrays with one row for each draw, by the name of their site.
+Rows = dict[str, Any]
 
 
 def to_arviz(
@@ -26,89 +32,152 @@ def to_arviz(
     coords: Mapping[str, Sequence[Any]],
     dims: Mapping[str, Sequence[str]],
 ) -> Any:
-    import arviz  # slow to import, and needed nowhere else
-
     space, next_key = objective.space, split_keys(rng_key)
     flat, shared_key = z.reshape(-1, z.shape[-1]), next_key()
-    others = {name: site for name, site in space.sites.items() if is_other_observation(site)}
+    targets = space.weighting.targets(space.evaluations)
+    factors = {str(each.evaluation.name): each.evaluation for each in targets}
+    shared = {name: _dimensions(each, len(factors) > 1) for name, each in factors.items()}
+    axes = Axes(
+        {dim: index for each in shared.values() for dim, index in each.items()}, coords, dims
+    )
 
-    def site_array(name: str, values: Any, leading: tuple[str, ...]) -> xr.DataArray:
-        names = dims.get(name) or _dims(space.sites[name], np.ndim(values) - len(leading))
-        array = xr.DataArray(np.asarray(values), dims=(*leading, *names))
-        return array.assign_coords(
-            {dim: coords.get(str(dim), range(n)) for dim, n in array.sizes.items()}
-        )
+    def by_chain(rows: Any) -> np.ndarray:
+        return np.asarray(rows).reshape(*z.shape[:2], *np.shape(rows)[1:])
 
-    def by_chain(values: Any) -> np.ndarray:
-        return np.asarray(values).reshape(*z.shape[:2], *np.shape(values)[1:])
+    def site_array(name: str, values: Any, shape: tuple[int, ...]) -> xr.DataArray:
+        return axes.array(values, axes.of_site(space.sites[name], shape))
 
-    def predict(z: Array, key: PRNGKeyArray) -> tuple[list[Array], dict[str, tuple[Array, Array]]]:
-        run = space.run(z, key)
-        keys = iter(jax.random.split(key, len(run.evaluations) + len(others)))
-        simulated = [each.replicate(next(keys)) for each in run.evaluations]
-        extra = {}
-        for name in others:
-            prior, value = run.sites[name]["fn"], jnp.asarray(run.sites[name]["value"])
-            batch = jnp.shape(terms := prior.log_prob(value))
-            extra[name] = terms, prior.expand(batch).sample(next(keys))
-        return simulated if posterior_predictive else [], extra
+    def data_array(name: str, values: Any) -> xr.DataArray:
+        if name not in factors:
+            return site_array(name, values, shapes[name])
+        names = list(shared[name])[:3]
+        array = axes.array(values, names)
+        return array.squeeze(names[2], drop=True) if array.shape[-1] == 1 else array
 
-    keys = jax.random.split(next_key(), len(flat))
-    simulated, extra = map_staged(space.stage(predict, shared_key), jnp.asarray(flat, float), keys)
-    groups: dict[str, dict[str, xr.DataArray]] = {
-        "posterior": {name: site_array(name, v, DRAWS) for name, v in space.constrain(z).items()},
-        "observed_data": {
-            name: site_array(name, site["value"], ()) for name, site in others.items()
-        },
+    observed = {name: np.asarray(space.sites[name]["value"]) for name in space.data_sites}
+    shapes = {
+        name: np.broadcast_shapes(value.shape, space.sites[name]["fn"].shape())
+        for name, value in observed.items()
     }
-    prefixes = [f"{each.name}_" if len(space.evaluations) > 1 else "" for each in space.evaluations]
-    factors = list(zip(space.evaluations, prefixes, strict=True))
-    groups["observed_data"] |= {
-        str(each.name): labelled(each, each.obs, pre) for each, pre in factors
+    observed = {name: np.broadcast_to(value, shapes[name]) for name, value in observed.items()}
+    observed |= {name: np.asarray(each.obs) for name, each in factors.items()}
+    fixed = {name: space.sites[name]["value"] for name in space.fixed}
+    groups: dict[str, Group] = {
+        "posterior": {k: site_array(k, v, v.shape[2:]) for k, v in space.constrain(z).items()},
+        "observed_data": {name: data_array(name, value) for name, value in observed.items()},
+        "constant_data": {name: site_array(name, v, np.shape(v)) for name, v in fixed.items()},
     }
-    if posterior_predictive:
-        group = {name: site_array(name, by_chain(v[1]), DRAWS) for name, v in extra.items()}
-        for (each, prefix), values in zip(factors, simulated, strict=True):
-            group[str(each.name)] = labelled(each, by_chain(values), prefix)
-        groups["posterior_predictive"] = group
+    other_terms, predicted = _at_draws(space, flat, next_key(), posterior_predictive)
+    groups["posterior_predictive"] = {
+        name: data_array(name, by_chain(predicted[name])) for name in observed if name in predicted
+    }
     if log_likelihood:
-        group = {name: site_array(name, by_chain(v[0]), DRAWS) for name, v in extra.items()}
-        # One key for all the draws, so that their differences are not Monte Carlo noise.
-        terms = objective.map(lambda point: objective.terms(point, shared_key)[1], flat)
-        for (each, prefix), values in zip(factors, zip(*terms, strict=True), strict=True):
-            group[str(each.name)] = _pointwise(each, by_chain(np.array(values)), prefix)
+        group = {
+            name: axes.array(
+                by_chain(rows), axes.of_site(space.sites[name], shapes[name])[: rows.ndim - 1]
+            )
+            for name, rows in other_terms.items()
+        }
+        taken = {dim for array in group.values() for dim in array.dims}
+        for name, rows in _factor_terms(objective, flat, shared_key).items():
+            dim = list(shared[name])[1 if factors[name].blocks is None else 3]
+            array = axes.array(by_chain(rows), [dim] if rows.ndim > 1 else [])
+            group[name] = _informative(name, array, taken)
         groups["log_likelihood"] = group
-
-    numbered = dict(zip(DRAWS, map(np.arange, z.shape), strict=False))
-    datasets: dict[str, Any] = {
-        name: xr.Dataset(group, attrs={"inference_library": "numpyro_simba"}).assign_coords(
-            {} if name == "observed_data" else numbered
-        )
-        for name, group in groups.items()
-    }
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**datasets)
-    return xr.DataTree.from_dict(datasets)
+    return _assembled(groups, z.shape[:2])
 
 
-def _dims(site: Site, ndim: int) -> list[str]:
-    plates = {}
-    if site["type"] == "sample":
-        batch_ndim = ndim - site["fn"].event_dim
-        plates = {batch_ndim + frame.dim: frame.name for frame in site["cond_indep_stack"]}
-    return [plates.get(axis, f"{site['name']}_dim_{axis}") for axis in range(ndim)]
+def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
+    """Dots for the slashes of `handlers.scope`, which netCDF and `DataTree` take for paths."""
+    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
+    return dataset.rename({name: name.replace("/", ".") for name in names if "/" in name})
 
 
-def _pointwise(evaluation: Evaluation, terms: np.ndarray, prefix: str) -> xr.DataArray:
-    if not np.isfinite(terms).all():
+def _dimensions(evaluation: Evaluation, is_one_of_several: bool) -> dict[str, pd.Index]:
+    prefix = f"{evaluation.name}_" if is_one_of_several else ""
+    labels = dict(zip(("time", "individual", "channel"), evaluation.labels, strict=True))
+    labels |= {} if evaluation.blocks is None else {"block": evaluation.blocks}
+    return {prefix + dim: index for dim, index in labels.items()}
+
+
+def _at_draws(
+    space: ParameterSpace, z: np.ndarray, rng_key: PRNGKeyArray, predict: bool
+) -> tuple[Rows, Rows]:
+    """The pointwise log likelihoods of the ordinary data, and predictions of all the data."""
+    others, weighting = space.data_sites, space.weighting
+    if not others and not predict:
+        return {}, {}
+
+    def at(z: Array, key: PRNGKeyArray) -> tuple[Rows, Rows]:
+        run = space.run(z, key)
+        terms, predicted = {name: run.observed[name] for name in others}, {}
+        if predict:
+            keys = list(jax.random.split(key, len(others) + len(run.evaluations)))
+            for name in others:
+                family = run.sites[name]["fn"].expand(terms[name].shape)
+                with contextlib.suppress(NotImplementedError):  # a density with no sampler
+                    predicted[name] = family.sample(keys.pop())
+            counted = [weighting.counted(each, i) for i, each in enumerate(run.evaluations)]
+            simulated = weighting.replicate(counted, keys[: len(counted)])
+            predicted |= {str(e.name): data for e, data in zip(counted, simulated, strict=True)}
+        return terms, predicted
+
+    keys = jax.random.split(rng_key, len(z))
+    return map_staged(space.stage(at, rng_key), jnp.asarray(z, float), keys)
+
+
+def _factor_terms(objective: Objective, z: np.ndarray, rng_key: PRNGKeyArray) -> Rows:
+    """As `numpyro.infer.log_likelihood` has them: with masks, and without `handlers.scale`."""
+    space, weighting = objective.space, objective.space.weighting
+    if weighting.fault is not None:
+        weighting.require_sum("A pointwise log likelihood, which log_likelihood=False leaves out,")
+    # One key for all the draws, so that their differences are not Monte Carlo noise.
+    terms = objective.map(lambda point: objective.terms(point, rng_key)[1], z)
+    mixed = {mixture.members[0] for mixture in weighting.mixtures}
+    rows = {}
+    for i, evaluation, _ in weighting.targets(space.evaluations):
+        name = str(evaluation.name)
+        if i in mixed:
+            site = str(space.wiring.site_of(i))
+            values = np.array([space.wiring.at(*each)[site] for each in zip(z, terms, strict=True)])
+            by_block = values.shape[1:] == terms[0][i].shape
+            rows[name] = values if by_block else values.reshape(len(z), -1).sum(axis=1)
+        else:
+            weights = weighting.unscaled[i]
+            rows[name] = np.where(weights != 0, [each[i] for each in terms], 0) * weights
+    return rows
+
+
+def _informative(name: str, terms: xr.DataArray, taken: set[Any]) -> xr.DataArray:
+    """Without the blocks that say nothing, such as those never observed, which break loo."""
+    values = terms.to_numpy()
+    if not np.isfinite(values).all():
         raise ValueError(
-            f"The log likelihood of {evaluation.name!r} is not finite for some draws, which would "
+            f"The log likelihood of {name!r} is not finite for some draws, which would "
             "make loo NaN. Raise num_simulations, or pass log_likelihood=False."
         )
-    single = evaluation.blocks is None
-    dim = prefix + ("individual" if single else "block")
-    labels = evaluation.labels.individuals if evaluation.blocks is None else evaluation.blocks
-    array = xr.DataArray(terms, {dim: storable(labels)}, dims=(*DRAWS, dim))
-    # Blocks that say nothing about the parameters, such as those never observed, break loo.
-    varies = np.ptp(terms, axis=(0, 1)) > 1e-6 * abs(terms).max(axis=(0, 1))
-    return array[..., varies] if varies.any() else array
+    varies = np.ptp(values, axis=(0, 1)) > 1e-6 * abs(values).max(axis=(0, 1))
+    if varies.all() or not varies.any():
+        return terms
+    # Beside a site that has all of the dimension, the gaps would come back as NaN.
+    dim = terms.dims[-1]
+    return terms[..., varies].rename({dim: f"{name}_{dim}"} if dim in taken else {})
+
+
+def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> Any:
+    import arviz  # slow to import, and needed nowhere else
+
+    numbered = dict(zip(DRAWS, map(np.arange, shape), strict=True))
+    datasets: dict[str, Any] = {}
+    for name, group in groups.items():
+        # A site cannot share its name with a dimension.
+        group = {
+            site: array.rename({dim: f"{dim}_" for dim in array.dims if dim in group})
+            for site, array in group.items()
+        }
+        if group:
+            dataset = xr.Dataset(group, attrs={"inference_library": "numpyro_simba"})
+            datasets[name] = dataset.assign_coords({} if name.endswith("_data") else numbered)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xr.DataTree.from_dict({name: without_slashes(each) for name, each in datasets.items()})

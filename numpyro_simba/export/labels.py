@@ -17,9 +17,9 @@ def storable(labels: pd.Index) -> np.ndarray:
     return values if values.dtype.kind in "iufMm" else np.array([str(label) for label in labels])
 
 
-def labelled(evaluation: Evaluation, values: Any, prefix: str = "") -> xr.DataArray:
+def labelled(evaluation: Evaluation, values: Any) -> xr.DataArray:
     """Values shaped like the observations, after any axes of chains and draws."""
-    dims = [prefix + dim for dim in ("time", "individual", "channel")]
+    dims = ["time", "individual", "channel"]
     labels = dict(zip(dims, map(storable, evaluation.labels), strict=True))
     array = xr.DataArray(np.asarray(values), labels, dims=(*DRAWS[: np.ndim(values) - 3], *dims))
     return array.squeeze(dims[2], drop=True) if len(evaluation.labels.channels) == 1 else array

@@ -1,5 +1,6 @@
 """The likelihood as a NumPyro distribution."""
 
+import copy
 import warnings
 import zlib
 from typing import Any
@@ -14,15 +15,24 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.primitives import _PYRO_STACK
 
 from numpyro_simba._tracing.records import known
+from numpyro_simba.factor.handlers import (
+    IN_A_PLATE,
+    REPEATED,
+    MaskedTerms,
+    Surroundings,
+    apply_masks,
+    fits,
+)
 from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.observations import (
     NO_OBSERVATIONS,
-    checked_observations,
+    check_support,
     event_shape,
     labels_of,
+    shaped_observations,
 )
 from numpyro_simba.likelihood.options import (
     FeedbackName,
@@ -32,11 +42,6 @@ from numpyro_simba.likelihood.options import (
     relaxation,
 )
 from numpyro_simba.likelihood.partition import make_partition
-
-_IN_A_PLATE = (
-    "A SimBaCLFactor covers the whole population, and a plate would count it once for each of its "
-    "elements. Move it outside the plate."
-)
 
 
 class _Observations(dist.constraints.ParameterFreeConstraint):
@@ -79,7 +84,7 @@ class SimBaCLFactor(dist.Distribution):
         validate_args: Passed to `numpyro.distributions.Distribution`.
     """
 
-    pytree_data_fields = ("_likelihood", "_own_key", "_handler_key")
+    pytree_data_fields = ("_likelihood", "_own_key", "_handler_key", "_masks")
     # These do not survive `jit`, and nothing computed depends on them.
     _block_labels = None
     _unobserved_draw = None
@@ -130,6 +135,7 @@ class SimBaCLFactor(dist.Distribution):
             )
         self._block_labels = partition.labels
         self._own_key = rng_key
+        self._masks: tuple[Any, ...] = ()
         # NumPyro calls a sample site's log_prob after its handlers have gone, so ask them now.
         self._handler_key = _key_from_handlers() if rng_key is None else None
         super().__init__(event_shape=event_shape(hmm), validate_args=validate_args)
@@ -148,23 +154,42 @@ class SimBaCLFactor(dist.Distribution):
         """Add one term per block to the model, at the site `name`.
 
         Under `Predictive` nothing is computed, and `obs=None` gives simulated data at that site.
+        A `handlers.mask` around it may have an entry for each block, or for each test.
         """
-        if any(isinstance(handler, numpyro.plate) for handler in _PYRO_STACK):
-            raise ValueError(_IN_A_PLATE)
-        if numpyro.get_mask() is not False:
-            numpyro.factor(name, self._terms(obs, name))
-        elif obs is None:
-            numpyro.sample(name, self)
+        around = Surroundings.of(name)
+        if around.plates:
+            raise ValueError(IN_A_PLATE)
+        if around.data is not None or (around.is_ignored and obs is None):
+            numpyro.sample(name, self, obs=around.data)
+            return
+        if around.is_ignored:
+            terms = jnp.zeros(self._likelihood.layout.num_blocks)
         else:
-            numpyro.factor(name, jnp.zeros(self._likelihood.layout.num_blocks))
+            terms = self._terms(obs, around.name, (*self._masks, *around.masks))
+            if not fits(np.shape(around.scale), terms.shape):
+                raise ValueError(f"The scale has shape {np.shape(around.scale)}. {REPEATED}")
+        unit = MaskedTerms(terms) if around.masks or self._masks else dist.Unit(terms)
+        numpyro.sample(name, unit, obs=np.empty(unit.shape()), infer={"is_auxiliary": True})
 
     def block_log_prob(self, obs: Any) -> Float[Array, "*batch blocks"]:
         """Each block's log likelihood, in the order of the sorted labels."""
-        return self._terms(obs, None)
+        terms = self._terms(obs, None, self._masks)
+        Surroundings.of(None).check_bare(terms.shape, self.event_shape[:2])
+        return terms
 
     def log_prob(self, value: Any) -> Float[Array, "*batch"]:
         """The composite log likelihood: the sum of `block_log_prob`."""
-        return self._terms(value, None).sum(axis=-1)
+        total = self._terms(value, None, self._masks).sum(axis=-1)
+        Surroundings.of(None).check_bare(total.shape, self.event_shape[:2])
+        return total
+
+    def mask(self, mask: Any) -> dist.Distribution:
+        """The factor with some blocks, or some tests, left out."""
+        if isinstance(mask, bool):
+            return super().mask(mask)
+        masked = copy.copy(self)
+        masked._masks = (*self._masks, mask)
+        return masked
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
@@ -182,13 +207,17 @@ class SimBaCLFactor(dist.Distribution):
 
     def expand(self, batch_shape: Any) -> dist.Distribution:
         if tuple(batch_shape):
-            raise ValueError(_IN_A_PLATE)
+            raise ValueError(IN_A_PLATE)
         return self
 
-    def _terms(self, obs: Any, name: str | None) -> Float[Array, "*batch blocks"]:
+    def _terms(
+        self, obs: Any, name: str | None, masks: tuple[Any, ...]
+    ) -> Float[Array, "*batch blocks"]:
         # Given a site with obs=None, SVI would draw a data set and then fit it.
-        values = checked_observations(self.hmm, None if obs is self._unobserved_draw else obs)
+        values = shaped_observations(self.hmm, None if obs is self._unobserved_draw else obs)
         labels, key = labels_of(self.hmm, obs), self._key(name)
+        values, counted = apply_masks(masks, self._likelihood, values)
+        check_support(self.hmm, values, labels)
 
         def evaluate(values: Any) -> Array:
             evaluation = Evaluation(name, self._likelihood, values, key, labels, self._block_labels)
@@ -202,13 +231,15 @@ class SimBaCLFactor(dist.Distribution):
             return terms
 
         if values.ndim == 3:
-            return evaluate(values)
-        datasets = values.reshape(-1, *values.shape[-3:])
-        if INTERCEPTOR.get() is None:
-            terms = jax.lax.map(evaluate, datasets)
+            terms = evaluate(values)
         else:
-            terms = jnp.stack([evaluate(dataset) for dataset in datasets])
-        return terms.reshape(*values.shape[:-3], -1)
+            datasets = values.reshape(-1, *values.shape[-3:])
+            if INTERCEPTOR.get() is None:
+                terms = jax.lax.map(evaluate, datasets)
+            else:
+                terms = jnp.stack([evaluate(dataset) for dataset in datasets])
+            terms = terms.reshape(*values.shape[:-3], -1)
+        return jnp.where(counted, terms, 0.0) if masks else terms
 
     def _key(self, name: str | None) -> PRNGKeyArray:
         if self._own_key is not None:

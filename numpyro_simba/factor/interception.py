@@ -6,14 +6,20 @@ A NumPyro handler could not do this: `numpyro.factor(name, f.log_prob(obs))` sho
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from numpyro_simba._tracing.unbatching import outside_vmap
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 from numpyro_simba.likelihood.observations import Labels
+
+_HIDDEN = (
+    "A SimBaCLFactor is evaluated inside a jit, scan, cond or grad of the model's own, where its "
+    "data cannot be replaced by simulated ones. Use a Python loop, or jax.vmap, instead."
+)
 
 
 class Evaluation(NamedTuple):
@@ -46,7 +52,20 @@ INTERCEPTOR: ContextVar[Interceptor | None] = ContextVar("interceptor", default=
 
 @contextmanager
 def intercept(interceptor: Interceptor) -> Iterator[None]:
-    token = INTERCEPTOR.set(interceptor)
+    """Send every evaluation to `interceptor`, one for each element if it is under a `vmap`."""
+
+    def rebuilt(traced: tuple[Likelihood, Observations, PRNGKeyArray]) -> Array:
+        likelihood, obs, rng_key = traced
+        return interceptor(current._replace(likelihood=likelihood, obs=obs, rng_key=rng_key))
+
+    def receive(evaluation: Evaluation) -> Array:
+        nonlocal current
+        current = evaluation
+        return unbatched((evaluation.likelihood, evaluation.obs, evaluation.rng_key))
+
+    current: Any = None
+    unbatched = outside_vmap(rebuilt, ValueError(_HIDDEN))
+    token = INTERCEPTOR.set(receive)
     try:
         yield
     finally:

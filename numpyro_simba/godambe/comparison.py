@@ -8,6 +8,9 @@ import pandas as pd
 
 from numpyro_simba.godambe.hypotheses import require_true_gradient
 from numpyro_simba.godambe.laplace import Laplace
+from numpyro_simba.program.sites import is_other_observation
+from numpyro_simba.program.space import ParameterSpace
+from numpyro_simba.program.weighting import same_target
 
 
 def compare(fits: Mapping[str, Laplace]) -> pd.DataFrame:
@@ -19,16 +22,22 @@ def compare(fits: Mapping[str, Laplace]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("compare takes a dict from names to the results of godambe_laplace.")
-    (first, reference), rows = next(iter(fits.items())), {}
+    spaces = {name: fit._space for name, fit in fits.items()}
+    data, first, rows = _ordinary_data(spaces), next(iter(fits)), {}
     for name, fit in fits.items():
         objective = fit._objective
         require_true_gradient(objective, f"The criterion for {name!r}", "wald_test if nested")
-        if not _same_target(fit, reference):
+        if not _same_factors(spaces[name], spaces[first]) or sorted(data[name].values()) != sorted(
+            data[first].values()
+        ):
             raise ValueError(
-                f"{name!r} and {first!r} differ in their data or their blocks, so their composite "
-                "likelihoods are on different scales. Refit them with the same."
+                f"{name!r} and {first!r} differ in their data or their blocks, or in a mask or scale, "
+                "so their composite likelihoods are on different scales. Refit them with the same."
             )
         value = objective(fit.mean, jax.random.key(0)).value - objective.log_prior(fit.mean)
+        sites = spaces[name].sites
+        if priors := [k for k in sites if is_other_observation(sites[k]) and k not in data[name]]:
+            value -= float(spaces[name].run(fit.mean, jax.random.key(0)).total(priors))
         penalty = np.trace(fit._sandwich.bread @ (fit.variability + fit._other_curvature))
         rows[name] = value, penalty, -2 * (value - penalty)
     columns = ["log_likelihood", "effective_parameters", "clic"]
@@ -36,15 +45,35 @@ def compare(fits: Mapping[str, Laplace]) -> pd.DataFrame:
     return table.assign(difference=table["clic"] - table["clic"].min())
 
 
-def _same_target(one: Laplace, other: Laplace) -> bool:
-    def target(fit: Laplace) -> list[np.ndarray]:
-        return [
-            array
-            for each in fit._space.evaluations
-            for array in (each.obs, pd.factorize(np.asarray(each.likelihood.layout.block_of))[0])
-        ]
+def _ordinary_data(spaces: Mapping[str, ParameterSpace]) -> dict[str, dict[str, bytes]]:
+    """For each model, the values of the observed sites that are data and not fixed parameters.
 
-    these, those = target(one), target(other)
+    A site is data if some model's parameters explain it, or if all the models observe it alike.
+    """
+    observed = {
+        model: {
+            name: np.asarray(site["value"], np.float32).tobytes()
+            for name, site in space.sites.items()
+            if is_other_observation(site) and not any(name in s.shapes for s in spaces.values())
+        }
+        for model, space in spaces.items()
+    }
+    data = {
+        value
+        for model, space in spaces.items()
+        for name, value in observed[model].items()
+        if name in space.data_sites
+        and (
+            all(value in each.values() for each in observed.values())
+            or space.wiring.reads_parameters(name)
+        )
+    }
+    return {m: {k: v for k, v in each.items() if v in data} for m, each in observed.items()}
+
+
+def _same_factors(one: ParameterSpace, other: ParameterSpace) -> bool:
+    these, those = (each.weighting.targets(each.evaluations) for each in (one, other))
     return len(these) == len(those) and all(
-        np.array_equal(a, b, equal_nan=True) for a, b in zip(these, those, strict=True)
+        same_target(a.evaluation, b.evaluation) and np.allclose(a.weights, b.weights, rtol=1e-4)
+        for a, b in zip(these, those, strict=True)
     )

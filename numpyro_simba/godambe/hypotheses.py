@@ -4,16 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from numpyro_simba.fitting.ascent import maximise
 from numpyro_simba.godambe import intervals
+from numpyro_simba.godambe.restrictions import Quantities, Slopes
 from numpyro_simba.godambe.sandwich import Sandwich
-from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.program.differences import standardised_eigh
-from numpyro_simba.program.objective import Objective, Point
+from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
 
 
@@ -38,12 +37,9 @@ def wald_test(
         gaps, slopes = intervals.linearised(space, intervals.stage_quantity(space, restriction))
     else:
         # On the unconstrained scale the test agrees with the intervals.
-        fixed, z = _restricted(space, restriction)
-        gaps, slopes = (space.point - z)[fixed], np.eye(len(z))[fixed]
-    _require_identified(slopes, sandwich)
-    covariance = slopes @ sandwich.finite_covariance @ slopes.T
-    if standardised_eigh(covariance)[0][0] < 1e-9:
-        raise ValueError("Some restrictions repeat others or involve no parameter: remove them.")
+        _, z, slopes = _restricted(space, sandwich, restriction)
+        gaps = slopes @ (space.point - z)
+    covariance = _covariance(slopes, sandwich)
     return HypothesisTest._of(gaps.ravel() @ np.linalg.solve(covariance, gaps.ravel()), gaps.size)
 
 
@@ -53,15 +49,27 @@ def likelihood_ratio_test(
     """The ratio is a weighted sum of chi-squares, which Satterthwaite's rule matches by one."""
     require_true_gradient(objective, "The likelihood-ratio test", "wald_test")
     space, key = objective.space, jax.random.key(0)
-    fixed, z = _restricted(space, restriction)
-    _require_identified(np.eye(len(z))[fixed], sandwich)
+    quantities, z, slopes = _restricted(space, sandwich, restriction)
+    targets, fixed = quantities.targets(restriction), quantities.own
+    if not quantities.is_direct:
+        # The coordinates that move the quantities most follow the others, to hold them in place.
+        order = linalg.qr(slopes * np.sqrt(np.diag(sandwich.plain)), pivoting=True)[-1]
+        fixed = np.isin(np.arange(len(z)), order[: len(slopes)])
 
     def evaluate(points: Sequence[Vector]) -> list[Point]:
         def one(free: Vector) -> Point:
-            whole = z.copy()
-            whole[~fixed] = free
-            point = objective(whole, key)
-            return Point(free, point.value, point.gradient[~fixed])
+            start = z.copy()
+            start[~fixed] = free
+            if quantities.is_direct:
+                point = objective(start, key)
+                return Point(free, point.value, point.gradient[~fixed])
+            if (whole := quantities.solve(start, targets, np.diag(1.0 * fixed))) is None:
+                return Point(free, -np.inf, free * np.nan)
+            point, here = objective(whole, key), quantities.slopes_at(whole)
+            following = np.linalg.lstsq(here[:, fixed], here[:, ~fixed])[0]
+            return Point(
+                free, point.value, point.gradient[~fixed] - point.gradient[fixed] @ following
+            )
 
         return objective.map(one, points)
 
@@ -77,8 +85,9 @@ def likelihood_ratio_test(
     ratio = 2 * (objective(space.point, key).value - best.value)
     if ratio < -0.1:
         raise ValueError("The restricted fit beats params, so params is not the maximum: refit.")
-    block = np.ix_(fixed, fixed)
-    weights = np.linalg.solve(sandwich.bread[block], sandwich.plain[block])
+    weights = np.linalg.solve(
+        slopes @ sandwich.bread @ slopes.T, slopes @ sandwich.plain @ slopes.T
+    )
     total, squares = np.trace(weights), np.trace(weights @ weights)
     return HypothesisTest._of(max(ratio, 0) * total / squares, float(total**2 / squares))
 
@@ -91,46 +100,33 @@ def require_true_gradient(objective: Objective, what: str, remedy: str) -> None:
         )
 
 
-def _require_identified(slopes: np.ndarray, sandwich: Sandwich) -> None:
+def _covariance(slopes: Slopes, sandwich: Sandwich) -> Square:
+    """That of the restricted quantities, if they can be tested."""
     if intervals.moves_along_flat(slopes, sandwich).any():
         raise ValueError("The restriction involves a direction that is not identified.")
+    covariance = slopes @ sandwich.finite_covariance @ slopes.T
+    if standardised_eigh(covariance)[0][0] < 1e-9:
+        raise ValueError("Some restrictions repeat others or involve no parameter: remove them.")
+    return covariance
 
 
-def _restricted(space: ParameterSpace, restriction: Mapping[str, Any]) -> tuple[np.ndarray, Vector]:
-    """Which coordinates are fixed, and the estimate with their values put in."""
+def _restricted(
+    space: ParameterSpace, sandwich: Sandwich, restriction: Mapping[str, Any]
+) -> tuple[Quantities, Vector, Slopes]:
+    """A point near the estimate that meets the restriction, and the directions that break it."""
     if not isinstance(restriction, Mapping) or not restriction:
         raise TypeError(f"restriction must be a dict such as {{'beta': 0.0}}, got {restriction!r}.")
-    fixed, (z,) = assign(space, {label: [value] for label, value in restriction.items()})
-    if not np.isfinite(z).all():
+    quantities = Quantities(space, restriction)
+    targets, own = quantities.targets(restriction), quantities.own
+    _covariance(np.eye(len(own))[own] if quantities.is_direct else quantities.slopes, sandwich)
+    z: Vector | None
+    if quantities.is_direct:
+        z = np.where(own, quantities.assigned(targets[None])[0], space.point)
+    else:
+        z = quantities.solve(space.point, targets, sandwich.finite_covariance)
+    if z is None or not np.isfinite(z).all():
         raise ValueError(
             f"{restriction} is not strictly inside the support. At an edge the chi-squared "
             "reference does not hold: compare the two models with `compare` instead."
         )
-    return fixed, np.where(fixed, z, space.point)
-
-
-def assign(space: ParameterSpace, changes: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Set sites or their elements to each of a batch of constrained values.
-
-    Returns:
-        Which coordinates were set, and one unconstrained point for each of the batch.
-    """
-    count = len(next(iter(changes.values())))
-    params = {
-        k: np.repeat(np.array(v)[None], count, 0) for k, v in space.params(space.point).items()
-    }
-    jacobians = intervals.jacobian(space.values, jnp.asarray(space.point, float))
-    fixed = np.zeros(len(space.point), bool)
-    for label, values in changes.items():
-        if label not in params and label not in space.names:
-            raise unknown_name("parameter", label, space.names)
-        site = label if label in params else label.rpartition("[")[0]
-        place, elements = space.slices[site], params[site].reshape(count, -1)
-        if label == site:
-            elements[:], fixed[place] = np.reshape(values, (count, -1)), True
-        elif intervals.is_elementwise(np.asarray(jacobians[site]), place):
-            index = space.names.index(label)
-            elements[:, index - place.start], fixed[index] = values, True
-        else:
-            raise ValueError(f"The elements of {site!r} constrain each other: set them together.")
-    return fixed, space.unconstrain(params)
+    return quantities, z, np.eye(len(z))[own] if quantities.is_direct else quantities.slopes_at(z)

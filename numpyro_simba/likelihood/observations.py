@@ -53,6 +53,12 @@ def event_shape(hmm: IndividualHMM) -> tuple[int, ...]:
 
 
 def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
+    values = shaped_observations(hmm, obs)
+    check_support(hmm, values, labels_of(hmm, obs))
+    return values
+
+
+def shaped_observations(hmm: IndividualHMM, obs: Any) -> Observations:
     """The observations with an axis of channels, after any leading axes of data sets."""
     if obs is None:
         raise ValueError(NO_OBSERVATIONS)
@@ -65,12 +71,12 @@ def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
             axes = "(times, individuals)" if len(shape) == 2 else "(times, individuals, channels)"
             check_shape("obs", values.shape, {axes: shape})
         values = values.reshape(*values.shape[: -len(shape)], *full)
-    if not is_traced(values):
-        check_support(hmm, values, labels_of(hmm, obs))
     return values
 
 
 def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> None:
+    if is_traced(values):
+        return
     for c, channel in enumerate(process_of(hmm).channels):
         column = values[..., c]
         with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):

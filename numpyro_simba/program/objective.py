@@ -93,10 +93,10 @@ class Objective:
     def block_scores(
         self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None
     ) -> Float[np.ndarray, "blocks parameters"]:
+        self.space.weighting.require_sum("A score for each block")
         scores = _block_scores(self.density, *self._arguments(z, rng_key, data))
-        # A scale or a mask around the factor weights its terms.
-        weights = _weights(self._outside, jnp.asarray(z, float), self._zero_terms)
-        return np.concatenate(scores, dtype=float) * np.concatenate(weights)[:, None]
+        weights = np.concatenate(self.space.weighting.weights)
+        return np.concatenate(scores, dtype=float) * weights[:, None]
 
     def outside_gradient(self, z: Vector) -> Vector:
         """The gradient of everything but the factors."""
@@ -152,8 +152,6 @@ class Objective:
                 return terms[-1]
 
             run = self.space.run(z, rng_key, evaluate)
-            if len(terms) != len(data):
-                raise ValueError("A factor is hidden inside a jit of the model's own: remove it.")
             computed.append(is_traced([each.obs for each in run.evaluations]))
             return run.log_prior + run.log_likelihood, terms
 
@@ -186,6 +184,8 @@ class Objective:
         return [jnp.zeros(each.layout.num_blocks) for each in self.likelihoods]
 
     def _arguments(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None) -> tuple[Any, ...]:
+        if data is not None:
+            self.space.weighting.require_replicable()
         return jnp.asarray(z, float), rng_key, self.data if data is None else data
 
 
@@ -207,11 +207,6 @@ def _hessian(density: Staged, z: Array, *rest: Any) -> Array:
 @jax.jit
 def _block_scores(density: Staged, z: Array, *rest: Any) -> list[Array]:
     return [each.T for each in _by_column(lambda z: density(z, *rest)[1], z)]
-
-
-@jax.jit
-def _weights(outside: Staged, z: Array, terms: list[Array]) -> list[Array]:
-    return jax.grad(lambda terms: outside(z, terms).sum())(terms)
 
 
 @jax.jit

@@ -1,34 +1,109 @@
-"""Run a user's model with its parameters and its factors under our control."""
+"""Run a user's model with its parameters and its factors under our control.
 
-from collections.abc import Callable, Mapping
+This is where a site is found to be a parameter, a value that the user fixed, or data.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import Unit, biject_to, constraints
+from numpyro.primitives import Messenger
 
 from numpyro_simba.factor.distribution import SimBaCLFactor
+from numpyro_simba.factor.handlers import conditioned_names, fits
 from numpyro_simba.factor.interception import Evaluation, Interceptor, intercept
 from numpyro_simba.likelihood.observations import NO_OBSERVATIONS
 
 Site = dict[str, Any]
 
 
-class Run(NamedTuple):
+@dataclass(frozen=True)
+class Run:
     """One execution of a model.
 
     Attributes:
         evaluations: Each use of a factor, in order, named after the site it went into.
-        log_prior: The log density of the latent sites, without a Jacobian.
-        log_likelihood: That of all the other sites.
+        is_plain: Whether each of them came from `SimBaCLFactor.factor`, with no mask or scale.
+        observed: The pointwise log density of each observed site, before any scale.
     """
 
     sites: dict[str, Site]
     evaluations: list[Evaluation]
-    log_prior: Array
-    log_likelihood: Array
+    is_plain: bool
+    observed: dict[str, Array]
+
+    @property
+    def sample_sites(self) -> list[str]:
+        return [name for name, site in self.sites.items() if site["type"] == "sample"]
+
+    @property
+    def deterministic(self) -> list[str]:
+        """Those that hold numbers."""
+        return [
+            name
+            for name, site in self.sites.items()
+            if site["type"] == "deterministic"
+            and not isinstance(site["value"], Mapping | str | None)
+        ]
+
+    @property
+    def log_prior(self) -> Array:
+        """The log density of the sites that are not observed, without a Jacobian."""
+        return self.total(name for name in self.sample_sites if name not in self.observed)
+
+    @property
+    def log_likelihood(self) -> Array:
+        """That of the observed sites."""
+        return self.total(self.observed)
+
+    def log_prob(self, name: str) -> Array:
+        site = self.sites[name]
+        return self.observed[name] if name in self.observed else site["fn"].log_prob(site["value"])
+
+    def total(self, names: Iterable[str]) -> Array:
+        total = jnp.zeros(())
+        for name in names:
+            scale = self.sites[name]["scale"]
+            total += jnp.sum((1.0 if scale is None else scale) * self.log_prob(name))
+        return total
+
+
+class _Parameters(Messenger):
+    """The outermost handler: it sets every value that the model's own handlers have left open."""
+
+    def __init__(self, value_of: Callable[[Site], Any]) -> None:
+        super().__init__()
+        self.value_of = value_of
+        self.subsampled: list[str] = []
+
+    def process_message(self, site: Site) -> None:
+        if site["type"] == "plate" and site["value"] is None:
+            # A minibatch stands in for all the rows, and a frozen one would be a different model.
+            site["value"], site["args"] = jnp.arange(site["args"][0]), (site["args"][0], None)
+            self.subsampled.append(site["name"])
+        elif site["type"] in ("sample", "param") and not site.get("_control_flow_done"):
+            if site.get("is_observed"):
+                site["is_conditioned"] = site["name"] in conditioned_names()
+            elif site["value"] is None:
+                site["value"] = self.value_of(site)
+            elif site["type"] == "sample" and isinstance(unwrapped(site), SimBaCLFactor):
+                site["is_observed"] = True
+            else:
+                site["is_fixed"] = True
+        elif site["type"] == "control_flow":
+            site["kwargs"]["substitute_stack"].append(("substitute", self._inside_scan))
+
+    def _inside_scan(self, site: Site) -> Any:
+        if is_parameter(site) and site["value"] is None:
+            raise ValueError(
+                f"The parameter {site['name']!r} is declared inside a scan or a cond. Declare it "
+                "outside, as one array, and pass its values in."
+            )
 
 
 @dataclass(frozen=True)
@@ -52,46 +127,58 @@ class BoundModel:
         terms: Interceptor | None = None,
     ) -> Run:
         """`value_of` gives each parameter, and `terms` each factor's terms (by default zeros)."""
-        evaluations: list[tuple[int, Evaluation]] = []
-        tracer = handlers.trace()
-        position = None
-
-        def substitute(site: Site) -> Any:
-            return value_of(site) if is_parameter(site) else None
+        evaluations: list[Evaluation] = []
+        tracer, parameters = handlers.trace(), _Parameters(value_of)
+        observed: dict[str, Array] = {}
+        reading: str | None = None
 
         def record(evaluation: Evaluation) -> Array:
-            evaluations.append((len(tracer.trace) if position is None else position, evaluation))
+            evaluations.append(evaluation._replace(name=evaluation.name or reading))
             if terms is None:
                 return jnp.zeros(evaluation.likelihood.layout.num_blocks)
             return terms(evaluation)
 
-        totals = {True: jnp.zeros(()), False: jnp.zeros(())}
         with intercept(record):
-            with (
-                tracer,
-                handlers.seed(rng_seed=rng_key),
-                handlers.substitute(substitute_fn=substitute),
-            ):
-                self.model(*self.args, **self.kwargs)
-            for position, site in enumerate(tracer.trace.values()):  # noqa: B007
-                if site["type"] == "sample":
-                    scale = 1.0 if site["scale"] is None else site["scale"]
-                    totals[is_parameter(site)] += jnp.sum(
-                        scale * site["fn"].log_prob(site["value"])
+            try:
+                with tracer, handlers.seed(rng_seed=rng_key), parameters:
+                    self.model(*self.args, **self.kwargs)
+                for reading, site in tracer.trace.items():
+                    if site["type"] == "sample" and site["is_observed"]:
+                        observed[reading] = site["fn"].log_prob(site["value"])
+            except (TypeError, ValueError) as error:
+                if parameters.subsampled:
+                    error.add_note(
+                        f"The plates {parameters.subsampled} are run in full, not on a minibatch. "
+                        "Pass all the data, and select the rows with numpyro.subsample."
                     )
-        return Run(
-            dict(tracer.trace), _named(evaluations, tracer.trace), totals[True], totals[False]
-        )
+                raise
+        sites = dict(tracer.trace)
+        own = [sites.get(str(each.name), {}) for each in evaluations]
+        is_plain = all(type(site.get("fn")) is Unit and site["scale"] is None for site in own)
+        return Run(sites, evaluations, is_plain, observed)
 
 
 def is_parameter(site: Site) -> bool:
-    return site["type"] == "param" or (site["type"] == "sample" and not site["is_observed"])
+    is_open = site["type"] == "param" or (site["type"] == "sample" and not site["is_observed"])
+    return is_open and not site.get("is_fixed")
+
+
+def holds_terms(site: Site) -> bool:
+    """Whether a sample site is a `numpyro.factor` or has a `SimBaCLFactor` as its distribution."""
+    return isinstance(unwrapped(site), Unit | SimBaCLFactor)
+
+
+def is_repeated(run: Run, name: str) -> bool:
+    """Whether a plate, a mask or a scale counts the terms that a site holds more than once."""
+    site, shape = run.sites[name], run.log_prob(name).shape
+    own = unwrapped(site).batch_shape if isinstance(unwrapped(site), Unit) else shape
+    return not (fits(shape, own) and fits(np.shape(site["scale"]), own))
 
 
 def is_other_observation(site: Site) -> bool:
     """Whether the site holds data that no `SimBaCLFactor` describes."""
     observed = site["type"] == "sample" and site["is_observed"]
-    return observed and not isinstance(unwrapped(site), Unit | SimBaCLFactor)
+    return observed and not holds_terms(site)
 
 
 def unwrapped(site: Site) -> Any:
@@ -110,7 +197,7 @@ def transform_of(site: Site) -> Any:
     if site["fn"].support.is_discrete:
         raise ValueError(
             f"The site {site['name']!r} is discrete and not observed, so it cannot be optimised. "
-            "Pass its obs, sum it out, or make it a hidden state."
+            "Pass its obs, make it a hidden state, or fit a model for each value and compare them."
         )
     return biject_to(site["fn"].support)
 
@@ -120,16 +207,3 @@ def has_edge(site: Site) -> bool:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return not isinstance(support, type(constraints.real))
-
-
-def _named(
-    evaluations: list[tuple[int, Evaluation]], trace: Mapping[str, Site]
-) -> list[Evaluation]:
-    sites = list(trace.values())
-    named: dict[str, Evaluation] = {}
-    for position, evaluation in evaluations:
-        following = (s["name"] for s in sites[position:] if s.get("is_observed"))
-        name = evaluation.name or next(following, "obs")
-        name = f"{name}_{len(named)}" if name in named else name
-        named[name] = evaluation._replace(name=name)
-    return list(named.values())

@@ -1,5 +1,6 @@
 """A model's parameters as one vector of real numbers, in the order the model declares them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -8,19 +9,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import handlers
 
+from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import Staged, stage
-from numpyro_simba.factor.interception import Interceptor
+from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.program.sites import (
     BoundModel,
     Run,
     Site,
     has_edge,
-    is_parameter,
+    is_other_observation,
     transform_of,
 )
+from numpyro_simba.program.weighting import Weighting, find_weighting
+from numpyro_simba.program.wiring import Wiring
 
 Vector = Float[np.ndarray, " parameters"]
 Params = dict[str, Array]
@@ -37,6 +43,7 @@ class ParameterSpace:
         visited: Where the model was run: `point`, unless it is invalid there and only a start.
         shapes: Each site's unconstrained shape.
         evaluations: That run's uses of a factor, which hold the data.
+        weighting: How their terms enter the log density.
     """
 
     def __init__(self, model: BoundModel, given: Mapping[str, Any], *, complete: bool) -> None:
@@ -73,6 +80,34 @@ class ParameterSpace:
         self.point: Vector = np.concatenate([np.zeros(0), *(v.ravel() for v in found.values())])
         self.visited = self.point * share - drop
         self.evaluations, self.sites = run.evaluations, run.sites
+        self.deterministic, self._is_plain = run.deterministic, run.is_plain
+        self._factor_names: list[str] = []
+        for index, each in enumerate(run.evaluations):
+            name = each.name or self.wiring.site_of(index) or "obs"
+            self._factor_names.append(f"{name}_{index}" if name in self._factor_names else name)
+        self.evaluations = self._named(run).evaluations
+        if run.is_plain:
+            ones = [np.ones(each.likelihood.layout.num_blocks) for each in run.evaluations]
+            self.weighting = Weighting(ones, ones)
+        else:
+            self.weighting = find_weighting(self.wiring.slopes, self.visited, self.evaluations)
+
+    @functools.cached_property
+    def wiring(self) -> Wiring:
+        def run_with(z: Array, terms: Interceptor) -> Run:
+            return self.model.run(self._values_at(z), jax.random.key(0), terms)
+
+        return Wiring(run_with, self.point, self.evaluations)
+
+    @functools.cached_property
+    def data_sites(self) -> list[str]:
+        """The sites with data that no factor describes. A conditioned parameter is not one."""
+        return [
+            name
+            for name, site in self.sites.items()
+            if is_other_observation(site)
+            and (not site.get("is_conditioned") or self.wiring.reads_parameters(name))
+        ]
 
     @functools.cached_property
     def slices(self) -> dict[str, slice]:
@@ -88,21 +123,29 @@ class ParameterSpace:
     @functools.cached_property
     def is_constrained(self) -> np.ndarray:
         """For each coordinate, whether its site's support has an edge."""
-        return np.concatenate(
-            [
-                np.full(math.prod(shape), has_edge(self.sites[name]))
-                for name, shape in self.shapes.items()
-            ]
-        )
+        edges = [has_edge(self.sites[name]) for name in self.shapes]
+        return np.repeat(np.array(edges, bool), list(map(math.prod, self.shapes.values())))
 
     def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
+        return self._named(self.model.run(self._values_at(z), rng_key, terms))
+
+    def _values_at(self, z: Any) -> Callable[[Site], Array]:
         def value_of(site: Site) -> Array:
             name = site["name"]
             return transform_of(site)(
                 jnp.asarray(z, float)[self.slices[name]].reshape(self.shapes[name])
             )
 
-        return self.model.run(value_of, rng_key, terms)
+        return value_of
+
+    def _named(self, run: Run) -> Run:
+        if len(run.evaluations) != len(self._factor_names):
+            raise ValueError(
+                f"The model used a factor {len(self._factor_names)} times in one run and "
+                f"{len(run.evaluations)} in another. Take it out of any jit or `if` of your own."
+            )
+        pairs = zip(run.evaluations, self._factor_names, strict=True)
+        return dataclasses.replace(run, evaluations=[e._replace(name=name) for e, name in pairs])
 
     def stage(self, function: Callable[..., Any], *examples: Any) -> Staged:
         """Stage `function(z, *examples)`, with its constants moved to the device once."""
@@ -110,15 +153,10 @@ class ParameterSpace:
 
     def constrain(self, z: Float[Any, "*batch parameters"]) -> Params:
         """The values of the parameter sites, then of the deterministic ones."""
-        z = jnp.asarray(z, float)
-        values = map_staged(self.values, z.reshape(math.prod(z.shape[:-1]), z.shape[-1]))
-        return {
-            name: values[name].reshape((*z.shape[:-1], *values[name].shape[1:]))
-            for name in [*self.shapes, *self.deterministic]
-        }
+        return _mapped(self.values, z, [*self.shapes, *self.deterministic])
 
     def params(self, z: Float[Any, "*batch parameters"]) -> Params:
-        return {name: value for name, value in self.constrain(z).items() if name in self.shapes}
+        return _mapped(self._free_values, z, list(self.shapes))
 
     def unconstrain(self, batch: Mapping[str, Any]) -> Float[np.ndarray, "batch parameters"]:
         """From constrained values with one leading axis. Other keys are left aside."""
@@ -135,7 +173,7 @@ class ParameterSpace:
                 return value
 
             self.model.run(value_of, jax.random.key(0))
-            return jnp.concatenate(list(found.values()))
+            return jnp.concatenate([found[name] for name in self.shapes])
 
         example = {name: value[0] for name, value in values.items()}
         return np.asarray(map_staged(stage(flatten, example), values), float)
@@ -160,20 +198,45 @@ class ParameterSpace:
         return points
 
     @functools.cached_property
-    def deterministic(self) -> list[str]:
-        return [name for name, site in self.sites.items() if site["type"] == "deterministic"]
+    def values(self) -> Staged:
+        """Maps z to the values of the parameter sites, the deterministic and the fixed ones."""
+        if self._is_plain or not any(map(self.wiring.reads_terms, self.deterministic)):
+            return self._free_values
+        return self._staged_values(Evaluation.run)
 
     @functools.cached_property
-    def values(self) -> Staged:
-        def values(z: Array) -> Params:
-            sites = self.run(z, jax.random.key(0)).sites
-            return {
-                name: jnp.asarray(site["value"])
-                for name, site in sites.items()
-                if is_parameter(site) or name in self.deterministic
-            }
+    def _free_values(self) -> Staged:
+        """The same without evaluating the factors, so wrong for a site computed from one."""
+        return self._staged_values(None)
 
+    def _staged_values(self, terms: Interceptor | None) -> Staged:
+        def values(z: Array) -> Params:
+            sites = self.run(z, jax.random.key(0), terms).sites
+            return {name: jnp.asarray(sites[name]["value"]) for name in names}
+
+        names = [*self.shapes, *self.deterministic, *self.fixed]
         return self.stage(values)
+
+    @property
+    def fixed(self) -> list[str]:
+        """The would-be parameters that `condition` or `substitute` gave a value."""
+        return [
+            name
+            for name, site in self.sites.items()
+            if site.get("is_fixed")
+            or (
+                site.get("is_conditioned")
+                and is_other_observation(site)
+                and name not in self.data_sites
+            )
+        ]
+
+
+def _mapped(function: Staged, z: Any, names: list[str]) -> Params:
+    z = np.asarray(z, jnp.result_type(float)) if not is_traced(z) else z
+    batch = z.shape[:-1]
+    values = map_staged(function, z.reshape(math.prod(batch), z.shape[-1]))
+    return {name: values[name].reshape((*batch, *values[name].shape[1:])) for name in names}
 
 
 def space_at(
@@ -205,10 +268,11 @@ def _shape(site: Site) -> tuple[int, ...]:
 
 
 def _initial_param(site: Site) -> Any:
-    initial = site["args"][0]
+    # A function as the initial value leaves no argument, and asks the handlers for a key.
+    initial = site["args"][0] if site["args"] else handlers.seed(site["fn"], 0)()
     if initial is None or isinstance(initial, Mapping | list | tuple):
         raise ValueError(f"numpyro.param({site['name']!r}) needs an array as its initial value.")
-    return initial(jax.random.key(0)) if callable(initial) else initial
+    return initial
 
 
 def _shaped(site: Site, value: Any) -> Array:
@@ -221,7 +285,9 @@ def _shaped(site: Site, value: Any) -> Array:
 def _unconstrained(site: Site, value: Any) -> np.ndarray:
     transform = transform_of(site)
     z = np.asarray(transform.inv(_shaped(site, value)), float)
-    if not np.isfinite(z).all():
+    # A map onto a simplex or a matrix has an inverse that ignores part of the value.
+    is_whole = z.shape == _shape(site) or np.allclose(transform(z), value, rtol=1e-2, atol=1e-2)
+    if not (np.isfinite(z).all() and is_whole):
         raise ValueError(
             f"{site['name']!r} is {value}, but must lie strictly inside {transform.codomain}."
         )
@@ -233,12 +299,17 @@ def _middle(site: Site) -> np.ndarray:
     transform, shape = transform_of(site), _shape(site)
     if site["type"] == "param":
         return _unconstrained(site, _initial_param(site))
-    for centre in (lambda prior: prior.icdf(0.5), lambda prior: prior.mean):
+    prior = _plain(site["fn"])
+
+    def unconstrained(centre: Callable[[], Any]) -> Array:
+        return transform.inv(jnp.broadcast_to(jnp.asarray(centre(), float), shape))
+
+    is_normal = isinstance(prior, dist.Normal)
+    for centre in (lambda: prior.loc if is_normal else prior.icdf(0.5), lambda: prior.mean):
         try:
-            z = np.asarray(
-                transform.inv(jnp.broadcast_to(centre(_plain(site["fn"])), shape)), float
-            )
-        except (NotImplementedError, ImportError, ValueError):
+            # Staged, it is compiled as one piece and not operation by operation.
+            z = np.asarray(call_staged(stage(functools.partial(unconstrained, centre))), float)
+        except Exception:  # a family lacks these in many ways, and neither is needed
             continue
         if np.isfinite(z).all():
             return z

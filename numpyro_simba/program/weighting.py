@@ -1,0 +1,162 @@
+"""How the factors' values enter a model's log density."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PRNGKeyArray
+
+from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.likelihood.likelihood import Observations
+
+# One array for each use of a factor.
+Weights = list[Float[np.ndarray, " blocks"]]
+
+
+class Mixture(NamedTuple):
+    """Uses of factors that explain the same data, with the choice among them summed out.
+
+    Attributes:
+        shares: The probability of each, with one column if a single choice holds for all blocks.
+    """
+
+    members: list[int]
+    shares: Float[np.ndarray, "members columns"]
+
+
+class Target(NamedTuple):
+    """A data set that the model explains.
+
+    Attributes:
+        position: Of the first use of a factor on it.
+        evaluation: That use, with NaN for the data that do not count.
+        weights: Of each individual's data, and 0 for someone with none.
+    """
+
+    position: int
+    evaluation: Evaluation
+    weights: Float[np.ndarray, " individuals"]
+
+
+class Weighting(NamedTuple):
+    """The weight of each block's term, where the log density is a fixed weighted sum of them.
+
+    Attributes:
+        weights: From masks, scales and the model's own multipliers.
+        unscaled: The same without `handlers.scale`, which pointwise log likelihoods leave out.
+        fault: Why the density is neither such a sum nor one with `mixtures` in it.
+    """
+
+    weights: Weights
+    unscaled: Weights
+    mixtures: tuple[Mixture, ...] = ()
+    fault: str | None = None
+
+    @property
+    def is_sum(self) -> bool:
+        return self.fault is None and not self.mixtures
+
+    def require_sum(self, what: str) -> None:
+        if not self.is_sum:
+            reason = self.fault or "the model sums out a choice between factors"
+            raise ValueError(
+                f"{what} needs each factor to add its terms to the log density with fixed weights, "
+                f"but {reason}. Use SimBaCLFactor(...).factor(name, obs), with a constant mask or "
+                "scale if any, and fit each alternative as a model of its own."
+            )
+
+    def require_replicable(self) -> None:
+        """Raise unless it is clear which data sets the model would produce."""
+        if self.fault is not None:
+            self.require_sum("Simulating data like the real ones, for intervals or predictions,")
+
+    def counted(self, evaluation: Evaluation, index: int) -> Evaluation:
+        """The use of a factor at `index`, with NaN for the data of blocks that have no weight."""
+        mixed = any(index in each.members for each in self.mixtures)
+        if self.fault is not None or mixed or self.weights[index].all():
+            return evaluation
+        kept = jnp.asarray(self.weights[index] != 0)[evaluation.likelihood.layout.block_of]
+        return evaluation._replace(obs=jnp.where(kept[:, None], evaluation.obs, jnp.nan))
+
+    def targets(self, evaluations: Sequence[Evaluation]) -> list[Target]:
+        found = []
+        for i, evaluation in enumerate(evaluations):
+            members = next((each.members for each in self.mixtures if i in each.members), [i])
+            if i == members[0]:
+                counted = self.counted(evaluation, i)
+                weights = np.sum([self.weights[k] for k in members], axis=0)
+                seen = ~np.isnan(counted.obs).all(axis=(0, 2))
+                found.append(Target(i, counted, weights[counted.likelihood.layout.block_of] * seen))
+        return found
+
+    def replicate(
+        self, evaluations: Sequence[Evaluation], keys: Sequence[PRNGKeyArray]
+    ) -> list[Observations]:
+        """A simulated data set for each use of a factor. The members of a mixture share one."""
+        self.require_replicable()
+        data = [each.replicate(key) for each, key in zip(evaluations, keys, strict=True)]
+        for members, shares in self.mixtures:
+            key = jax.random.fold_in(keys[members[0]], 0x313C)
+            choice = jax.random.categorical(key, jnp.log(shares), axis=0)
+            layout = evaluations[members[0]].likelihood.layout
+            choice = jnp.broadcast_to(choice, (layout.num_blocks,))[layout.block_of, None]
+            mixed = jnp.select(
+                [choice == k for k in range(len(members))], [data[i] for i in members]
+            )
+            data = [mixed if i in members else each for i, each in enumerate(data)]
+        return data
+
+
+def find_weighting(
+    slopes: Callable[[np.ndarray, list[Any]], tuple[Weights, Weights]],
+    z: Float[np.ndarray, " parameters"],
+    evaluations: Sequence[Evaluation],
+) -> Weighting:
+    """Probe `slopes(z, terms)`, the derivatives of the density in the terms, scaled and not."""
+    generator = np.random.default_rng(0)
+    zeros = [np.zeros(each.likelihood.layout.num_blocks) for each in evaluations]
+    terms = [generator.uniform(-3, 0, len(each)) for each in zeros]
+    elsewhere = z + generator.uniform(0.05, 0.1, len(z))
+    weights, unscaled = slopes(z, zeros)
+    probed, moved = slopes(z, terms)[0], slopes(elsewhere, zeros)[0]
+
+    def faulty(index: int, reason: str) -> Weighting:
+        return Weighting(weights, unscaled, fault=f"{evaluations[index].name!r} {reason}")
+
+    curved = [i for i in range(len(weights)) if not _close(weights[i], probed[i])]
+    for i in range(len(weights)):
+        if i not in curved and not _close(weights[i], moved[i]):
+            return faulty(i, "has a weight that depends on the parameters")
+        if (weights[i] < 0).any():
+            return faulty(i, "is subtracted from it")
+    mixtures = []
+    while curved:
+        first = curved[0]
+        members = [i for i in curved if same_target(evaluations[i], evaluations[first])]
+        curved = [i for i in curved if i not in members]
+        prior, shares, other = (np.array([w[i] for i in members]) for w in (weights, probed, moved))
+        if len(members) == 1 or not all(_close(prior.sum(0), w.sum(0)) for w in (shares, other)):
+            return faulty(first, "goes through a function that is not linear")
+        if _close(shares, shares[:, :1]):
+            if not _close(prior, other):
+                return faulty(first, "is chosen once, with a probability that is itself estimated")
+            # A choice made once is like a parameter, so replicates follow what the data say of it.
+            fitted = slopes(z, [each.run() for each in evaluations])[0]
+            prior = np.array([fitted[i][:1] for i in members])
+        elif not all(evaluations[i].likelihood.layout.independent for i in members):
+            return faulty(first, "is chosen block by block, although the blocks interact")
+        mixtures.append(Mixture(members, prior))
+    return Weighting(weights, unscaled, tuple(mixtures))
+
+
+def same_target(one: Evaluation, other: Evaluation) -> bool:
+    """Whether two uses of factors have the same data, and group the individuals alike."""
+    blocks = (pd.factorize(np.asarray(each.likelihood.layout.block_of))[0] for each in (one, other))
+    return np.array_equal(one.obs, other.obs, equal_nan=True) and np.array_equal(*blocks)
+
+
+def _close(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.allclose(one, other, rtol=1e-4, atol=1e-6)
