@@ -31,8 +31,8 @@ def compare(fits: Mapping[str, Laplace]) -> pd.DataFrame:
             data[first].values()
         ):
             raise ValueError(
-                f"{name!r} and {first!r} differ in their data or their blocks, or in a mask or scale, "
-                "so their composite likelihoods are on different scales. Refit them with the same."
+                f"{name!r} and {first!r} differ in their data or their blocks, or in a mask or "
+                "scale, so their likelihoods cannot be compared. Refit them with the same."
             )
         value = objective(fit.mean, jax.random.key(0)).value - objective.log_prior(fit.mean)
         sites = spaces[name].sites
