@@ -50,21 +50,21 @@ class Staged:
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace `function` at the shapes of `examples`."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
-    variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
+    inputs, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lift(atom: Any) -> Any:
         # A Python float in a closure is a parameter too, and must not force a new compilation.
         aval = atom.aval
         if not isinstance(atom, Literal) or not np.issubdtype(aval.dtype, np.floating):
             return atom
-        variables.append(Var(aval))
+        inputs.append(Var(aval))
         constants.append(np.asarray(atom.val, aval.dtype))
-        return variables[-1]
+        return inputs[-1]
 
     jaxpr = closed.jaxpr
     equations = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
     outputs = [lift(atom) for atom in jaxpr.outvars]
-    jaxpr = _rebuild(jaxpr, variables + list(jaxpr.invars), equations, outputs)
+    jaxpr = rebuild(jaxpr, inputs + list(jaxpr.invars), equations, outputs)
     return Staged(Program(jaxpr, jax.tree.structure(output)), tuple(constants))
 
 
@@ -78,7 +78,7 @@ def inputs_read(staged: Staged) -> Any:
     read = {v: frozenset([i]) for i, v in enumerate(jaxpr.invars[len(staged.constants) :])}
 
     def sources(atoms: Collection[Any]) -> frozenset[int]:
-        return frozenset().union(*(read.get(variable, ()) for variable in _variables(atoms)))
+        return frozenset().union(*(read.get(variable, ()) for variable in variables(atoms)))
 
     for equation in jaxpr.eqns:
         read.update(dict.fromkeys(equation.outvars, sources(equation.invars)))
@@ -96,16 +96,16 @@ def split(jaxpr: Any, num_late: int) -> tuple[Any, Any]:
     late = set(late_inputs)
     early_equations, late_equations = [], []
     for equation in jaxpr.eqns:
-        if equation.effects or not late.isdisjoint(_variables(equation.invars)):
+        if equation.effects or not late.isdisjoint(variables(equation.invars)):
             late.update(equation.outvars)
             late_equations.append(equation)
         else:
             early_equations.append(equation)
     read = [atom for equation in late_equations for atom in equation.invars] + list(jaxpr.outvars)
-    handed_over = list(dict.fromkeys(v for v in _variables(read) if v not in late))
+    handed_over = list(dict.fromkeys(v for v in variables(read) if v not in late))
     return (
-        _rebuild(jaxpr, early_inputs, early_equations, handed_over),
-        _rebuild(jaxpr, handed_over + late_inputs, late_equations, jaxpr.outvars),
+        rebuild(jaxpr, early_inputs, early_equations, handed_over),
+        rebuild(jaxpr, handed_over + late_inputs, late_equations, jaxpr.outvars),
     )
 
 
@@ -118,14 +118,17 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     early, late = split(closed.jaxpr, len(closed.jaxpr.invars))
     ready = run(early, *closed.consts)
     tree = jax.tree.structure(output)
-    return lambda *args: jax.tree.unflatten(tree, run(late, *ready, *jax.tree.leaves(args)))
+    return jax.tree_util.Partial(
+        lambda ready, *args: jax.tree.unflatten(tree, run(late, *ready, *jax.tree.leaves(args))),
+        ready,
+    )
 
 
-def _variables(atoms: Collection[Any]) -> list[Any]:
+def variables(atoms: Collection[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def _rebuild(
+def rebuild(
     jaxpr: Any, inputs: Sequence[Any], equations: Sequence[Any], outputs: Sequence[Any]
 ) -> Any:
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
