@@ -19,6 +19,7 @@ from numpyro_simba.data.table import Column, as_text, fold, is_missing, tidy, wa
 
 PERIODS = ("yw", "ym")
 
+_SAMPLED_CELLS = 50
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
 _UNIT = r"(?P<unit>w|wk|week|kw|m|q)"
 _PERIOD = re.compile(rf"{_YEAR}(?P<mark>[-/_., ]*){_UNIT}?[-_. ]?(?P<number>\d\d?)")
@@ -40,11 +41,19 @@ def respell(
 ) -> list[Any]:
     """The column's distinct cells, then `bounds`: other times that may be spelled like them."""
     cells = [*column.cells, *map(tidy, bounds)]
+    # Only timestamps have very many distinct cells, and they need no rewriting.
+    sample = column.cells[:: len(column.cells) // _SAMPLED_CELLS + 1]
+    if date_order not in PERIODS and len(sample) > 1 and all(map(_is_timestamp, sample)):
+        return cells
     texts = [_plain(cell, decimal) for cell in cells]
     for rewrite in (_periods, _packed_dates, _labelled):
         if rewritten := rewrite(column, cells, texts, date_order):
             return [rewritten.get(at, cell) for at, cell in enumerate(cells)]
     return cells
+
+
+def _is_timestamp(cell: Any) -> bool:
+    return is_missing(cell) or (":" in str(cell) and is_date(cell))
 
 
 def _plain(cell: Any, decimal: str | None) -> str:
