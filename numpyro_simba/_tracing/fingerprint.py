@@ -1,16 +1,28 @@
 """A hashable summary of a jaxpr, equal for two traces of the same computation."""
 
 import hashlib
+import os
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+import numpyro
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from numpyro_simba._tracing.records import is_traced
 
-# Derivative rules are wrapped anew on every trace. They are told apart by their source location.
+# Derivative rules are wrapped anew on every trace, so they cannot be compared as they are.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd"}
+# The rules of these packages follow from their source location and the function they belong to.
+_LIBRARIES = tuple(
+    f" at {Path(str(file)).parent}{os.sep}"
+    for file in (jax.__file__, numpyro.__file__, Path(__file__).parent)
+)
+# Any other rule is traced, to this order of derivative. A rule calls its function, without end.
+_ORDERS = 2
 
 
 class _Identity:
@@ -26,8 +38,8 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
-    """Two jaxprs with equal fingerprints compute the same function."""
+def fingerprint(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
+    """Two jaxprs with equal fingerprints compute the same function and derivatives."""
     constants = tuple(_array(constant) for constant in getattr(jaxpr, "consts", ()))
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     numbers: dict[Any, int] = {}
@@ -45,11 +57,63 @@ def fingerprint(jaxpr: Any) -> Hashable:
             equation.primitive,
             atoms(equation.invars),
             atoms(equation.outvars),
-            tuple((name, _parameter(name, value)) for name, value in equation.params.items()),
+            tuple(
+                (name, _parameter(name, value, orders)) for name, value in equation.params.items()
+            ),
+            _derivative(equation, orders - 1) if orders and _has_users_rule(equation) else None,
         )
         for equation in jaxpr.eqns
     )
     return constants, signature, equations, atoms(jaxpr.outvars)
+
+
+def _has_users_rule(equation: Any) -> bool:
+    rules = [value for name, value in equation.params.items() if name in _RULES]
+    if not rules:
+        return False
+    function = equation.params.get("call_jaxpr")
+    parts = [getattr(function, "jaxpr", function), *rules]
+    places = [
+        str(getattr(getattr(part, "debug_info", None), "func_src_info", "")) for part in parts
+    ]
+    # `custom_gradient` hides a user's function and rule behind JAX's own.
+    return "custom_derivatives" in places[0] or not all(
+        any(library in place for library in _LIBRARIES) for place in places
+    )
+
+
+def _derivative(equation: Any, orders: int) -> Hashable:
+    """The fingerprint of the equation's gradient, or else something that equals nothing."""
+    inputs = [Var(atom.aval) for atom in equation.invars]
+    alone = Jaxpr(
+        [],
+        inputs,
+        equation.outvars,
+        [equation.replace(invars=inputs)],
+        equation.effects,
+        debug_info=getattr(
+            call := equation.params["call_jaxpr"], "jaxpr", call
+        ).debug_info.with_unknown_names(),
+    )
+    # What the function closed over comes first, and may not be differentiated.
+    start = equation.params.get("num_consts", 0)
+
+    def gradient(*values: Any) -> Any:
+        def function(*rest: Any) -> list[Any]:
+            results = jax.core.eval_jaxpr(alone, (), *values[:start], *rest)
+            return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
+
+        results, backward = jax.vjp(function, *values[start:])
+        return results, backward(results)
+
+    try:
+        shapes = [
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+            for v in inputs
+        ]
+        return fingerprint(jax.make_jaxpr(gradient)(*shapes), orders)
+    except Exception:  # when in doubt, compile again
+        return _Identity(equation)
 
 
 def _array(value: Any) -> Hashable:
@@ -62,11 +126,11 @@ def _array(value: Any) -> Hashable:
     return array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
-def _parameter(name: str, value: Any) -> Hashable:
+def _parameter(name: str, value: Any, orders: int) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        return fingerprint(value)
+        return fingerprint(value, orders)
     if isinstance(value, tuple | list):
-        return tuple(_parameter(name, item) for item in value)
+        return tuple(_parameter(name, item, orders) for item in value)
     if name in _RULES and hasattr(value, "debug_info"):
         return value.debug_info.func_src_info
     if name == "out_trees":  # a closure that only custom_vjp's own bookkeeping calls
@@ -75,4 +139,4 @@ def _parameter(name: str, value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return value
+    return type(value), value

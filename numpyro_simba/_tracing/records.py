@@ -45,6 +45,12 @@ def evolve(self: Record, **changes: Any) -> Record:
     return changed
 
 
+def owned(value: Any) -> Any:
+    """A copy of an array that its maker could still change. JAX's arrays and numbers cannot be."""
+    is_mutable = hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
+    return np.array(value) if is_mutable and not is_traced(value) else value
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from numpyro_simba._tracing.fingerprint import fingerprint
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import owned, record, static
 
 
 class Program:
@@ -50,7 +50,7 @@ class Staged:
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace `function` at the shapes of `examples`."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
-    inputs, constants = list(closed.jaxpr.constvars), list(closed.consts)
+    inputs, constants = list(closed.jaxpr.constvars), list(map(owned, closed.consts))
 
     def lift(atom: Any) -> Any:
         # A Python float in a closure is a parameter too, and must not force a new compilation.
@@ -58,7 +58,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
         if not isinstance(atom, Literal) or not np.issubdtype(aval.dtype, np.floating):
             return atom
         inputs.append(Var(aval))
-        constants.append(np.asarray(atom.val, aval.dtype))
+        constants.append(np.array(atom.val, aval.dtype))
         return inputs[-1]
 
     jaxpr = closed.jaxpr

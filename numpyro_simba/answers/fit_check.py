@@ -13,6 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro_simba.answers.states import band
 from numpyro_simba.answers.subject import Estimate, Subject
 from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.hmm.emissions import Channel, DistributionChannel
+from numpyro_simba.hmm.families import is_binary
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.partition import make_partition
 
@@ -23,7 +25,8 @@ class FitCheck:
 
     Attributes:
         positives: By channel and time: the number `tested`, the `observed` positives, and the
-            `mean`, `low` and `high` of the simulated ones. Times with no test are left out.
+            `mean`, `low` and `high` of the simulated ones. Times with no test are left out. For
+            counts and measurements the `statistic` is the "mean" result in place of "positives".
         individuals: The tested individuals, worst first: their `num_tests`, mean-field
             `log_likelihood`, its `expected` value, the gap in standard deviations `z`, and the
             share of simulations that fit no better, `p_value`.
@@ -33,6 +36,10 @@ class FitCheck:
     individuals: pd.DataFrame
 
 
+def _above_zero(values: Array) -> Array:
+    return values > 0
+
+
 def check_fit(
     rng_key: PRNGKeyArray,
     model: Callable[..., Any],
@@ -40,7 +47,7 @@ def check_fit(
     *,
     model_args: tuple[Any, ...] = (),
     model_kwargs: Mapping[str, Any] | None = None,
-    positive: Callable[[Array], Array] = lambda values: values > 0,
+    positive: Callable[[Array], Array] = _above_zero,
     level: float = 0.95,
     num_draws: int = 200,
     site: str | None = None,
@@ -53,7 +60,8 @@ def check_fit(
         params: The result of `godambe_laplace`, to carry the parameters' uncertainty, or values.
         model_args: The model's positional arguments.
         model_kwargs: Its keyword arguments.
-        positive: Says which entries of a (T, N, C) array of observations count as positive.
+        positive: Says which entries of a (T, N, C) array of observations count as positive. By
+            default those above 0 do, and counts and measurements are compared by their mean.
         level: Of the band around the simulated counts.
         num_draws: The number of simulated data sets.
         site: The factor's name, if the model has several.
@@ -64,9 +72,15 @@ def check_fit(
     alone = make_partition(None, None, likelihood.hmm.num_individuals)
     judge = Likelihood.of(likelihood.hmm, alone, likelihood.mean_field().options)
 
+    channels = likelihood.process.channels
+    averaged = np.array([positive is _above_zero and _is_quantitative(each) for each in channels])
+
     def statistics(values: Any) -> tuple[Array, Array]:
-        counts = (jnp.asarray(positive(values)) & tested).sum(axis=1)
-        return counts.T.ravel(), judge.block_log_prob(values, key)
+        summary = (jnp.asarray(positive(values)) & tested).sum(axis=1)
+        if averaged.any():
+            means = jnp.where(tested, values, 0).sum(axis=1) / np.maximum(tested.sum(axis=1), 1)
+            summary = jnp.where(averaged, means, summary)
+        return summary.T.ravel(), judge.block_log_prob(values, key)
 
     def replicate(z: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         return statistics(subject.at(z, key).replicate(key))
@@ -78,6 +92,10 @@ def check_fit(
     index = pd.MultiIndex.from_product([labels.channels, labels.times], names=["channel", "time"])
     real = pd.DataFrame({"tested": tested.sum(axis=1).T.ravel(), "observed": real_counts}, index)
     positives = real.join(band(counts, index, level))
+    if averaged.any():
+        positives["statistic"] = np.repeat(
+            np.where(averaged, "mean", "positives"), len(labels.times)
+        )
 
     finite = pd.DataFrame(terms).replace(-np.inf, np.nan)
     expected, spread = finite.mean().to_numpy(), np.maximum(finite.std().to_numpy(), 1e-3)
@@ -94,4 +112,11 @@ def check_fit(
     return FitCheck(
         positives[positives["tested"] > 0],
         individuals[individuals["num_tests"] > 0].sort_values("z"),
+    )
+
+
+def _is_quantitative(channel: Channel) -> bool:
+    """Whether the results say how much, so that being above 0 tells little."""
+    return isinstance(channel, DistributionChannel) and not all(
+        map(is_binary, channel.distributions)
     )

@@ -3,6 +3,7 @@
 A NumPyro handler could not do this: `numpyro.factor(name, f.log_prob(obs))` shows it only a number.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,6 +17,11 @@ from numpyro_simba._tracing.unbatching import outside_vmap
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 from numpyro_simba.likelihood.observations import Labels
 
+_CENSORED = (
+    "NumPyro's censored families fix which tests are censored and do not know the limit, so data "
+    "simulated from them, and intervals built on those, are wrong. Write a distribution whose "
+    "sample returns the limit for values past it, and whose log_prob there is their probability."
+)
 _HIDDEN = (
     "A SimBaCLFactor is evaluated inside a jit, scan, cond or grad of the model's own, where its "
     "data cannot be replaced by simulated ones. Use a Python loop, or jax.vmap, instead."
@@ -42,6 +48,8 @@ class Evaluation(NamedTuple):
 
     def replicate(self, rng_key: PRNGKeyArray) -> Observations:
         """A simulated data set, in which the same tests were taken."""
+        if any(getattr(each, "is_censored", False) for each in self.likelihood.process.channels):
+            warnings.warn(_CENSORED, RuntimeWarning, stacklevel=2)
         simulated = self.likelihood.hmm.simulate(rng_key).observations.reshape(self.obs.shape)
         return jnp.where(jnp.isnan(self.obs), jnp.nan, simulated)
 

@@ -44,13 +44,27 @@ def checked_level(level: float) -> float:
 
 
 def as_floats(name: str, value: Any) -> Any:
-    """An array of JAX's default float type. Known values stay known, also under `jit`."""
+    """An array of JAX's default float type. Known values are copied, and stay known under `jit`."""
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
-        return np.asarray(value, jnp.result_type(float))
+        if isinstance(value, pd.DataFrame | pd.Series):
+            value = (
+                value.astype("Float64").to_numpy(float, na_value=np.nan)
+                if _has_na(value)
+                else value
+            )
+        elif isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(float), np.nan)
+        return np.array(value, jnp.result_type(float))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or an array of numbers: {error}.") from None
+
+
+def _has_na(table: pd.DataFrame | pd.Series) -> bool:
+    """Whether there may be a `pd.NA`, which NumPy cannot convert."""
+    kinds = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
+    return any(isinstance(kind, pd.api.extensions.ExtensionDtype) for kind in kinds)
 
 
 def check_shape(name: str, shape: tuple[int, ...], allowed: Mapping[str, tuple[int, ...]]) -> None:

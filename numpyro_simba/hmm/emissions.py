@@ -1,20 +1,22 @@
-"""Observation channels: how likely each value is in each state."""
+"""Observation channels: how likely each value is in each state. A NaN has likelihood 1."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba.hmm import families
 from numpyro_simba.hmm.checks import as_floats, check_shape, grid_shapes, probability, state_index
+from numpyro_simba.hmm.families import Family, Grid, safe_log
 
 UNREPORTED = -1
 """The value, under `Reported`, of an individual whose state was not reported."""
-
-Grid = Float[Array, "times individuals"]
 
 
 class Reported:
@@ -44,7 +46,8 @@ class ReportChannel:
 
     def likelihood(self, state: int, values: Grid) -> Grid:
         q = self.reporting[state]
-        return jnp.where(values == UNREPORTED, 1 - q, q * (values == state))
+        terms = jnp.where(values == UNREPORTED, 1 - q, q * (values == state))
+        return jnp.where(jnp.isnan(values), 1.0, terms)
 
     def log_likelihood(self, state: int, values: Grid) -> Grid:
         return safe_log(self.likelihood(state, values))
@@ -57,17 +60,19 @@ class ReportChannel:
 
 @record
 class DistributionChannel:
-    distributions: tuple[dist.Distribution, ...]
+    distributions: tuple[Family, ...]
 
     @property
     def is_tabular(self) -> bool:
         """Whether the values are a few categories, whose probabilities cannot be extreme."""
-        return all(isinstance(each, _TABULAR) for each in self.distributions)
+        return all(isinstance(each, families.TABULAR) for each in self.distributions)
+
+    @property
+    def is_censored(self) -> bool:
+        return any(isinstance(each, families.CENSORED) for each in self.distributions)
 
     def describe(self) -> str:
-        return " or ".join(
-            sorted({f"{type(d).__name__}'s {d.support}" for d in self.distributions})
-        )
+        return " or ".join(sorted(set(map(families.describe, self.distributions))))
 
     def supports(self, values: Any) -> Bool[Any, "times individuals"]:
         first, *rest = (each.support(values) for each in self.distributions)
@@ -75,64 +80,33 @@ class DistributionChannel:
             first = first | supported
         return first
 
+    def at_atoms(self, values: Grid) -> families.Cells:
+        """Where some state gives exactly this value a probability, which no density can rival."""
+        if not any(map(families.has_density, self.distributions)):
+            return False
+        found = [families.atoms(each, values) for each in self.distributions]
+        found = [each for each in found if each is not False]
+        return functools.reduce(jnp.logical_or, found) if found else False
+
     def likelihood(self, state: int, values: Grid) -> Grid:
-        # NumPyro's Bernoulli clamps its probability, so a perfect test would not be perfect.
         each = self.distributions[state]
-        if isinstance(each, dist.BernoulliLogits):
-            table = [jax.nn.sigmoid(-each.logits), jax.nn.sigmoid(each.logits)]
-        elif isinstance(each, dist.BernoulliProbs):
-            table = [1 - each.probs, each.probs]
-        else:
-            table = list(jnp.moveaxis(each.probs, -1, 0))
-        return sum(prob * (values == value) for value, prob in enumerate(table)) * _validity(each)
+        terms = sum(prob * (values == value) for value, prob in enumerate(families.table(each)))
+        return jnp.where(jnp.isnan(values), 1.0, terms * families.spoiled(each, values))
 
     def log_likelihood(self, state: int, values: Grid) -> Grid:
         each = self.distributions[state]
         if isinstance(each, dist.BernoulliProbs | dist.CategoricalProbs):
             return safe_log(self.likelihood(state, values))
-        supported = each.support(values)
-        safe = jnp.where(supported, values, each.support.feasible_like(values))
-        if isinstance(each, dist.BinomialProbs):  # clamped too
-            supported &= ((each.probs > 0) | (safe == 0)) & (
-                (each.probs < 1) | (safe == each.total_count)
-            )
-        if isinstance(each, dist.CategoricalLogits):
-            safe = safe.astype(int)
-        return jnp.where(supported, each.log_prob(safe), -jnp.inf) * _validity(each)
+        logs = families.log_prob(each, values, self.at_atoms(values))
+        return jnp.where(jnp.isnan(values), 0.0, logs * families.spoiled(each, values))
 
     def sample(self, rng_key: PRNGKeyArray, states: Int[Array, "times individuals"]) -> Grid:
         # Only one state's draw is kept for each cell, so the states can share the key.
-        draws = [
-            jnp.where(
-                jnp.isnan(_validity(each)), jnp.inf, each.expand(states.shape).sample(rng_key)
-            )
-            for each in self.distributions
-        ]
+        draws = [families.sample(each, rng_key, states.shape) for each in self.distributions]
         return jnp.select([states == k for k in range(len(draws))], draws)
 
 
 Channel = ReportChannel | DistributionChannel
-_TABULAR = (
-    dist.BernoulliProbs,
-    dist.BernoulliLogits,
-    dist.CategoricalProbs,
-    dist.CategoricalLogits,
-)
-
-
-def safe_log(value: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The logarithm, with a zero derivative at 0 in place of NaN."""
-    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
-
-
-def _validity(distribution: dist.Distribution) -> Float[Array, "#times #individuals"]:
-    """1, or NaN where a parameter is invalid. NumPyro cannot check traced parameters."""
-    valid = jnp.ones((), bool)
-    for name, constraint in distribution.arg_constraints.items():
-        value = vars(distribution).get(name)
-        if value is not None and not dist.constraints.is_dependent(constraint):
-            valid &= constraint(value) | (value == 0 if constraint.event_dim == 0 else False)
-    return jnp.where(valid, 1.0, jnp.nan)
 
 
 def make_channel(emission: Any, states: tuple[str, ...], grid: tuple[int, int]) -> Channel:
@@ -142,7 +116,7 @@ def make_channel(emission: Any, states: tuple[str, ...], grid: tuple[int, int]) 
             name = f"The reporting probability of {state!r}"
             q = as_floats(name, q)
             check_shape(name, q.shape, grid_shapes(*grid))
-            reporting[state_index(states, state)] = probability(name, q)
+            reporting[state_index(states, state)] = _probability_or_gap(name, q)
         return ReportChannel(tuple(reporting))
     if not isinstance(emission, Mapping):
         raise TypeError(
@@ -156,7 +130,16 @@ def make_channel(emission: Any, states: tuple[str, ...], grid: tuple[int, int]) 
     return DistributionChannel(tuple(_checked(state, emission[state], grid) for state in states))
 
 
-def _checked(state: str, distribution: Any, grid: tuple[int, int]) -> dist.Distribution:
+def _probability_or_gap(name: str, q: Any) -> Any:
+    """A series may have NaN where nobody looked. Under an observation that is still an error."""
+    if q.ndim < 2:
+        return probability(name, q)
+    arrays: Any = jnp if is_traced(q) else np
+    gaps = arrays.isnan(q)
+    return arrays.where(gaps, np.nan, probability(name, arrays.where(gaps, 0, q)))
+
+
+def _checked(state: str, distribution: Any, grid: tuple[int, int]) -> Family:
     name = f"The emission of {state!r}"
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
@@ -173,6 +156,4 @@ def _checked(state: str, distribution: Any, grid: tuple[int, int]) -> dist.Distr
         a not in (1, b) for a, b in zip(shape[::-1], grid[::-1], strict=False)
     ):
         check_shape(name, shape, grid_shapes(*grid))
-    while isinstance(distribution, dist.ExpandedDistribution):
-        distribution = distribution.base_dist
-    return distribution
+    return families.family_of(distribution, grid)

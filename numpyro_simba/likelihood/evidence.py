@@ -19,13 +19,10 @@ def evidence(
     """Each state's likelihood terms (logs if `log_space`), and the log of a shared factor."""
     terms, valid = [], jnp.ones(obs.shape[1], bool)
     for c, channel in enumerate(channels):
-        missing = jnp.isnan(obs[..., c])
-        values = jnp.where(missing, 0.0, obs[..., c])
-        valid &= (missing | channel.supports(values)).all(axis=0)
+        values = obs[..., c]
+        valid &= (jnp.isnan(values) | channel.supports(values)).all(axis=0)
         term = channel.log_likelihood if log_space else channel.likelihood
-        neutral = 0.0 if log_space else 1.0
-        states = range(num_states)
-        terms.append([jnp.where(missing, neutral, term(state, values)) for state in states])
+        terms.append([term(state, values) for state in range(num_states)])
     combine = jnp.add if log_space else jnp.multiply
     emissions = [functools.reduce(combine, each) for each in zip(*terms, strict=True)]
     offset = jnp.where(valid, 0.0, jnp.nan)

@@ -1,14 +1,20 @@
 """Check observations against a model, and keep the labels they came with."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from numpyro_simba._tracing.records import is_traced, known
 from numpyro_simba.hmm.checks import as_floats, check_shape
+from numpyro_simba.hmm.emissions import DistributionChannel
+from numpyro_simba.hmm.families import has_density
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.presence import check_attendance
 from numpyro_simba.likelihood.likelihood import Observations
 
 NO_OBSERVATIONS = (
@@ -62,8 +68,6 @@ def shaped_observations(hmm: IndividualHMM, obs: Any) -> Observations:
     """The observations with an axis of channels, after any leading axes of data sets."""
     if obs is None:
         raise ValueError(NO_OBSERVATIONS)
-    if isinstance(obs, np.ma.MaskedArray):
-        obs = np.ma.filled(obs.astype(float), np.nan)
     values = as_floats("obs", obs)
     shape, full = event_shape(hmm), full_shape(hmm)
     if values.shape != full:
@@ -77,10 +81,11 @@ def shaped_observations(hmm: IndividualHMM, obs: Any) -> Observations:
 def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> None:
     if is_traced(values):
         return
+    check_attendance(process_of(hmm).present, values, labels.place)
     for c, channel in enumerate(process_of(hmm).channels):
         column = values[..., c]
         with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
-            supported = known(channel.supports(column))
+            supported = known(_on_each(channel.supports, column))
         # A support that moves with the parameters is not known yet.
         bad = np.isinf(column) if supported is None else ~(supported | np.isnan(column))
         if bad.any():
@@ -91,3 +96,28 @@ def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> Non
                 f"outside the emission's support: {channel.describe()}. {bad.sum()} values are. "
                 "Code a missing test as NaN."
             )
+        if isinstance(channel, DistributionChannel) and column.ndim == 2:
+            _warn_if_densities_are_unused(channel, column)
+
+
+def _on_each(function: Callable[[Any], Any], grids: np.ndarray) -> Any:
+    """Apply a function of one (T, N) array across any leading axes."""
+    if grids.ndim == 2:
+        return function(grids)
+    return jnp.stack([_on_each(function, each) for each in grids])
+
+
+def _warn_if_densities_are_unused(channel: DistributionChannel, values: np.ndarray) -> None:
+    if not any(map(has_density, channel.distributions)):
+        return
+    with jax.ensure_compile_time_eval():
+        exact = known(channel.at_atoms(values))
+    missing = np.isnan(values)
+    if exact is not None and (exact | missing).all() and len(np.unique(values[~missing])) > 2:
+        warnings.warn(
+            f"The emission mixes counts and densities ({channel.describe()}), and every "
+            "observation is a count, which a density gives with probability 0. If the values are "
+            "rounded, use a discrete family in every state.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -29,7 +29,7 @@ class Spatial(Weighted):
     ) -> None:
         if not callable(kernel):
             raise TypeError(f"kernel must be a function of the distance, got {kernel!r}.")
-        coords = _centred(coords)
+        given, coords = coords, _centred(coords)
         size = len(coords)
         if cutoff is None:
             self._store_dense("The kernel", _weights(kernel, _all_distances(coords)))
@@ -41,11 +41,29 @@ class Spatial(Weighted):
             )
         if not cutoff >= 0:
             raise ValueError(f"cutoff is {cutoff}, but must be a distance of at least 0, or None.")
-        # The margin keeps pairs at exactly the cutoff, as on a grid, from being lost to rounding.
-        one, other = KDTree(coords).query_pairs(cutoff * (1 + 1e-9), output_type="ndarray").T
+        reach = float(cutoff) + _rounding(given, cutoff)
+        one, other = KDTree(coords).query_pairs(reach, output_type="ndarray").T
         distances = np.tile(np.linalg.norm(coords[one] - coords[other], axis=1), 2)
+        distances = np.minimum(distances, float(cutoff))
         weights = _weights(kernel, jnp.asarray(distances, float))
         self._store_edges("The kernel", np.append(one, other), np.append(other, one), weights, size)
+
+
+def _rounding(coords: Any, cutoff: Any) -> float:
+    """How far rounding can push two points that are exactly `cutoff` apart, as on a grid."""
+    coords = np.asarray(coords)
+    kind = coords.dtype if coords.dtype.kind == "f" else np.dtype(float)
+    largest = abs(coords.astype(float).reshape(len(coords), -1)).max(axis=0, initial=0)
+    error = 1.5 * float(np.linalg.norm(np.spacing(largest.astype(kind))))
+    if error < 1 and (coords == coords.round()).all():  # such whole numbers are exact
+        error = 0.0
+    if error > 0.1 * cutoff > 0:
+        raise ValueError(
+            f"coords reach {largest.max():g} as {kind}, which blurs distances by {error:.2g}, too "
+            f"much for cutoff={cutoff}. Pass them as a float64 NumPy array."
+        )
+    # The cutoff itself may be a float32, or have been written to six figures.
+    return error + 1e-6 * float(cutoff)
 
 
 def _centred(coords: Any) -> Float[Any, "individuals dimensions"]:

@@ -1,0 +1,198 @@
+"""One state's distribution of observations, made safe to evaluate in every cell."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
+
+from numpyro_simba._tracing.partials import cell_by_cell
+from numpyro_simba._tracing.records import owned
+from numpyro_simba.hmm.own_family import OwnFamily, as_counts_if_needed, is_users_own
+
+Grid = Float[Array, "times individuals"]
+Cells = Bool[Any, "#times #individuals"]
+Family = dist.Distribution | OwnFamily
+
+CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
+TABULAR = dist.BernoulliProbs, dist.BernoulliLogits, *CATEGORICAL
+CENSORED = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
+
+
+def family_of(distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
+    while isinstance(distribution, dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    if is_users_own(distribution):
+        return OwnFamily.of(distribution, grid, is_valid(distribution))
+    return jax.tree.map(owned, distribution)
+
+
+def describe(family: Family) -> str:
+    if isinstance(family, OwnFamily):
+        return family.description
+    return f"{type(family).__name__}'s {family.support}"
+
+
+def is_valid(family: Family) -> Cells:
+    """Where the parameters are. NumPyro cannot check traced ones."""
+    if isinstance(family, OwnFamily):
+        return family.valid
+    wraps = isinstance(family, ZeroInflatedProbs | HurdleProbs)
+    valid = is_valid(family.base_dist) if wraps else True
+    for name, constraint in family.arg_constraints.items():
+        value = vars(family).get(name)
+        if value is not None and not dist.constraints.is_dependent(constraint):
+            meets = constraint(value) | (value == 0 if constraint.event_dim == 0 else False)
+            # A user's vector of coefficients is no parameter of any one cell.
+            valid &= meets if jnp.ndim(meets) <= len(family.batch_shape) else jnp.all(meets)
+    return valid
+
+
+def spoiled(family: Family, values: Grid) -> Grid:
+    """1, or NaN where an observation meets an invalid parameter."""
+    return jnp.where(is_valid(family) | jnp.isnan(values), 1.0, jnp.nan)
+
+
+def table(family: dist.Distribution) -> list[Any]:
+    """The probability of each category. NumPyro clamps these, and no test would be perfect."""
+    if isinstance(family, dist.BernoulliProbs):
+        return [1 - family.probs, family.probs]
+    if isinstance(family, dist.CategoricalProbs):
+        return list(jnp.moveaxis(family.probs, -1, 0))
+    logits = jnp.where(jnp.isnan(family.logits), 0.0, family.logits)  # `spoiled` restores them
+    if isinstance(family, dist.BernoulliLogits):
+        return [jax.nn.sigmoid(-logits), jax.nn.sigmoid(logits)]
+    return list(jnp.moveaxis(jax.nn.softmax(logits), -1, 0))
+
+
+def is_binary(family: Family) -> bool:
+    """Whether its only values are 0 and 1. Its parameters must be known."""
+    if isinstance(family, dist.Delta):
+        return bool(np.isin(family.v, (0, 1)).all())
+    shape = family.support.output_shapes[0] if isinstance(family, OwnFamily) else ()
+    return not any(
+        np.any(family.support(jnp.full(shape, value))) for value in (-1.0, 0.5, 2.0, 1e3)
+    ) and all(np.any(family.support(jnp.full(shape, value))) for value in (0.0, 1.0))
+
+
+def has_density(family: Family) -> bool:
+    if isinstance(family, dist.MixtureGeneral):
+        return any(map(has_density, family.component_distributions))
+    if isinstance(family, OwnFamily):
+        return not family.is_discrete
+    inner = getattr(family, "component_distribution", family)
+    return not (isinstance(inner, dist.Delta) or family.support.is_discrete)
+
+
+def atoms(family: Family, values: Grid) -> Cells:
+    """Where the value has a probability above 0, and not only a density."""
+    if isinstance(family, dist.MixtureGeneral):
+        found = (atoms(each, values) for each in family.component_distributions)
+        return functools.reduce(jnp.logical_or, found)
+    if not has_density(family):
+        return log_prob(jax.lax.stop_gradient(family), values, False) > -jnp.inf
+    if isinstance(family, HurdleProbs | ZeroInflatedProbs):
+        return (values == 0) & (family.gate > 0)
+    return False
+
+
+def log_prob(family: Family, values: Grid, at_atoms: Cells) -> Grid:
+    """The log probability in the cells `at_atoms`, and the log density elsewhere.
+
+    It is -inf where a value is missing or unsupported.
+    """
+    if isinstance(family, dist.MixtureGeneral):
+        return _mixture(family, values, at_atoms)
+    read = family.support(values) & ~jnp.isnan(values)
+    if at_atoms is not False and has_density(family):
+        read &= ~at_atoms | _is_mass(family, values)
+    if isinstance(family, dist.BinomialProbs | dist.BinomialLogits):
+        return _binomial(family, values, read)
+    return jnp.where(read, _evaluated(family, values, read), -jnp.inf)
+
+
+def sample(family: Family, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Grid:
+    """Infinite where a parameter is invalid, since NaN would pass for a missing test."""
+    if isinstance(family, OwnFamily):
+        draws = family.sample(rng_key)
+    elif isinstance(family, dist.DiscreteUniform):  # its sampler takes integer bounds only
+        low, high = (jnp.asarray(each).astype(int) for each in (family.low, family.high))
+        draws = jax.random.randint(rng_key, shape, low, high + 1)
+    else:
+        draws = family.expand(shape).sample(rng_key)
+    return jnp.where(is_valid(family) & ~jnp.isnan(draws), draws, jnp.inf)
+
+
+def safe_log(value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The logarithm, with a zero derivative at 0 in place of NaN."""
+    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
+
+
+def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
+    """The family's own `log_prob`, which is given a harmless value wherever it is not `read`."""
+    leaves, structure = jax.tree.flatten(family)
+
+    def function(inputs: Sequence[Any]) -> Grid:
+        rebuilt = jax.tree.unflatten(structure, inputs[1:])
+        if isinstance(rebuilt, OwnFamily):
+            return rebuilt.log_prob(inputs[0]).astype(values.dtype)
+        return as_counts_if_needed(rebuilt, inputs[0]).astype(values.dtype)
+
+    is_own = isinstance(family, OwnFamily)
+    feasible = family.feasible if is_own else family.support.feasible_like(values)
+    safe = jnp.where(read, values, jax.lax.stop_gradient(feasible)).astype(values.dtype)
+    return cell_by_cell(function, [safe, *leaves], [True, *_broadcast_leaves(family)])
+
+
+def _broadcast_leaves(node: Any) -> list[bool]:
+    """For each leaf, whether it is known to have no axis besides those of the cells."""
+    has_own_axis = OwnFamily, dist.MixtureSameFamily, *CATEGORICAL
+    if isinstance(node, has_own_axis) or getattr(node, "event_shape", ()):
+        return [False] * len(jax.tree.leaves(node))
+    if not isinstance(node, dist.Distribution):
+        return [True]
+    parts = jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
+    return [flag for part in parts for flag in _broadcast_leaves(part)]
+
+
+def _binomial(family: dist.Distribution, values: Grid, read: Cells) -> Grid:
+    """NumPyro clamps a probability of 0 or 1, and gives NaN for an infinite logit."""
+    if isinstance(family, dist.BinomialProbs):
+        never, always = family.probs == 0, family.probs == 1
+    else:
+        never, always = family.logits == -jnp.inf, family.logits == jnp.inf
+    certain = jnp.where(values == jnp.where(never, 0, family.total_count), 0.0, -jnp.inf)
+    logs = jnp.where(never | always, certain, _evaluated(family, values, read))
+    return jnp.where(read, logs, -jnp.inf)
+
+
+def _mixture(family: dist.MixtureGeneral, values: Grid, at_atoms: Cells) -> Grid:
+    parts = zip(table(family.mixing_distribution), family.component_distributions, strict=True)
+    logs = jnp.stack(
+        [
+            (safe_log(share) + log_prob(each, values, at_atoms)) * spoiled(each, values)
+            for share, each in parts
+        ]
+    )
+    is_zero = (logs == -jnp.inf).all(axis=0)
+    total = jax.nn.logsumexp(jnp.where(is_zero, 0.0, logs), axis=0)
+    return jnp.where(is_zero, -jnp.inf, total) * spoiled(family.mixing_distribution, values)
+
+
+def _is_mass(family: Family, values: Grid) -> Cells:
+    """Where the `log_prob` of a family that has a density is a probability instead."""
+    if isinstance(family, CENSORED):
+        return jnp.asarray(family.censored, bool)
+    if not isinstance(family, OwnFamily):
+        return atoms(family, values)
+    # A user's point mass shows as a jump in the function.
+    family, nudge = jax.lax.stop_gradient(family), jnp.maximum(1e-6 * abs(values), 1e-20)
+    here, *sides = (log_prob(family, values + k * nudge, False) for k in (0, -1, 1))
+    left, right = (jnp.isfinite(side) for side in sides)
+    jumps = [jnp.isfinite(side) & (abs(side - here) > 1e-2) for side in sides]
+    return jnp.isfinite(here) & (jumps[0] | jumps[1] | ~(left | right))
