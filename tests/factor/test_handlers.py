@@ -32,7 +32,7 @@ FLAT = dist.TransformedDistribution(
 
 def model(y=Y, around=handlers.scale, plate=handlers.scale, bias=False):
     with plate():
-        p = numpyro.sample("p", FLAT)
+        p = numpyro.sample("p", FLAT).reshape(())
     p = p + numpyro.sample("bias", dist.Normal(0.0, 0.01)) if bias else p
     with around():
         survival_factor(Y, p).factor("y", y)

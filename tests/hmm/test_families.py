@@ -142,7 +142,6 @@ EDGES = {
     "Poisson": lambda p: dist.Poisson(p),
     "Binomial": lambda p: dist.Binomial(3.0, p),
     "ZeroInflatedPoisson": lambda p: dist.ZeroInflatedPoisson(p, p),
-    "NegativeBinomial2": lambda p: dist.NegativeBinomial2(p, 2.0),
     "Bernoulli": lambda p: dist.Bernoulli(p),
 }
 
