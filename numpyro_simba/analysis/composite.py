@@ -1,17 +1,43 @@
 """The composite route: an estimate, its intervals, and whether they can be trusted."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.analysis.laplace import godambe_laplace
+from numpyro_simba.analysis.laplace import conclude
 from numpyro_simba.export.laplace import GodambeLaplace
-from numpyro_simba.fitting.fit import MAPResult, fit_map
-from numpyro_simba.program.keys import split_keys
+from numpyro_simba.fitting.ascent import Outcome, describe_shifts
+from numpyro_simba.fitting.bias import rough_count, solved, unsolved
+from numpyro_simba.fitting.hierarchy import spread_out
+from numpyro_simba.fitting.plateau import ignored
+from numpyro_simba.fitting.search import MAPResult, Search
+from numpyro_simba.fitting.starts import EDGE_ERROR
+from numpyro_simba.godambe import doubts
+from numpyro_simba.godambe.doubts import Doubt
+from numpyro_simba.godambe.laplace import doubts_of
+from numpyro_simba.godambe.precision import refine
+from numpyro_simba.godambe.resemblance import appearance, resemblance
+from numpyro_simba.godambe.sandwich import sandwich
+from numpyro_simba.godambe.study import Sizes, Study
+from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.program.differences import bounded
+from numpyro_simba.program.keys import generator_of
+from numpyro_simba.program.objective import Objective
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.sites import BoundModel
-from numpyro_simba.program.space import Params
-from numpyro_simba.program.warning import InferenceWarning
+from numpyro_simba.program.space import ParameterSpace, Params, Vector
+
+_MAX_STEPS = 1000
+# A study starts with this many data sets, and so many for each parameter.
+_FEWEST_DATASETS, _PER_PARAMETER = 128, 16
+# A study speaks for points within this many standard errors. Further off, another is made.
+_NEAR, _MOST_STUDIES = 0.75, 3
+# A rough measure must pass its limit by this factor to end the route early.
+_MARGIN = 1.5
+# Doubts that a sampler would share, or that averaging over keys has dealt with.
+_NOTES = (doubts.NOT_IDENTIFIED, doubts.NOISY)
 
 
 class Composite(NamedTuple):
@@ -52,23 +78,135 @@ def composite_route(
     Raises:
         ValueError: If the model is invalid, or cannot have produced the data.
     """
-    next_key = split_keys(rng_key)
-    call: dict[str, Any] = {
-        "model_args": model.args,
-        "model_kwargs": model.kwargs,
-        "progress_bar": progress_bar,
-    }
-    laplace, failures = None, []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InferenceWarning)
-        fit = fit_map(next_key(), model.model, **call)
+    positive_int("max_datasets", max_datasets, minimum=_FEWEST_DATASETS)
+    with Progress("composite", progress_bar) as progress:
+        search = Search(rng_key, model, progress, {}, _MAX_STEPS)
+        space, mode = search.space, search.mode(1)
+        if search.hierarchy is not None:
+            return _without_intervals(search, mode)
+        if (count := _PER_PARAMETER * len(space.point)) > max_datasets:
+            message = (
+                f"Checking {len(space.point)} parameters would take {count} simulated data sets, "
+                f"and the budget is {max_datasets}."
+            )
+            return _without_intervals(search, mode, message)
+        route = _Route(search, max(count, _FEWEST_DATASETS), max_datasets)
+        return route.run(mode, give_up_early)
+
+
+def composite_start(
+    rng_key: PRNGKeyArray, model: BoundModel, *, progress_bar: bool = True
+) -> Params:
+    """Where a sampler can start, from the mean-field fit alone."""
+    with Progress("start", progress_bar) as progress:
+        search = Search(rng_key, model, progress, {}, _MAX_STEPS)
+        return _start(search, search.mode(1))
+
+
+class _Route:
+    def __init__(self, search: Search, num_datasets: int, max_datasets: int) -> None:
+        self.search, self.sizes, self.max_datasets = search, Sizes.of(num_datasets), max_datasets
+        self.has_bias = not is_exact(search.objective)
+
+    def run(self, mode: Outcome, give_up_early: bool) -> Composite:
+        search, outcome = self.search, mode
         try:
-            if fit.converged or not give_up_early:
-                call["num_datasets"] = min(200, max_datasets)
-                laplace = godambe_laplace(next_key(), model.model, fit.params, **call)
+            replicates = search.replicates(mode.point.z)
+            if give_up_early:
+                looks = appearance(replicates, mode.point.z, rough_count(mode.point.z))
+                # The bias that is still to be removed can itself cause a misfit.
+                for doubt in doubts.about_appearance(
+                    search.space, looks._replace(misfit=0), _MARGIN
+                ):
+                    return _without_intervals(search, mode, doubt.sentence)
+            # A simulated score may have a root although mean field has no maximum.
+            if self.has_bias and (mode.converged or search.objective.is_simulated):
+                outcome = search.approach(replicates, mode)
+            if give_up_early and not outcome.converged:
+                return _without_intervals(search, outcome)
+            study, outcome = self._settle(replicates, outcome)
+            outcome = search.revalued(outcome, replicates.objective)
+            fit = search.result(outcome)
+            laplace = self._intervals(study, outcome, fit.params)
         except ValueError as error:
-            failures.append(str(error))
-    said = [str(each.message) for each in caught if each.category is InferenceWarning]
-    notes = tuple(each for each in said if "not identified" in each)
-    doubts = tuple(each for each in said + failures if each not in notes)
-    return Composite(fit, laplace, doubts, notes, fit.params)
+            reason = str(error) if outcome.converged else f"{outcome.message} {error}"
+            return _without_intervals(search, outcome, reason)
+        found = doubts_of(laplace)
+        against = tuple(each.sentence for each in found if each.label not in _NOTES)
+        notes = tuple(each.sentence for each in found if each.label in _NOTES)
+        start = _start(search, outcome) if against else fit.params
+        return Composite(fit, laplace, against, notes, start)
+
+    def _settle(self, replicates: Replicates, outcome: Outcome) -> tuple[Study, Outcome]:
+        """A precise study, and the estimate that one Newton step from its point gives."""
+        z, names = outcome.point.z, self.search.space.names
+        for _ in range(_MOST_STUDIES):
+            curvature = replicates.objective.outside_curvatures(z).sum(axis=0)
+            study = Study("total", replicates, z, curvature, self.sizes)
+            if not outcome.converged:
+                return study, outcome
+            step, shifts = self._step(study)
+            if abs(shifts).max() < _NEAR and not self._is_lost(study):
+                refine(study, self.max_datasets, generator_of(self.search.next_key()))
+                step, shifts = self._step(study)
+            if abs(shifts).max() < _NEAR or self._is_lost(study):
+                end = solved(outcome, z + step, study.sizes.scores) if self.has_bias else outcome
+                return study, end
+            z = z + step
+        stopped = outcome._replace(point=outcome.point._replace(z=study.z))
+        return study, unsolved(stopped, describe_shifts(names, shifts))
+
+    def _step(self, study: Study) -> tuple[Vector, Vector]:
+        """Towards the root without bias: as it is taken, and in standard errors."""
+        if not self.has_bias:
+            return np.zeros_like(study.z), np.zeros_like(study.z)
+        draws, real = study.draws(), study.real_gradients()
+        if not len(real):
+            raise ValueError("Too few simulations: the data had zero likelihood under every key.")
+        result = sandwich(draws.sensitivity, draws.variability, study.curvature)
+        step = result.bread @ (real.mean(axis=0) - draws.scores.mean(axis=0))
+        return bounded(step[:, None], study.z)[:, 0], step / result.errors
+
+    def _is_lost(self, study: Study) -> bool:
+        """Whether more data sets would be wasted."""
+        draws = study.draws()
+        result = sandwich(draws.sensitivity, draws.variability, study.curvature)
+        likeness = resemblance(study, draws, result)
+        return any(doubts.about_resemblance(self.search.space, likeness, _MARGIN))
+
+    def _intervals(self, study: Study, outcome: Outcome, params: Params) -> GodambeLaplace:
+        space = ParameterSpace(self.search.space.model, params, complete=True)
+        own, known = None, []
+        if not outcome.converged:
+            own, known = (
+                study.real_gradients(),
+                [Doubt.of_all("no estimate", outcome.message, space)],
+            )
+        return conclude(self.search.next_key(), Objective(space), study.draws(), study, own, known)
+
+
+def _without_intervals(search: Search, outcome: Outcome, reason: str | None = None) -> Composite:
+    outcome = outcome._replace(converged=False, message=reason or outcome.message)
+    return Composite(search.result(outcome), None, (outcome.message,), (), _start(search, outcome))
+
+
+def _start(search: Search, outcome: Outcome) -> Params:
+    if search.hierarchy is None:
+        return search.space.params(_cautious(search, outcome))
+    z = spread_out(search.space, search.hierarchy, outcome.point.z, search.next_key())
+    return search.space.params(z)
+
+
+def _cautious(search: Search, outcome: Outcome) -> Vector:
+    """A doubted estimate, kept within a standard deviation of the priors and away from edges."""
+    first = search.starts.first.z
+    precisions = np.nan_to_num(np.diag(search.smooth.outside_curvatures(first)[0]))
+    reach = 1 / np.sqrt(np.maximum(precisions, 1e-12))
+    at_edge = np.linalg.norm(outcome.spread, axis=1) > EDGE_ERROR
+    reach = np.where(at_edge, np.minimum(reach, 3), reach)
+    z = first + np.clip(outcome.point.z - first, -reach, reach)
+    # The priors' middle may lie on a plateau, which a sampler would be slow to leave.
+    key = search.starts.key
+    if search.smooth(z, key).is_finite and not ignored(search.smooth, z, key)[~at_edge].any():
+        return z
+    return np.where(at_edge, z, outcome.point.z)

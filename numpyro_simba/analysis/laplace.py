@@ -1,34 +1,38 @@
 """Godambe-adjusted uncertainty around a point estimate."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
 from numpyro_simba.export.laplace import GodambeLaplace
-from numpyro_simba.godambe.doubts import doubts
-from numpyro_simba.godambe.sandwich import sandwich, with_bias
-from numpyro_simba.godambe.sensitivity import (
-    Draws,
-    Method,
-    Simulator,
-    observed_draws,
-    simulated_draws,
-)
+from numpyro_simba.fitting.hierarchy import find_hierarchy
+from numpyro_simba.godambe import doubts
+from numpyro_simba.godambe.centring import centring
+from numpyro_simba.godambe.doubts import Doubt
+from numpyro_simba.godambe.resemblance import appearance, resemblance, with_shortfall
+from numpyro_simba.godambe.sandwich import sandwich
+from numpyro_simba.godambe.sensitivity import Draws, Method
+from numpyro_simba.godambe.study import Sizes, Study, observed_draws
 from numpyro_simba.godambe.tails import widened
 from numpyro_simba.hmm.checks import positive_int, unknown_name
-from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
-from numpyro_simba.program.space import Vector, space_at
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.replicates import (
+    Replicates,
+    Rows,
+    Simulator,
+    cheap_variants,
+    finite_scores,
+)
+from numpyro_simba.program.space import space_at
 from numpyro_simba.program.warning import InferenceWarning
 
-# The matrices average over data sets, so each of those can do with few simulations.
-_FEW_SIMULATIONS = 16
-_NUM_KEYS, _NUM_RESAMPLES = 6, 100
+_NUM_KEYS = 6
 
 
 def godambe_laplace(
@@ -49,7 +53,8 @@ def godambe_laplace(
     Args:
         rng_key: The source of the simulated data sets.
         model: A NumPyro model that holds one or more `SimBaCLFactor`s, on independent populations.
-        params: The constrained estimate, from `fit_map`, `guide.median` or anywhere else.
+        params: The constrained estimate, from `fit_map`, `guide.median` or anywhere else. Its
+            bias may have been removed.
         model_args: The model's positional arguments.
         model_kwargs: Its keyword arguments.
         num_datasets: Simulated data sets for the variability. A tenth also give the sensitivity.
@@ -62,7 +67,9 @@ def godambe_laplace(
 
     Warns:
         InferenceWarning: If the point is not a root of the score, a direction is not identified,
-            the estimate is badly biased, or there were too few simulations or data sets.
+            the estimate is badly biased, the composite likelihood has lost the signal, the
+            simulated data are unlike the real ones, the model is hierarchical, or there were too
+            few simulations or data sets. The result's `doubts` and `summary()` say the same.
     """
     if method not in get_args(Method):
         raise unknown_name("method", method, get_args(Method))
@@ -72,87 +79,110 @@ def godambe_laplace(
         )
     next_key = split_keys(rng_key)
     space = space_at(model, params, model_args, model_kwargs)
+    space.weighting.require_replicable()
     z, objective = space.point, Objective(space)
-    if method != "observed":
-        positive_int(f"With {len(z)} parameters, num_datasets", num_datasets, minimum=len(z) + 2)
-
+    variants = cheap_variants(objective, num_simulations)
+    first = objective if method == "observed" else next(variants)
     keys = [next_key() for _ in range(_NUM_KEYS if objective.is_simulated else 1)]
-    points = objective.map(lambda key: objective(z, key), keys)
-    scores = np.array([point.gradient for point in points if point.is_finite])
-    if len(scores) < len(points) / 2:
-        raise ValueError(f"No interval can be built at params. {_diagnose(objective, keys)}")
-    prior_curvature, other_curvature = objective.outside_curvatures(z)
-    curvature = prior_curvature + other_curvature
 
-    if method == "observed":
-        draws = observed_draws(objective, curvature, keys[0])
-    else:
-        simulate = Simulator(objective, accept)
-        datasets = [(each, next_key()) for each in simulate.accepted_keys(num_datasets, next_key)]
-        with tqdm(desc="godambe_laplace", unit=" data sets", disable=not progress_bar) as bar:
-            for variant in _variants(objective, num_simulations):
-                draws = simulated_draws(method, variant, curvature, simulate, datasets, bar.update)
-                if not draws.num_zero:
-                    break
-        if not len(draws.sensitivities):
-            raise ValueError(
-                f"Too few simulations: {draws.num_zero} of {num_datasets} simulated data sets had "
-                "zero likelihood, or the rest had right next to params. Raise num_simulations, "
-                "or use simulation='mean_field'."
+    def build(known: list[Doubt]) -> GodambeLaplace:
+        if method != "observed":
+            positive_int(
+                f"With {len(z)} parameters, num_datasets", num_datasets, minimum=len(z) + 2
             )
+        own = finite_scores(objective.map(lambda key: objective(z, key), keys))
+        curvature = objective.outside_curvatures(z).sum(axis=0)
+        if len(own) < len(keys) / 2 or not np.isfinite(curvature).all():
+            raise ValueError(f"No interval can be built at params. {_diagnose(objective, keys)}")
+        if method == "observed":
+            draws = observed_draws(objective, curvature, keys[0])
+            return conclude(next_key(), objective, draws, None, own, known)
+        simulator, sizes = Simulator(space, next_key, accept), Sizes.of(num_datasets)
+        with Progress("godambe_laplace", progress_bar) as progress:
+            for variant in itertools.chain([first], variants):
+                study = Study(method, Replicates(variant, simulator, progress), z, curvature, sizes)
+                if not study.num_zero:
+                    break
+            return conclude(next_key(), objective, study.draws(), study, own, known)
 
-    result = sandwich(draws.sensitivity, draws.variability, curvature)
-    if method == "total":
-        result = widened(result, variant, curvature, keys[:3])
-        # Another number of simulations, or a selection of the data sets, has another bias.
-        same_simulations = _simulation_counts(variant) == _simulation_counts(objective)
-        if same_simulations and accept is None and not draws.num_zero:
-            result = with_bias(result, draws.scores)
-    shifts = scores @ result.bread.T
-    laplace = GodambeLaplace(
-        objective,
-        draws,
-        result,
-        (prior_curvature, other_curvature),
-        estimate_mc_error=shifts.std(axis=0, ddof=1) if len(shifts) > 1 else np.zeros(len(z)),
-        standard_error_mc_error=_error_of_errors(draws, curvature, next_key()),
-    )
-    for doubt in doubts(laplace, draws, shifts):
+    if (hierarchy := find_hierarchy(first, z, keys[0])) is None:
+        laplace = build([])
+    else:
+        reason = hierarchy.describe(space)
+        try:
+            laplace = build([Doubt.of_all("hierarchical", reason, space)])
+        except ValueError as error:
+            raise ValueError(f"No interval can be built at params. {reason}") from error
+    for doubt in laplace.doubts:
         warnings.warn(doubt, InferenceWarning, stacklevel=2)
     return laplace
 
 
-def _variants(objective: Objective, num_simulations: int | None) -> Iterator[Objective]:
-    """The objectives to try on the simulated data sets, which take over the factors' mesh."""
-    options = [each.options for each in objective.likelihoods]
-    mesh = next((each.mesh for each in options if each.mesh is not None), None)
+def conclude(
+    rng_key: PRNGKeyArray,
+    objective: Objective,
+    draws: Draws,
+    study: Study | None,
+    own: Rows | None,
+    known: Sequence[Doubt] = (),
+) -> GodambeLaplace:
+    """The intervals around the objective's point, with all that speaks against them.
 
-    def with_simulations(count: Callable[[int], int]) -> Objective:
-        def vary(each: Likelihood) -> Likelihood:
-            wanted = count(each.options.num_simulations) if each.is_simulated else 1
-            return each.with_options(num_simulations=wanted, mesh=None)
+    Args:
+        rng_key: For the bootstrap.
+        objective: The model as written.
+        draws: The estimates of the matrices.
+        study: Where those came from, unless from the real data alone.
+        own: The real data's gradient under a few keys. None says that the point was found as the
+            root of the study's own equation without bias.
+        known: Doubts found earlier.
+    """
+    space, z = objective.space, objective.space.point
+    priors, others = objective.outside_curvatures(z)
+    curvature = priors + others
+    result = sandwich(draws.sensitivity, draws.variability, curvature)
+    alike = np.empty((0, len(z))) if study is None else study.real_gradients()
+    centre = centring(result, draws, alike if own is None else own, alike)
+    if own is None:
+        centre = centre._replace(offset=np.zeros(len(z)), is_corrected=True)
 
-        return Objective(objective.space, vary, mesh)
+    unlike: list[Doubt] = []
+    if study is not None and draws.method == "total":
+        result = widened(result, study.replicates, z, curvature)
+        if not centre.is_corrected and study.replicates.simulator.accept is None:
+            result = result._replace(bias=centre.bias)
+    # Away from a root the real data are bound to look odd, and that is said anyway.
+    if study is not None and not doubts.off_centre(result, centre).any():
+        likeness = resemblance(study, draws, result)
+        looks = appearance(study.replicates, study.z, study.sizes.scores)
+        unlike = [
+            *doubts.about_resemblance(space, likeness),
+            *doubts.about_appearance(space, looks),
+        ]
+        if draws.method == "total":
+            result = with_shortfall(result, likeness.shortfalls, curvature)
 
-    if num_simulations is not None:
-        yield with_simulations(lambda own: positive_int("num_simulations", num_simulations))
-        return
-    if any(each.num_simulations > _FEW_SIMULATIONS for each in options):
-        yield with_simulations(lambda own: min(own, _FEW_SIMULATIONS))
-    yield with_simulations(lambda own: own)
-
-
-def _simulation_counts(objective: Objective) -> list[int]:
-    return [each.options.num_simulations for each in objective.likelihoods]
+    roughness = draws.roughness(curvature, generator_of(rng_key))
+    found = [
+        *known,
+        *doubts.about_information(space, draws, result, (priors, others)),
+        *doubts.about_centre(space, result, centre),
+        *unlike,
+        *doubts.about_noise(space, draws, result, centre.key_error, roughness),
+    ]
+    return GodambeLaplace(
+        objective,
+        draws,
+        result,
+        (priors, others),
+        centre=centre,
+        doubts=found,
+        standard_error_mc_error=roughness,
+    )
 
 
 def _diagnose(objective: Objective, keys: list[PRNGKeyArray]) -> str:
     z = objective.space.point
-    return objective.diagnose(z, next(key for key in keys if not objective(z, key).is_finite))
-
-
-def _error_of_errors(draws: Draws, curvature: np.ndarray, rng_key: PRNGKeyArray) -> Vector:
-    generator = generator_of(rng_key)
-    resampled = (draws.resampled(generator) for _ in range(_NUM_RESAMPLES))
-    results = (sandwich(each.sensitivity, each.variability, curvature) for each in resampled)
-    return np.std([np.sqrt(abs(np.diag(each.plain))) for each in results], axis=0)
+    if (bad := next((key for key in keys if not objective(z, key).is_finite), None)) is None:
+        return "The curvature of a prior or of another term is not finite there."
+    return objective.diagnose(z, bad)

@@ -21,16 +21,20 @@ class GodambeLaplace(Laplace):
         mean: The unconstrained estimate.
         covariance: (H + Q)^-1 (V + Q) (H + Q)^-T, plus `widening` on the diagonal and the outer
             product of `bias`. A parameter that is not identified has infinite variance.
-        bias: Of the estimate, where the simulated data sets clearly show one; else 0.
-        widening: The allowance for a likelihood with a long tail, as near a boundary. It is close
-            to 0 for a well-determined parameter.
+        bias: Of the estimate, where the simulated data sets clearly show one; else 0, as it is
+            once the bias has been removed.
+        widening: The allowance for a likelihood with a long tail, as near a boundary, and for
+            real data that say less than the simulated ones. It is close to 0 for a
+            well-determined parameter.
         standard_error: The square root of its diagonal.
-        sensitivity: H, minus the derivative of the factors' mean score. It need not be symmetric.
+        sensitivity: H, minus the derivative of the factors' mean score, plus the slope of its
+            bias where it has one. It need not be symmetric.
         variability: V, the covariance of the factors' score.
         curvature: Q, minus the Hessian of the priors and of any other terms.
         estimate_mc_error: How much the root of the score moves from one key to another.
         standard_error_mc_error: The Monte Carlo error of `standard_error`.
         method: How H and V were estimated.
+        doubts: Why the intervals should not be trusted, in sentences. Empty if nothing was found.
     """
 
     def to_arviz(

@@ -31,6 +31,40 @@ class Outcome(NamedTuple):
     message: str
 
 
+class Climb(NamedTuple):
+    point: Point
+    inverse: Square
+    steps: int
+
+
+def climb(
+    evaluate: Evaluate,
+    point: Point,
+    max_steps: int,
+    report: Callable[[Point], None],
+    inverse: Square | None = None,
+) -> Climb:
+    """BFGS steps until they promise no more, from a guess at the inverse curvature."""
+    inverse, steps, reach = _first_inverse(point) if inverse is None else inverse, 0, 1.0
+    while steps < max_steps:
+        direction = inverse @ point.gradient
+        if direction @ point.gradient < (TOLERANCE / 2) ** 2:
+            break
+        moved = _line_search(evaluate, point, direction, reach)
+        if moved is None:
+            break
+        step, change = moved.z - point.z, point.gradient - moved.gradient
+        reach = max(reach, 2 * abs(step).max())
+        inverse = _update(inverse, step, change)
+        point, steps = moved, steps + 1
+        report(point)
+    return Climb(point, inverse, steps)
+
+
+def _first_inverse(point: Point) -> Square:
+    return np.eye(len(point.z)) / max(1.0, float(np.linalg.norm(point.gradient)))
+
+
 def maximise(
     evaluate: Evaluate,
     start: Point,
@@ -38,23 +72,12 @@ def maximise(
     max_steps: int,
     report: Callable[[Point], None],
 ) -> Outcome:
-    point, steps = start, 0
-    inverse = np.eye(len(start.z)) / max(1.0, float(np.linalg.norm(start.gradient)))
+    point, steps, inverse = start, 0, _first_inverse(start)
     spread = np.linalg.cholesky(inverse)
     for _ in range(12):
-        before, reach = point, 1.0
-        while steps < max_steps:
-            direction = inverse @ point.gradient
-            if direction @ point.gradient < (TOLERANCE / 2) ** 2:
-                break
-            moved = _line_search(evaluate, point, direction, reach)
-            if moved is None:
-                break
-            step, change = moved.z - point.z, point.gradient - moved.gradient
-            reach = max(reach, 2 * abs(step).max())
-            inverse = _update(inverse, step, change)
-            point, steps = moved, steps + 1
-            report(point)
+        before = point
+        point, inverse, taken = climb(evaluate, point, max_steps - steps, report, inverse)
+        steps += taken
         # BFGS only believes that it has arrived. The real curvature decides.
         probes = bounded(0.2 * np.diag(np.sqrt(np.diag(inverse))), point.z)
         if (curvature := _measure_curvature(evaluate, point.z, probes)) is None:

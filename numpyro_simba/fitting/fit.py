@@ -2,49 +2,24 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import optax
-import pandas as pd
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
-from numpyro_simba.fitting.ascent import Outcome, maximise, rough_spread
-from numpyro_simba.fitting.first_order import follow, verify
-from numpyro_simba.fitting.root import find_root
-from numpyro_simba.fitting.starts import Starts
+from numpyro_simba.fitting.ascent import Outcome
+from numpyro_simba.fitting.bias import rough_count, solve_unbiased
+from numpyro_simba.fitting.search import MAPResult, Search
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.program.keys import split_keys
-from numpyro_simba.program.objective import Objective, Point, Square
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.replicates import is_exact
 from numpyro_simba.program.sites import BoundModel
-from numpyro_simba.program.space import ParameterSpace, Params, Vector
 from numpyro_simba.program.warning import InferenceWarning
 
-# A simulated score that has not settled after this many Newton steps is not going to.
-_MOST_SIMULATED_STEPS = 100
+__all__ = ["MAPResult", "fit_map"]
 
-
-@dataclass(frozen=True, eq=False)
-class MAPResult:
-    """What `fit_map` found.
-
-    Attributes:
-        params: The constrained value of each `numpyro.sample` and `numpyro.param` site.
-        converged: Whether the score is zero there, to a small share of a standard error.
-        message: Why the fit stopped.
-        log_density: The log joint density there; a Monte Carlo estimate if simulated.
-        trace: One row per step: the `start` it belongs to, whether it was `simulated`, and the
-            `log_density`.
-    """
-
-    params: Params
-    converged: bool
-    message: str
-    log_density: float
-    trace: pd.DataFrame = field(repr=False)
+# The mean score is then known to 0.07 of its standard deviation.
+_NUM_DATASETS = 200
 
 
 def fit_map(
@@ -57,6 +32,7 @@ def fit_map(
     num_starts: int = 1,
     max_steps: int = 1000,
     optimizer: optax.GradientTransformation | None = None,
+    remove_bias: bool = False,
     progress_bar: bool = True,
 ) -> MAPResult:
     """Find the posterior mode, without a Jacobian, as `AutoDelta` does.
@@ -74,7 +50,13 @@ def fit_map(
             that ends at the edge of a support gets up to four more by itself.
         max_steps: The most steps from one start. An `optimizer` takes exactly this many.
         optimizer: An Optax optimiser to use instead, such as the paper's `optax.adam(0.1)`.
+        remove_bias: Whether to go on to where the score equals its mean over data simulated
+            there. That removes the bias of splitting close contacts into separate blocks.
         progress_bar: Whether to show progress.
+
+    Warns:
+        InferenceWarning: If the fit did not converge, the bias could not be removed, or the model
+            is hierarchical, so that its joint mode is no estimate.
 
     Raises:
         ValueError: If the likelihood is zero or invalid wherever the fit tries to start.
@@ -83,79 +65,34 @@ def fit_map(
     positive_int("max_steps", max_steps)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must come from Optax, like optax.adam(0.1), got {optimizer!r}.")
-    next_key = split_keys(rng_key)
     bound = BoundModel.of(model, model_args, model_kwargs)
-    space = ParameterSpace(bound, init_params or {}, complete=False)
-    if not space.names:
-        raise ValueError("The model has no numpyro.sample or numpyro.param site to fit.")
-    objective = Objective(space)
-    smooth = Objective(space, Likelihood.mean_field) if objective.is_simulated else objective
-    starts = Starts(smooth if optimizer is None else objective, space.point, next_key())
-    points = [starts.first, *(starts.scattered() for _ in range(num_starts - 1))]
-
-    with tqdm(desc="fit_map", unit=" steps", disable=not progress_bar) as bar:
-        log = _Log(bar)
+    with Progress("fit_map", progress_bar) as progress:
+        search = Search(rng_key, bound, progress, init_params or {}, max_steps)
         if optimizer is None:
-            best, outcome = _best_maximum(smooth, starts, points, max_steps, log)
-            if objective.is_simulated:
-                z, spread = _hand_over(objective, smooth, starts, outcome)
-                steps, report = min(max_steps, _MOST_SIMULATED_STEPS), log.reporter(best, objective)
-                outcome = find_root(objective, z, spread, next_key, steps, report)
+            outcome = search.mode(num_starts)
         else:
-            ends = [
-                follow(optimizer, objective, start, next_key, max_steps, log.reporter(i, objective))
-                for i, start in enumerate(points)
-            ]
-            outcome = verify(objective, smooth, max(ends, key=lambda end: end.value), next_key)
-
+            outcome = search.descend(optimizer, num_starts)
+        if search.hierarchy is None:
+            finish = search.root if optimizer is None else lambda reached: reached
+            if remove_bias and not is_exact(search.objective):
+                outcome = _without_bias(search, outcome, finish)
+            else:
+                outcome = finish(outcome)
     if not outcome.converged:
         warnings.warn(
             f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2
         )
-    trace = pd.DataFrame(log.rows, columns=["start", "simulated", "log_density"])
-    params = space.params(outcome.point.z)
-    return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
+    return search.result(outcome)
 
 
-class _Log:
-    """The progress bar, and the rows of the trace."""
-
-    def __init__(self, bar: tqdm) -> None:
-        self.bar = bar
-        self.rows: list[tuple[int, bool, float]] = []
-
-    def reporter(self, start: int, objective: Objective) -> Callable[[Point], None]:
-        def report(point: Point) -> None:
-            self.rows.append((start, objective.is_simulated, point.value))
-            self.bar.set_postfix_str(f"log density {point.value:.2f}", refresh=False)
-            self.bar.update()
-
-        return report
-
-
-def _best_maximum(
-    smooth: Objective, starts: Starts, points: list[Point], max_steps: int, log: _Log
-) -> tuple[int, Outcome]:
-    """The number of the best start, and where it led."""
-
-    def climb(start: Point, number: int) -> Outcome:
-        evaluate, report = smooth.with_key(starts.key), log.reporter(number, smooth)
-        return maximise(evaluate, start, smooth.space.names, max_steps, report)
-
-    outcomes, rescues = list(map(climb, points, range(len(points)))), starts.rescues()
-    while True:
-        best = int(np.argmax([each.point.value for each in outcomes]))
-        if not starts.is_stranded(outcomes[best]) or (rescue := next(rescues, None)) is None:
-            return best, outcomes[best]
-        outcomes.append(climb(rescue, len(outcomes)))
-
-
-def _hand_over(
-    objective: Objective, smooth: Objective, starts: Starts, outcome: Outcome
-) -> tuple[Vector, Square]:
-    """Where the simulated steps begin. Mean field can mislead, and must not spoil a good start."""
-    start, end = objective.with_key(starts.key)([starts.first.z, outcome.point.z])
-    if start.is_finite and start.value > end.value:
-        spread = rough_spread(smooth.with_key(starts.key), start.z)
-        return start.z, outcome.spread if spread is None else spread
-    return end.z, outcome.spread
+def _without_bias(search: Search, start: Outcome, finish: Callable[[Outcome], Outcome]) -> Outcome:
+    """The estimate without bias, or else the plain one with the reason."""
+    replicates = search.replicates(start.point.z)
+    outcome = search.approach(replicates, start)
+    if outcome.converged:
+        count = max(_NUM_DATASETS, rough_count(start.point.z))
+        outcome = solve_unbiased(replicates, outcome, count, rough=False)
+    if outcome.converged:
+        return search.revalued(outcome, replicates.objective)
+    message = f"{outcome.message} The estimate keeps its bias."
+    return finish(start)._replace(converged=False, message=message)

@@ -27,6 +27,9 @@ class Starts:
                 return
         raise ValueError(f"The fit cannot start. {objective.diagnose(z, rng_key)}")
 
+    def several(self, count: int) -> list[Point]:
+        return [self.first, *(self.scattered() for _ in range(count - 1))]
+
     def scattered(self) -> Point:
         offset = self._generator.uniform(-3, 3, len(self.first.z))
         trials = (self._objective(self.first.z + offset / 2**i, self.key) for i in range(12))

@@ -1,63 +1,196 @@
 """Reasons not to trust a Godambe interval, in words."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
+from numpyro_simba.fitting.bias import LOST, describe_loss
 from numpyro_simba.fitting.starts import EDGE_ERROR
-from numpyro_simba.godambe.laplace import Laplace
-from numpyro_simba.godambe.sandwich import without_information
+from numpyro_simba.godambe.centring import Centring
+from numpyro_simba.godambe.resemblance import Appearance, Resemblance
+from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
+from numpyro_simba.program.information import positive_part, without_information
+from numpyro_simba.program.objective import Square
+from numpyro_simba.program.space import ParameterSpace, Vector
+
+Mask = Bool[np.ndarray, " parameters"]
+
+NOT_IDENTIFIED, NOISY, ROUGH = "not identified", "noisy score", "too few data sets"
+# Beyond these, the simulated data sets do not speak for the real one.
+_MOST_SHORTFALL, _MOST_MISFIT, _MOST_VARIETY, _MOST_CLUSTERING = 2.5, 0.15, 0.25, 0.15
+# Beyond this, the bias takes back over five sixths of what the score seems to say.
+_MOST_FLATNESS = 2.5
 
 
-def doubts(laplace: Laplace, draws: Draws, shifts: np.ndarray) -> Iterator[str]:
-    """`shifts` holds, for each of a few keys, the Newton step from the estimate to the root."""
-    space, errors = laplace._space, laplace.standard_error
+class Doubt(NamedTuple):
+    """A few words for a table, a sentence for a warning, and the coordinates they are about."""
 
-    def named(which: np.ndarray) -> str:
-        return ", ".join(np.array(space.names)[which])
+    label: str
+    sentence: str
+    about: Mask
 
-    flat = without_information(draws.variability)
-    if draws.method == "observed" and len(draws.scores) <= len(errors):
-        yield f"method='observed' needs more blocks than parameters, but has {len(draws.scores)}."
-    if flat.any():
-        yield (
-            f"The data cannot tell apart some values of {named(flat)}: not identified. Their "
-            "intervals come from the priors alone, and are unbounded if those are flat. Fix one "
-            "of them, or reparameterise."
+    @staticmethod
+    def of_all(label: str, sentence: str, space: ParameterSpace) -> "Doubt":
+        return Doubt(label, sentence, np.ones(len(space.point), bool))
+
+
+def about_information(
+    space: ParameterSpace, draws: Draws, result: Sandwich, curvatures: tuple[Square, Square]
+) -> Iterator[Doubt]:
+    """What the data cannot determine."""
+    if draws.method == "observed" and len(draws.scores) <= len(space.point):
+        yield Doubt.of_all(
+            "too few blocks",
+            f"method='observed' needs more blocks than parameters, but has {len(draws.scores)}.",
+            space,
         )
-    if (edge := space.is_constrained & ~flat & (errors > EDGE_ERROR)).any():
-        yield (
-            f"{named(edge)}: at the edge of the support or barely identified, so the interval "
-            "spans almost all of it. Use a prior that keeps away from the edge, or fix the value."
+    if (flat := _not_identified(draws.variability, *curvatures)).any():
+        yield Doubt(
+            NOT_IDENTIFIED,
+            f"The data cannot tell apart some values of {_named(space, flat)}: not identified. "
+            "Along that direction only the priors bound their intervals, which are unbounded if "
+            "those are flat. Fix one of them, or reparameterise.",
+            flat,
         )
-    allowance = 0.5 * errors + 3 * laplace.estimate_mc_error / np.sqrt(len(shifts))
-    if (off := abs(shifts.mean(axis=0)) > allowance).any():
-        most = (abs(shifts.mean(axis=0)) / errors).max()
-        yield (
-            f"params is not a root of the score: {named(off)} would move by up to {most:.2g} "
-            "standard errors. Pass the result of a converged fit of this model."
+    if (edge := space.is_constrained & ~flat & (result.errors > EDGE_ERROR)).any():
+        yield Doubt(
+            "at an edge",
+            f"{_named(space, edge)}: at the edge of the support or barely identified, so the "
+            "interval spans almost all of it. Use a prior that keeps away from the edge, or fix "
+            "the value.",
+            edge,
         )
-    unbiased_errors = np.sqrt(np.maximum(errors**2 - laplace.bias**2, 0))
-    if (biased := abs(laplace.bias) > 2 * unbiased_errors).any():
-        yield (
-            f"The estimate of {named(biased)} is biased by over two standard errors, and the "
-            "interval allows for that only roughly. Put those who act strongly on each other in "
-            "one block, or raise num_simulations."
+
+
+def off_centre(result: Sandwich, centre: Centring) -> Mask:
+    return abs(centre.offset) > 0.5 * result.errors + 3 * centre.offset_error
+
+
+def about_centre(space: ParameterSpace, result: Sandwich, centre: Centring) -> Iterator[Doubt]:
+    """Whether the estimate is where it should be."""
+    if (off := off_centre(result, centre)).any():
+        most = (abs(centre.offset) / result.errors).max()
+        yield Doubt(
+            "not a root",
+            f"params is not a root of the score: {_named(space, off)} would move by up to "
+            f"{most:.2g} standard errors. Pass the result of a converged fit of this model.",
+            off,
         )
+    unbiased = result._replace(bias=0 * result.bias).errors
+    if (biased := abs(result.bias) > 2 * unbiased).any():
+        yield Doubt(
+            "biased",
+            f"The estimate of {_named(space, biased)} is biased by over two standard errors, and "
+            "the interval allows for that only roughly. Fit with remove_bias=True, or put those "
+            "who act strongly on each other in one block.",
+            biased,
+        )
+    elif (
+        not (centre.is_corrected or result.bias.any())
+        and (selected := abs(centre.bias) > unbiased).any()
+    ):
+        yield Doubt(
+            "biased",
+            f"Among the accepted data sets the estimate of {_named(space, selected)} is off by "
+            "over a standard error, which the interval does not allow for. Drop accept to "
+            "measure the bias, or use `infer`.",
+            selected,
+        )
+
+
+def about_resemblance(
+    space: ParameterSpace, likeness: Resemblance, margin: float = 1.0
+) -> Iterator[Doubt]:
+    """Whether simulation at the estimate speaks for the real data.
+
+    A `margin` above 1 leaves only what more data sets would not change.
+    """
+    if (lost := likeness.losses > margin * LOST).any():
+        yield Doubt.of_all("signal lost", describe_loss(space.names, likeness.losses, lost), space)
+    elif (flat := likeness.flatness > margin * _MOST_FLATNESS).any():
+        yield Doubt.of_all(
+            "signal lost",
+            f"The composite likelihood has lost the signal in {_named(space, flat)}: on simulated "
+            "data its estimates barely follow the truth. Use the exact route of `infer`.",
+            space,
+        )
+    if (shortfall := np.median(likeness.shortfalls)) > _MOST_SHORTFALL:
+        yield _unlike(space, f"they determine the parameters {shortfall:.2g} times as well")
+
+
+def about_appearance(
+    space: ParameterSpace, looks: Appearance, margin: float = 1.0
+) -> Iterator[Doubt]:
+    real, simulated = looks.clustering
+    if abs(real - simulated) > margin * _MOST_CLUSTERING:
+        yield _unlike(
+            space,
+            f"the results of contacts have a correlation of {simulated:.2f} in them, and really "
+            f"{real:.2f}",
+        )
+    elif looks.misfit > margin * _MOST_MISFIT:
+        yield _unlike(space, f"the real log likelihood is {looks.misfit:.0%} away from theirs")
+    elif looks.variety > margin * _MOST_VARIETY:
+        yield Doubt.of_all(
+            "unlike simulations",
+            "Epidemics simulated at the estimate range from tiny to large: their log likelihoods "
+            f"vary by {looks.variety:.0%}. No one normal distribution describes the estimates from "
+            "them all. Use the exact route of `infer`, or `accept` only those like the real one.",
+            space,
+        )
+
+
+def _unlike(space: ParameterSpace, how: str) -> Doubt:
+    return Doubt.of_all(
+        "unlike simulations",
+        f"Data simulated at the estimate are unlike the real data: {how}. The interval rests on "
+        "those simulations. See `check_fit`, and use the exact route of `infer`.",
+        space,
+    )
+
+
+def about_noise(
+    space: ParameterSpace, draws: Draws, result: Sandwich, key_error: Vector, roughness: Vector
+) -> Iterator[Doubt]:
+    """Monte Carlo error. `roughness` is that of the standard errors."""
     if draws.num_zero:
-        yield (
+        yield Doubt.of_all(
+            "zero likelihoods",
             f"Too few simulations: {draws.num_zero} simulated data sets had zero likelihood and "
-            "were left out. Raise num_simulations, or use simulation='mean_field'."
+            "were left out. Raise num_simulations, or use simulation='mean_field'.",
+            space,
         )
-    if (noisy := laplace.estimate_mc_error > 0.5 * errors).any():
-        yield (
-            f"Too few simulations: the Monte Carlo error of {named(noisy)} is over half a standard "
-            "error. Raise the factor's num_simulations."
+    if (noisy := key_error > 0.5 * result.errors).any():
+        yield Doubt(
+            NOISY,
+            f"Too few simulations: the Monte Carlo error of {_named(space, noisy)} is over half a "
+            "standard error. Raise the factor's num_simulations.",
+            noisy,
         )
-    rough = (laplace.standard_error_mc_error > errors / 4) | (len(draws.scores) < 10)
+    rough = (roughness > result.errors / 4) | (len(draws.scores) < 10)
     if draws.method != "observed" and rough.any():
-        yield (
-            f"Too few simulated data sets: the standard error of {named(rough)} is itself "
-            "uncertain by over 25%. Raise num_datasets."
+        yield Doubt(
+            ROUGH,
+            f"Too few simulated data sets: the standard error of {_named(space, rough)} is itself "
+            f"uncertain by over 25% after {len(draws.scores)}. Raise num_datasets.",
+            rough,
         )
+
+
+def _not_identified(variability: Square, priors: Square, others: Square) -> Mask:
+    """Flat for the factors and for the other data.
+
+    A parameter that enters neither, as the mean of some effects, learns from those effects.
+    """
+    information = variability + positive_part(others)
+    flat = without_information(information)
+    absent = np.diag(information) == 0
+    learns = absent & (priors[:, ~absent] != 0).any(axis=1)
+    return flat & ~learns
+
+
+def _named(space: ParameterSpace, which: Mask) -> str:
+    return ", ".join(np.array(space.names)[which])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 from scipy import stats
 
 from numpyro_simba._tracing.staging import Staged
@@ -47,6 +48,19 @@ def describe_sites(
         else:
             results[name] = describe(space, sandwich, operator.itemgetter(name), level)
     return results
+
+
+def dependence(space: ParameterSpace) -> Bool[np.ndarray, "elements parameters"]:
+    """For each element of each site, the coordinates that it moves with."""
+    jacobians = jax.device_get(jacobian(space.values, jnp.asarray(space.point, float)))
+    rows = []
+    for name in [*space.shapes, *space.deterministic]:
+        moves = jacobians[name].reshape(-1, len(space.point)) != 0
+        if name in space.slices:
+            # At an edge the slope rounds to zero.
+            moves[~moves.any(axis=1), space.slices[name]] = True
+        rows.append(moves)
+    return np.concatenate(rows)
 
 
 def describe(

@@ -1,19 +1,21 @@
 """A normal approximation with the Godambe covariance, and the questions it answers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import stats
 
 from numpyro_simba.godambe import hypotheses, intervals
+from numpyro_simba.godambe.centring import Centring
+from numpyro_simba.godambe.doubts import Doubt
 from numpyro_simba.godambe.hypotheses import HypothesisTest
+from numpyro_simba.godambe.region import Region
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.hmm.checks import checked_level, positive_int
-from numpyro_simba.program.differences import inverse_root, square_root, standardised_eigh
+from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.program.differences import square_root, standardised_eigh
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.space import Params, Vector, element_names
@@ -29,7 +31,8 @@ class Laplace:
         sandwich: Sandwich,
         curvatures: tuple[Square, Square],
         *,
-        estimate_mc_error: Vector,
+        centre: Centring,
+        doubts: Sequence[Doubt],
         standard_error_mc_error: Vector,
     ) -> None:
         self._objective, self._space, self._sandwich = objective, objective.space, sandwich
@@ -41,7 +44,8 @@ class Laplace:
         self.standard_error = np.sqrt(np.diag(self.covariance))
         self.sensitivity, self.variability = draws.sensitivity, draws.variability
         self.curvature = curvatures[0] + curvatures[1]
-        self.estimate_mc_error = estimate_mc_error
+        self.estimate_mc_error, self._centre = centre.key_error, centre
+        self.doubts, self._doubts = tuple(each.sentence for each in doubts), tuple(doubts)
         self.standard_error_mc_error = standard_error_mc_error
         self.method, self._num_scores = draws.method, len(draws.scores)
 
@@ -57,7 +61,10 @@ class Laplace:
         return intervals.describe(self._space, self._sandwich, function, level)[2:]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per element of each site: its estimate, standard error and interval."""
+        """A row per element of each site: its estimate, standard error and interval.
+
+        If there are `doubts`, a last column of that name says which of them touch each row.
+        """
         tables = [
             pd.DataFrame(
                 {column: np.ravel(values) for column, values in each._asdict().items()},
@@ -65,23 +72,27 @@ class Laplace:
             )
             for name, each in intervals.describe_sites(self._space, self._sandwich, level).items()
         ]
-        return pd.concat(tables)
+        table = pd.concat(tables)
+        if self._doubts:
+            table["doubts"] = [
+                "; ".join(
+                    dict.fromkeys(each.label for each in self._doubts if (each.about & row).any())
+                )
+                for row in intervals.dependence(self._space)
+            ]
+        table.attrs["doubts"] = list(self.doubts)
+        return table
 
     def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
         """Whether the joint confidence ellipsoid holds these constrained values.
 
         Its size is Hotelling's, which allows for V being estimated from simulated data sets.
         """
-        offset = self._space.unconstrain({k: [v] for k, v in params.items()})[0] - self.mean
-        if not np.isfinite(offset).all():
-            names = ", ".join(np.array(self.names)[~np.isfinite(offset)])
+        z = self._space.unconstrain({k: [v] for k, v in params.items()})[0]
+        if not np.isfinite(z).all():
+            names = ", ".join(np.array(self.names)[~np.isfinite(z)])
             raise ValueError(f"The values given for {names} are not strictly inside the support.")
-        # The last columns of Q are the directions at right angles to the flat ones.
-        num_flat = self._sandwich.flat.shape[1]
-        basis = np.linalg.qr(self._sandwich.flat, mode="complete").Q[:, num_flat:]
-        spread = inverse_root(basis.T @ self._sandwich.finite_covariance @ basis, floor=1e-15)
-        distance = np.sum((spread.T @ basis.T @ offset) ** 2)
-        return bool(distance <= self._threshold(checked_level(level), basis.shape[1]))
+        return region_of(self).contains(z, level)
 
     def sample(self, rng_key: PRNGKeyArray, n: int = 1000) -> Params:
         """Constrained draws of the parameter sites, along a leading axis."""
@@ -120,20 +131,33 @@ class Laplace:
 
     def likelihood_ratio_test(self, restriction: Mapping[str, Any]) -> HypothesisTest:
         """Test values by refitting with them fixed. Needs mean field, or independent blocks."""
+        require_maximum(self, "The likelihood-ratio test")
         return hypotheses.likelihood_ratio_test(self._objective, self._sandwich, restriction)
 
     def __repr__(self) -> str:
         return f"GodambeLaplace(method={self.method!r}, names={self.names})"
 
-    def _threshold(self, level: float, size: int) -> float:
-        count = self._num_scores
-        if self.method == "observed" or count <= size:
-            return stats.chi2.ppf(level, size)
-        return size * (count - 1) / (count - size) * stats.f.ppf(level, size, count - size)
+
+def region_of(laplace: Laplace) -> Region:
+    count = 0 if laplace.method == "observed" else laplace._num_scores
+    return Region.of(laplace.mean, laplace._sandwich, count)
 
 
 def objective_of(laplace: Laplace) -> Objective:
     return laplace._objective
+
+
+def doubts_of(laplace: Laplace) -> tuple[Doubt, ...]:
+    return laplace._doubts
+
+
+def require_maximum(laplace: Laplace, what: str) -> None:
+    """Removing a clear bias takes the estimate away from the likelihood's maximum."""
+    if laplace._centre.is_corrected and laplace._centre.bias.any():
+        raise ValueError(
+            f"{what} reads the likelihood's maximum, which is biased here, and params has had that "
+            "bias removed. Use wald_test, or put those who act on each other in one block."
+        )
 
 
 def draw_unconstrained(

@@ -1,28 +1,21 @@
 """Estimates of the sensitivity and variability matrices, with the draws behind them."""
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from numpyro_simba.godambe.sandwich import sandwich
-from numpyro_simba.program.differences import (
-    bounded,
-    inverse_root,
-    negative_jacobian,
-    square_root,
-    standardised_eigh,
-)
-from numpyro_simba.program.objective import Data, Objective, Square
+from numpyro_simba.program.differences import inverse_root, standardised_eigh
+from numpyro_simba.program.information import covariance_of, with_responses
+from numpyro_simba.program.objective import Square
+from numpyro_simba.program.replicates import Squares
 from numpyro_simba.program.space import Vector
 
 Method = Literal["total", "hessian", "bartlett", "observed"]
 
-# Each sensitivity costs about two gradients a parameter, so only this share of data sets gets one.
-_SENSITIVITY_SHARE, _FEWEST_SENSITIVITIES = 10, 8
-# Data sets held at once.
-_BATCH = 8
+FEWEST_SENSITIVITIES = 8
+_NUM_RESAMPLES = 100
 
 
 class Draws(NamedTuple):
@@ -33,6 +26,9 @@ class Draws(NamedTuple):
         sensitivities: One estimate for each of some data sets.
         paired_scores: The scores of those data sets.
         num_zero: How many simulated data sets had zero likelihood, and are not among the scores.
+        adjustment: What is added to their covariance.
+        responses: Where the scores have a bias, estimates of the sensitivity plus its slope.
+        response_steps: The steps along which those were measured.
     """
 
     method: Method
@@ -40,10 +36,18 @@ class Draws(NamedTuple):
     sensitivities: Float[np.ndarray, "estimates parameters parameters"]
     paired_scores: Float[np.ndarray, "estimates parameters"]
     num_zero: int
+    adjustment: Square | float = 0.0
+    responses: Squares = np.empty(0)
+    response_steps: Square = np.empty(0)
 
     @property
     def sensitivity(self) -> Square:
-        """The mean estimate, with the score as a control variate on the diagonal.
+        """How the mean score follows the truth. Without a bias, that is the mean curvature."""
+        return with_responses(self.mean_curvature, self.responses, self.response_steps)
+
+    @property
+    def mean_curvature(self) -> Square:
+        """The mean of `sensitivities`, with the score as a control variate on the diagonal.
 
         For a weakly identified parameter that removes most of the noise.
         """
@@ -58,7 +62,7 @@ class Draws(NamedTuple):
         Errors are measured against the variability. Entry by entry, the slopes would fit the
         well-known directions and add noise to the weak ones, which decide the intervals.
         """
-        if self.method != "total" or len(self.sensitivities) < _FEWEST_SENSITIVITIES:
+        if self.method != "total" or len(self.sensitivities) < FEWEST_SENSITIVITIES:
             return np.zeros(self.scores.shape[1])
         scale = standardised_eigh(self.variability)[2]
         root = inverse_root(self.variability, floor=1e-3) * scale[:, None]
@@ -70,107 +74,27 @@ class Draws(NamedTuple):
     @property
     def variability(self) -> Square:
         if self.method in ("total", "hessian"):
-            return np.atleast_2d(np.cov(self.scores.T))
-        return self.scores.T @ self.scores / (1 if self.method == "observed" else len(self.scores))
+            return covariance_of(self.scores) + self.adjustment
+        count = 1 if self.method == "observed" else len(self.scores)
+        return self.scores.T @ self.scores / count + self.adjustment
 
-    def resampled(self, generator: np.random.Generator) -> "Draws":
-        many, few = (generator.integers(n, size=n) for n in map(len, self[1:3]))
-        return self._replace(
-            scores=self.scores[many],
-            sensitivities=self.sensitivities[few],
-            paired_scores=self.paired_scores[few],
-        )
+    def roughness(
+        self, curvature: Square, generator: np.random.Generator, part: str | None = None
+    ) -> Vector:
+        """The standard errors' Monte Carlo error by the bootstrap, or that due to one field."""
 
-
-class Simulator:
-    """Data sets from the model at z, with the real data's pattern of NaN. Each is its key."""
-
-    def __init__(self, objective: Objective, accept: Callable[..., Any] | None) -> None:
-        self.objective, self.accept = objective, accept
-
-    def __call__(self, keys: list[PRNGKeyArray]) -> Data:
-        evaluations = self.objective.space.evaluations
-        return [each.replicate(key) for each, key in zip(evaluations, keys, strict=True)]
-
-    def accepted_keys(
-        self, count: int, next_key: Callable[[], PRNGKeyArray]
-    ) -> list[list[PRNGKeyArray]]:
-        kept = []
-        for _ in range(50 * count):
-            keys = [next_key() for _ in self.objective.data]
-            if self.accept is None or self.accept(*map(_as_given, self(keys))):
-                kept.append(keys)
-            if len(kept) == count:
-                return kept
-        raise ValueError(
-            f"accept kept {len(kept)} of {50 * count} simulated data sets. Loosen it, or check "
-            "that the parameters can produce an outbreak like the real one."
-        )
-
-
-def observed_draws(objective: Objective, curvature: Square, rng_key: PRNGKeyArray) -> Draws:
-    z = objective.space.point
-    sensitivity = -objective.hessian(z, rng_key) - curvature
-    scores = objective.block_scores(z, rng_key)
-    return Draws("observed", scores, sensitivity[None], scores.sum(axis=0)[None], 0)
-
-
-def simulated_draws(
-    method: Method,
-    objective: Objective,
-    curvature: Square,
-    simulate: Simulator,
-    datasets: list[tuple[list[PRNGKeyArray], PRNGKeyArray]],
-    advance: Callable[[int], Any],
-) -> Draws:
-    """Each of `datasets` is the keys of the data and the key of the likelihood's simulations."""
-    z = objective.space.point
-
-    points, batch = [], objective.mesh.size if objective.mesh is not None else _BATCH
-    for start in range(0, len(datasets), batch):
-        chosen = datasets[start : start + batch]
-        points += objective.factor_scores([(z, key, simulate(keys)) for keys, key in chosen])
-        advance(len(chosen))
-    usable = [dataset for dataset, point in zip(datasets, points, strict=True) if point.is_finite]
-    scores = np.array([point.gradient for point in points if point.is_finite]).reshape(-1, len(z))
-    draws = Draws(method, scores, np.empty(0), np.empty(0), len(datasets) - len(usable))
-    if len(usable) < len(z) + 2:
-        return draws
-
-    def with_estimates(chosen: slice, steps: Square) -> Draws:
-        def estimate(dataset: Any) -> Square | None:
-            advance(1)
-            data, key = simulate(dataset[0]), dataset[1]
-            if method == "hessian":
-                return -objective.hessian(z, key, data) - curvature
-            if method == "bartlett":
-                block_scores = objective.block_scores(z, key, data)
-                return block_scores.T @ block_scores
-            return negative_jacobian(
-                lambda points: objective.factor_scores([(p, key, data) for p in points]),
-                z,
-                steps,
+        def errors() -> Vector:
+            changes = {}
+            for name in [part] if part else ["scores", "sensitivities", "responses"]:
+                count = len(getattr(self, name))
+                chosen = generator.integers(max(count, 1), size=count)
+                for field in [name, "paired_scores"] if name == "sensitivities" else [name]:
+                    changes[field] = getattr(self, field)[chosen]
+            other = self._replace(**changes)
+            return np.sqrt(
+                abs(np.diag(sandwich(other.sensitivity, other.variability, curvature).plain))
             )
 
-        # The differences of one data set are already taken side by side.
-        estimates = list((map if method == "total" else objective.map)(estimate, usable[chosen]))
-        kept = [i for i, each in enumerate(estimates) if each is not None]
-        return draws._replace(
-            sensitivities=np.array([estimates[i] for i in kept]), paired_scores=scores[chosen][kept]
-        )
-
-    steps = inverse_root(draws.variability + curvature, floor=1e-3)
-    if method == "total" and objective.is_simulated:
-        # Steps of one standard error rise above the simulations' noise. A pilot finds their size.
-        pilot = with_estimates(slice(-2, None), bounded(steps, z)).sensitivities
-        if len(pilot):
-            rough = sandwich(pilot.mean(axis=0), draws.variability, curvature).finite_covariance
-            steps = square_root(rough + steps @ steps.T / 4)
-    elif method == "total":
-        steps = steps / 5
-    count = max(_FEWEST_SENSITIVITIES, len(datasets) // _SENSITIVITY_SHARE)
-    return with_estimates(slice(count), bounded(steps, z))
-
-
-def _as_given(obs: Any) -> np.ndarray:
-    return np.asarray(obs[..., 0] if obs.shape[-1] == 1 else obs)
+        # A nearly singular resample or two would swamp a standard deviation.
+        low, high = np.quantile([errors() for _ in range(_NUM_RESAMPLES)], [0.1, 0.9], axis=0)
+        return (high - low) / 2.563

@@ -6,29 +6,33 @@ normal in exp(power * z) and not in z.
 """
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.program.differences import bounded
-from numpyro_simba.program.objective import Objective, Square
+from numpyro_simba.program.objective import Square
+from numpyro_simba.program.replicates import Replicates, Trial
 from numpyro_simba.program.space import Vector
 
 # The tail is followed this many standard errors out, since with a flat prior it never ends.
 _REACH = 8
 # The number of steps out at which the tail is checked.
 _FAR = 3
+# A bend this slight over one standard error widens by under 1%, and is not followed.
+_SLIGHT = 0.04
+_NUM_KEYS = 3
 
 
-def widened(
-    result: Sandwich, objective: Objective, curvature: Square, keys: list[PRNGKeyArray]
-) -> Sandwich:
+def widened(result: Sandwich, replicates: Replicates, z: Vector, curvature: Square) -> Sandwich:
     """Raise each variance to the mean square about the estimate, under the tail and the priors."""
-    z, errors = objective.space.point, np.sqrt(np.diag(result.plain))
-    steps = np.diag(bounded(np.diag(errors), z))
+    objective, errors = replicates.objective, np.sqrt(abs(np.diag(result.plain)))
+    steps, keys = (
+        np.diag(bounded(np.diag(errors), z)),
+        range(_NUM_KEYS if objective.is_simulated else 1),
+    )
 
     def mean_scores(points: np.ndarray) -> np.ndarray:
-        scores = objective.factor_scores([(point, key, None) for point in points for key in keys])
-        return np.reshape([s.gradient for s in scores], (len(points), len(keys), -1)).mean(axis=1)
+        scores = replicates.scores([Trial(key, None, point) for point in points for key in keys])
+        return scores.reshape(len(points), len(keys), -1).mean(axis=1)
 
     def own_scores(offsets: Vector) -> Vector:
         """Each parameter's score when it alone is moved."""
@@ -37,6 +41,7 @@ def widened(
     here = mean_scores(z[None])[0]
     behind, ahead = own_scores(-steps), own_scores(steps)
     powers = np.array(list(map(fitted_power, behind, here, ahead, steps)))
+    powers[abs(powers * errors) < _SLIGHT] = 0
     # The score is steep on one side. Far out on the other it should bear out the tail.
     steep = np.sign(powers) * steps
     steep_scores, far_scores = np.where(powers > 0, ahead, behind), own_scores(-_FAR * steep)

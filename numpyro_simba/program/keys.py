@@ -1,23 +1,25 @@
-"""Randomness for the loops that run in Python."""
+"""Randomness for the loops that run in Python. NumPy draws it, so nothing is compiled."""
 
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 
 def split_keys(rng_key: PRNGKeyArray) -> Callable[[], PRNGKeyArray]:
     """An endless supply of typed keys, from a key of either style."""
-    if not isinstance(rng_key, jax.Array | np.ndarray):
-        raise TypeError(f"rng_key is {rng_key!r}, but must be a key such as jax.random.key(0).")
-    generator = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,), jnp.uint32)))
+    generator = generator_of(rng_key)
     shape = jax.random.key_data(jax.random.key(0)).shape
     return lambda: jax.random.wrap_key_data(
-        jnp.asarray(generator.integers(2**32, size=shape, dtype=np.uint32))
+        jax.device_put(generator.integers(2**32, size=shape, dtype=np.uint32))
     )
 
 
 def generator_of(rng_key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(split_keys(rng_key)())))
+    if not isinstance(rng_key, jax.Array | np.ndarray):
+        raise TypeError(f"rng_key is {rng_key!r}, but must be a key such as jax.random.key(0).")
+    words = np.asarray(jax.random.key_data(rng_key))
+    if words.ndim != 1:
+        raise ValueError(f"rng_key holds keys of shape {words.shape[:-1]}, but must be one key.")
+    return np.random.default_rng(words)

@@ -1,0 +1,210 @@
+"""Solve U(z; y) = E_z[U(z; Y)] in place of U = 0, with the mean taken over simulated data sets.
+
+That equation is unbiased whatever the blocks, the simulation or the number of simulations, so the
+cheapest variant of the factor that is not noisy can stand on both sides. Priors and other terms
+add their own gradient, as ever.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from numpyro_simba.fitting.ascent import Outcome, describe_shifts
+from numpyro_simba.fitting.root import stable
+from numpyro_simba.fitting.starts import EDGE_ERROR
+from numpyro_simba.program.differences import bounded, inverse_root, square_root
+from numpyro_simba.program.information import (
+    axis_steps,
+    covariance_of,
+    curvature_errors,
+    informed_inverse,
+    is_clearly_nonzero,
+    positive_part,
+    with_responses,
+)
+from numpyro_simba.program.objective import Objective, Point, Square
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.replicates import (
+    Replicates,
+    Rows,
+    Simulator,
+    cheap_variants,
+    finite_scores,
+)
+from numpyro_simba.program.space import Vector
+
+# Standard errors this many times those of the curvature leave a twenty-fifth of the information.
+LOST = 5.0
+_NUM_KEYS, _NUM_RESPONSES, _MOST_STEPS = 8, 6, 12
+# In standard errors: a step that ends the search, and one after which the slope is measured anew.
+_TOLERANCE, _FAR = 0.5, 3.0
+# The share of the score's variance that may come from the factor's own simulations.
+_NOISE_SHARE = 0.35
+
+
+class Sample(NamedTuple):
+    """The finite scores at z: of the real data under a few keys, and of simulated data sets."""
+
+    z: Vector
+    real: Rows
+    simulated: Rows
+    num_zero: int
+
+    @staticmethod
+    def at(replicates: Replicates, z: Vector, count: int) -> "Sample":
+        points = replicates.real(z, _NUM_KEYS), replicates.simulated(z, count)
+        real, simulated = map(finite_scores, points)
+        return Sample(z, real, simulated, sum(map(len, points)) - len(real) - len(simulated))
+
+    @property
+    def is_usable(self) -> bool:
+        return len(self.real) > 0 and len(self.simulated) > max(len(self.z) + 1, self.num_zero)
+
+    @property
+    def is_biased(self) -> bool:
+        scores = self.simulated
+        return is_clearly_nonzero(scores.mean(axis=0), covariance_of(scores), len(scores), 0.01)
+
+    @property
+    def is_noisy(self) -> bool:
+        whitened = self.real @ inverse_root(covariance_of(self.simulated), floor=1e-3)
+        return bool(whitened.var(axis=0).mean() > _NOISE_SHARE)
+
+
+class Slope(NamedTuple):
+    """The inverse of minus the equation's Jacobian at `origin`, and the standard errors there.
+
+    Attributes:
+        losses: Those errors over the ones that the curvature alone would give.
+    """
+
+    origin: Vector
+    inverse: Square
+    covariance: Square
+    losses: Vector
+
+    @property
+    def errors(self) -> Vector:
+        return np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
+
+
+def rough_count(z: Vector) -> int:
+    """Enough data sets to see a large bias, and to steer by."""
+    return max(32, 3 * len(z))
+
+
+def cheapest_replicates(
+    objective: Objective, simulator: Simulator, z: Vector, progress: Progress
+) -> Replicates:
+    for variant in cheap_variants(objective):
+        replicates = Replicates(variant, simulator, progress)
+        sample = Sample.at(replicates, z, rough_count(z))
+        if not sample.num_zero and not sample.is_noisy:
+            break
+    return replicates
+
+
+def solve_unbiased(replicates: Replicates, start: Outcome, count: int, *, rough: bool) -> Outcome:
+    """Damped Newton steps, with the same `count` data sets simulated anew at each.
+
+    A `rough` search leaves alone a bias that so few data sets cannot tell from noise.
+    """
+    objective, z = replicates.objective, start.point.z
+    sample = Sample.at(replicates, z, count)
+    if not sample.is_usable:
+        return start._replace(converged=False, message=_too_few_simulations(sample))
+    replicates.progress.expect(2 * count + 4 * len(z))
+    slope, damping, previous, correcting = None, 1.0, np.zeros_like(z), not rough
+    for _ in range(_MOST_STEPS):
+        noticed = not correcting and sample.is_biased
+        correcting |= noticed
+        if slope is None or noticed or (abs(z - slope.origin) > _FAR * slope.errors).any():
+            slope = _measure_slope(replicates, sample, start.spread)
+            if (lost := slope.losses > 1.2 * LOST).any():
+                message = describe_loss(objective.space.names, slope.losses, lost)
+                return start._replace(converged=False, message=message)
+        residual = sample.real.mean(axis=0) + objective.outside_gradient(z)
+        step = slope.inverse @ (residual - correcting * sample.simulated.mean(axis=0))
+        shifts = step / slope.errors
+        step = bounded(step[:, None], z)[:, 0]
+        if abs(shifts).max() < _TOLERANCE:
+            # Staying put lets the next stage use these scores again.
+            end = z if rough and abs(shifts).max() < _TOLERANCE / 5 else z + step
+            return solved(start, end, len(sample.simulated))
+        # A step that undoes the last one means overshooting.
+        damping = damping * 0.6 if shifts @ previous < 0 else min(1.0, damping * 1.3)
+        for share in (damping, damping / 3, damping / 10):
+            if (sample := Sample.at(replicates, z + share * step, count)).is_usable:
+                break
+        else:
+            return start._replace(converged=False, message=_too_few_simulations(sample))
+        z, previous = sample.z, shifts
+    return unsolved(start, describe_shifts(objective.space.names, shifts))
+
+
+def solved(start: Outcome, z: Vector, count: int) -> Outcome:
+    message = f"The bias is removed to a Monte Carlo error of {count**-0.5:.2g} standard errors."
+    return Outcome(Point(z, start.point.value, np.zeros_like(z)), start.spread, True, message)
+
+
+def unsolved(start: Outcome, shifts: str) -> Outcome:
+    message = (
+        "The bias could not be removed: no parameters were found whose simulated data score like "
+        f"the real data. The search ended with {shifts}."
+    )
+    return start._replace(converged=False, message=message)
+
+
+def response_steps(covariance: Square) -> Square:
+    """Two standard errors, which rise above the data sets' noise and span the interval."""
+    return bounded(2 * axis_steps(covariance), np.zeros(len(covariance)))
+
+
+def losses_of(errors: Vector, real_sensitivity: Square, curvature: Square) -> Vector:
+    """Standard errors over those of the real data's curvature; 1 at the edge of a support."""
+    naive = curvature_errors(real_sensitivity, curvature)
+    return np.where(naive < EDGE_ERROR, errors / naive, 1.0)
+
+
+def describe_loss(names: list[str], losses: Vector, lost: Bool[np.ndarray, " parameters"]) -> str:
+    return (
+        f"The composite likelihood has lost the signal in {', '.join(np.array(names)[lost])}: "
+        f"on simulated data its estimates stray up to {losses.max():.2g} times as far as its "
+        "curvature implies, so other values may fit as well. Use the exact route of `infer`."
+    )
+
+
+def _measure_slope(replicates: Replicates, sample: Sample, spread: Square) -> Slope:
+    objective, z = replicates.objective, sample.z
+    curvature = objective.outside_curvatures(z).sum(axis=0)
+    steps = bounded(spread if objective.is_simulated else spread / 5, z)
+    real = replicates.real_sensitivity(z, steps, 1)
+    if real is None:
+        real = np.linalg.pinv(spread @ spread.T) - curvature
+    meat = covariance_of(sample.simulated) + positive_part(curvature)
+
+    def slope_from(total: Square) -> Slope:
+        inverse = informed_inverse(total, meat)
+        root = inverse @ square_root(meat)
+        errors = np.linalg.norm(root, axis=1)
+        return Slope(z, inverse, root @ root.T, losses_of(errors, real, curvature))
+
+    total = stable(real + curvature, spread)
+    if not sample.is_biased:
+        return slope_from(total)
+    steps = response_steps(slope_from(total).covariance + spread @ spread.T / 4)
+    # A verdict of lost signal must not rest on a noisy slope.
+    for count in (_NUM_RESPONSES, 3 * _NUM_RESPONSES):
+        responses = replicates.responses(z, steps, range(count)) + curvature
+        slope = slope_from(with_responses(total, responses, steps))
+        if not LOST < slope.losses.max() < 4 * LOST:
+            break
+    return slope
+
+
+def _too_few_simulations(sample: Sample) -> str:
+    return (
+        f"The bias could not be removed: {sample.num_zero} evaluations had zero likelihood. Raise "
+        "num_simulations, or use simulation='mean_field'."
+    )

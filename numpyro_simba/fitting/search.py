@@ -1,0 +1,207 @@
+"""The stages of a fit, which `fit_map` and the composite route put together."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from numpyro_simba.fitting.ascent import Outcome, climb, maximise, rough_spread
+from numpyro_simba.fitting.bias import cheapest_replicates, rough_count, solve_unbiased
+from numpyro_simba.fitting.first_order import follow, verify
+from numpyro_simba.fitting.hierarchy import Hierarchy, find_hierarchy
+from numpyro_simba.fitting.plateau import beyond_plateau
+from numpyro_simba.fitting.root import find_root
+from numpyro_simba.fitting.starts import Starts
+from numpyro_simba.likelihood.likelihood import Likelihood
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.objective import Objective, Point
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.replicates import Replicates, Simulator
+from numpyro_simba.program.sites import BoundModel
+from numpyro_simba.program.space import ParameterSpace, Params, Vector
+
+# A simulated score that has not settled after this many Newton steps is not going to.
+_MOST_SIMULATED_STEPS = 100
+# Effects whose scale is held are only a start for a sampler.
+_MOST_HELD_STEPS = 60
+# Leaving one parameter's plateau can reveal another's.
+_MOST_PLATEAUS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class MAPResult:
+    """What `fit_map` found.
+
+    Attributes:
+        params: The constrained value of each `numpyro.sample` and `numpyro.param` site.
+        converged: Whether the score is zero there, to a small share of a standard error. With
+            `remove_bias`, whether it equals its mean over simulated data sets.
+        message: Why the fit stopped.
+        log_density: The log joint density there; a Monte Carlo estimate if simulated.
+        trace: One row per step: the `start` it belongs to, whether it was `simulated`, and the
+            `log_density`.
+    """
+
+    params: Params
+    converged: bool
+    message: str
+    log_density: float
+    trace: pd.DataFrame = field(repr=False)
+
+
+class Search:
+    """One model's objectives and starts, with the record of the steps taken.
+
+    Attributes:
+        objective: The model as written.
+        smooth: Its mean-field version.
+    """
+
+    def __init__(
+        self,
+        rng_key: PRNGKeyArray,
+        model: BoundModel,
+        progress: Progress,
+        init_params: Mapping[str, Any],
+        max_steps: int,
+    ) -> None:
+        self.next_key, self.progress, self.max_steps = split_keys(rng_key), progress, max_steps
+        self.space = space = ParameterSpace(model, init_params, complete=False)
+        if not space.names:
+            raise ValueError("The model has no numpyro.sample or numpyro.param site to fit.")
+        self.objective = self.smooth = Objective(space)
+        if self.objective.is_simulated:
+            self.smooth = Objective(space, Likelihood.mean_field)
+        self._rows: list[tuple[int, bool, float]] = []
+        self._best = 0
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts(self.smooth, self.space.point, self.next_key())
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy | None:
+        return find_hierarchy(self.smooth, self.starts.first.z, self.starts.key)
+
+    def mode(self, num_starts: int) -> Outcome:
+        """The best maximum of the mean-field density."""
+        if self.hierarchy is not None:
+            return self._with_scales_held(self.hierarchy)
+        starts, outcomes = self.starts, list[Outcome]()
+
+        def try_from(start: Point) -> None:
+            evaluate, number = self.smooth.with_key(starts.key), len(outcomes)
+            report = self._reporter(number, self.smooth)
+            outcomes.append(maximise(evaluate, start, self.space.names, self.max_steps, report))
+            self._best = int(np.argmax([each.point.value for each in outcomes]))
+
+        self.progress.expect(num_starts * (10 + 3 * len(self.space.point)))
+        for start in starts.several(num_starts):
+            try_from(start)
+        for _ in range(_MOST_PLATEAUS):
+            before = outcomes[self._best].point
+            for start in beyond_plateau(self.smooth, before.z, starts.key):
+                try_from(start)
+            if outcomes[self._best].point.value < before.value + 0.5:
+                break
+        rescues = starts.rescues()
+        while starts.is_stranded(outcomes[self._best]) and (rescue := next(rescues, None)):
+            try_from(rescue)
+        return outcomes[self._best]
+
+    def root(self, mode: Outcome) -> Outcome:
+        """From the mean-field mode to the root of the model's own score."""
+        if not self.objective.is_simulated:
+            return mode
+        steps = min(self.max_steps, _MOST_SIMULATED_STEPS)
+        self.progress.expect(12)
+        report = self._reporter(self._best, self.objective)
+        return find_root(
+            self.objective, lambda each: self._hand_over(each, mode), self.next_key, steps, report
+        )
+
+    def replicates(self, z: Vector) -> Replicates:
+        """Simulated data sets, scored by the cheapest variant of the model that will do near z."""
+        simulator = Simulator(self.space, self.next_key)
+        return cheapest_replicates(self.objective, simulator, z, self.progress)
+
+    def approach(self, replicates: Replicates, mode: Outcome) -> Outcome:
+        """From the mean-field mode to near the estimate without bias, on few data sets."""
+        start = self._hand_over(replicates.objective, mode)
+        return solve_unbiased(replicates, start, rough_count(mode.point.z), rough=True)
+
+    def descend(self, optimizer: optax.GradientTransformation, num_starts: int) -> Outcome:
+        """Follow an optimiser on the model as written."""
+        objective, next_key = self.objective, self.next_key
+        starts = Starts(objective, self.space.point, next_key()).several(num_starts)
+        self.progress.expect(num_starts * self.max_steps)
+        ends = [
+            follow(optimizer, objective, at, next_key, self.max_steps, self._reporter(i, objective))
+            for i, at in enumerate(starts)
+        ]
+        end = max(ends, key=lambda each: each.value)
+        if self.hierarchy is not None:
+            return Outcome(end, np.eye(len(end.z)), False, self.hierarchy.describe(self.space))
+        outcome, key = verify(objective, self.smooth, end, next_key), self.starts.key
+        if outcome.converged and self._is_on_plateau(self.smooth(end.z, key)):
+            message = (
+                "The optimiser ended on a plateau, where the data ignore some parameter, and the "
+                "density is higher beyond it. Give init_params, or drop the optimizer."
+            )
+            return outcome._replace(converged=False, message=message)
+        return outcome
+
+    def revalued(self, outcome: Outcome, variant: Objective) -> Outcome:
+        """With the density of the model as written, for a point that `variant` found."""
+        z, key = outcome.point.z, self.next_key()
+        # Where the gradient has not been compiled, the value alone costs less.
+        own = variant is self.objective
+        value = variant(z, key).value if own else self.objective.terms(z, key)[0]
+        return outcome._replace(point=outcome.point._replace(value=value))
+
+    def result(self, outcome: Outcome) -> MAPResult:
+        trace = pd.DataFrame(self._rows, columns=["start", "simulated", "log_density"])
+        params = self.space.params(outcome.point.z)
+        return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
+
+    def _is_on_plateau(self, point: Point) -> bool:
+        evaluate = self.smooth.with_key(self.starts.key)
+        return any(
+            climb(evaluate, start, self.max_steps, lambda _: None).point.value > point.value + 1
+            for start in beyond_plateau(self.smooth, point.z, self.starts.key)
+        )
+
+    def _with_scales_held(self, hierarchy: Hierarchy) -> Outcome:
+        def held(point: Point) -> Point:
+            return point._replace(gradient=np.where(hierarchy.scales, 0, point.gradient))
+
+        def evaluate(points: Sequence[Vector]) -> list[Point]:
+            return list(map(held, self.smooth.with_key(self.starts.key)(points)))
+
+        steps, report = min(self.max_steps, _MOST_HELD_STEPS), self._reporter(0, self.smooth)
+        self.progress.expect(steps)
+        end = climb(evaluate, held(self.starts.first), steps, report).point
+        message = f"{hierarchy.describe(self.space)} Here the scale was held at its start."
+        return Outcome(end, np.eye(len(end.z)), False, message)
+
+    def _hand_over(self, objective: Objective, mode: Outcome) -> Outcome:
+        """Where simulated steps begin. Mean field can mislead, and must not spoil a good start."""
+        if not objective.is_simulated:
+            return mode
+        start, end = objective.with_key(self.starts.key)([self.starts.first.z, mode.point.z])
+        if start.is_finite and start.value > end.value:
+            spread = rough_spread(self.smooth.with_key(self.starts.key), start.z)
+            return mode._replace(point=start, spread=mode.spread if spread is None else spread)
+        return mode
+
+    def _reporter(self, start: int, objective: Objective) -> Callable[[Point], None]:
+        def report(point: Point) -> None:
+            self._rows.append((start, objective.is_simulated, point.value))
+            self.progress.advance(note=f"log density {point.value:.2f}")
+
+        return report
