@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 Values = Float[Array, "..."]
@@ -40,7 +41,7 @@ def stay_and_leave(hazard: Values) -> tuple[Values, Values]:
 def _derivative(
     primals: tuple[Values], tangents: tuple[Values]
 ) -> tuple[tuple[Values, Values], tuple[Values, Values]]:
-    stay, leave = stay_and_leave(primals[0])
+    stay, leave = checkpoint_name(stay_and_leave(primals[0]), "law")
     change = stay * tangents[0]
     return (stay, leave), (-change, change)
 

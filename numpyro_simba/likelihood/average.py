@@ -1,28 +1,35 @@
 """Average the simulations in chunks, over devices, with memory that does not grow with P."""
 
 import functools
+import operator
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_simba._tracing.adjoints import merge
+from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.likelihood.beliefs import PerBlock
-from numpyro_simba.likelihood.recursion import Problem, log_likelihoods
+from numpyro_simba.likelihood.options import Options
+from numpyro_simba.likelihood.recursion import Problem, Recursion, over_chunk
 from numpyro_simba.likelihood.schedule import Schedule
+from numpyro_simba.likelihood.scores import ScorePass
 
 AXIS = "devices"
 
 
 def log_mean_likelihood(problem: Problem, schedule: Schedule) -> PerBlock:
     """For each block, the log of its likelihood averaged over the simulations."""
+    recursion = Recursion.of(problem)
     if problem.options.num_simulations == 1:
-        return log_likelihoods(problem, jnp.zeros((), jnp.int32), schedule.segment)
-    return _log_mean(problem, schedule)
+        return recursion.log_likelihoods(jnp.zeros((), jnp.int32), schedule.segment)
+    return _log_mean(recursion, schedule)
 
 
 def fold(
@@ -32,22 +39,34 @@ def fold(
     start: Any,
 ) -> Any:
     """Run `add(problem, total, simulations, is_real)` over all chunks. One total per device."""
-    count, mesh = problem.options.num_simulations, problem.options.mesh
+    return _fold(problem.options, problem, chunk, add, lambda chunk: start)
+
+
+def _fold(
+    options: Options,
+    shared: Any,
+    chunk: int,
+    add: Callable[..., Any],
+    start: Callable[[int], Any],
+    launch: Callable[[Callable[[], Any]], Any] = operator.call,
+) -> Any:
+    count, mesh = options.num_simulations, options.mesh
     devices = 1 if mesh is None else mesh.size
     share = -(-count // devices)
     num_chunks = -(-share // chunk)
     chunk = -(-share // num_chunks)
     numbers = jnp.arange(devices * num_chunks * chunk).reshape(devices, num_chunks, chunk)
 
-    def on_device(problem: Problem, start: Any, numbers: Array) -> Any:
+    def on_device(shared: Any, start: Any, numbers: Array) -> Any:
         def step(total: Any, numbers: Array) -> tuple[Any, None]:
             # Padding repeats a real simulation, so it cannot meet a fault that the others do not.
-            return add(problem, total, jnp.minimum(numbers, count - 1), numbers < count), None
+            return add(shared, total, jnp.minimum(numbers, count - 1), numbers < count), None
 
-        return jax.tree.map(lambda leaf: leaf[None], jax.lax.scan(step, start, numbers[0])[0])
+        total = launch(lambda: jax.lax.scan(step, start, numbers[0])[0])
+        return jax.tree.map(lambda leaf: leaf[None], total)
 
     if mesh is None:
-        return on_device(problem, start, numbers)
+        return on_device(shared, start(chunk), numbers)
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
     return jax.shard_map(
         on_device,
@@ -55,19 +74,12 @@ def fold(
         in_specs=(whole, whole, split),
         out_specs=split,
         check_vma=False,
-    )(problem, start, numbers)
+    )(shared, start(chunk), numbers)
 
 
 def flattened(mesh: Mesh) -> Mesh:
     """The same devices along one axis, whatever axes the user gave them."""
     return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
-
-
-def over_chunk(function: Callable[[Array], Any], simulations: Int[Array, " chunk"]) -> Any:
-    """`vmap`, except that a chunk of one keeps its plain loops, which XLA compiles better."""
-    if len(simulations) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(simulations[0]))
-    return jax.vmap(function)(simulations)
 
 
 def log_sum(logs: Array) -> Array:
@@ -77,53 +89,78 @@ def log_sum(logs: Array) -> Array:
     return peak + safe_log(jnp.exp(logs - peak).sum(axis=0))
 
 
-def _chunk_logs(problem: Problem, simulations: Array, real: Array, segment: int | None) -> Array:
-    logs = over_chunk(lambda simulation: log_likelihoods(problem, simulation, segment), simulations)
+def _chunk_logs(
+    recursion: Recursion, simulations: Array, real: Array, segment: int | None
+) -> Float[Array, "chunk blocks"]:
+    logs = over_chunk(lambda each: recursion.log_likelihoods(each, segment), simulations)
     return jnp.where(real[:, None], logs, -jnp.inf)
 
 
+def _pooled(peaks: Array, sums: Array, count: int) -> tuple[PerBlock, Array]:
+    """The log mean from several sums, each relative to its peak, and the weight of each."""
+    axes = tuple(range(peaks.ndim - 1))
+    peak = peaks.max(axis=axes)
+    scales = jnp.exp(peaks - peak)
+    total = (sums * scales).sum(axis=axes)
+    return peak + safe_log(total / count), scales / jnp.where(total == 0, 1.0, total)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _log_mean(problem: Problem, schedule: Schedule) -> PerBlock:
-    def add(problem: Problem, total: Any, simulations: Array, real: Array) -> Any:
+def _log_mean(recursion: Recursion, schedule: Schedule) -> PerBlock:
+    def add(recursion: Recursion, total: Any, simulations: Array, real: Array) -> Any:
         # A running peak and sum lose nothing to rounding when the logs are large.
-        logs = _chunk_logs(problem, simulations, real, None)
+        logs = _chunk_logs(recursion, simulations, real, None)
         peak = jnp.maximum(total[0], logs.max(axis=0))
         return peak, total[1] * jnp.exp(total[0] - peak) + jnp.exp(logs - peak).sum(axis=0)
 
-    zeros = jnp.zeros(problem.layout.num_blocks)
-    peaks, sums = fold(
-        problem, schedule.value_chunk, add, (zeros + jnp.finfo(zeros.dtype).min, zeros)
-    )
-    peak = peaks.max(axis=0)
-    mean = (sums * jnp.exp(peaks - peak)).sum(axis=0) / problem.options.num_simulations
-    return peak + safe_log(mean)
+    options, zeros = recursion.problem.options, jnp.zeros(recursion.problem.layout.num_blocks)
+    start = zeros + jnp.finfo(zeros.dtype).min, zeros
+    totals = _fold(options, recursion, schedule.value_chunk, add, lambda chunk: start)
+    return _pooled(*totals, options.num_simulations)[0]
 
 
 @functools.partial(_log_mean.defjvp, symbolic_zeros=True)
 def _log_mean_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[PerBlock, PerBlock]:
-    """With the mean known, the derivative is a plain sum over simulations.
+    """Neither route stores anything between chunks. A JVP serves forward mode and Hessians too."""
+    (recursion,), (changes,) = primals, tangents
+    moving = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), changes)
+    if schedule.score_chunk and (scores := ScorePass.of(recursion, moving)) is not None:
+        return _in_one_pass(recursion, changes, scores, schedule)
+    return _in_two_passes(recursion, changes, jax.tree.leaves(moving), schedule)
 
-    A sum leaves reverse mode nothing to store between chunks, and its chunks can be smaller than
-    the value's. Being a JVP, the rule serves forward mode and Hessians too.
-    """
-    value = _log_mean(primals[0], schedule)
-    leaves, tree = jax.tree.flatten(primals[0])
-    changes = jax.tree.leaves(tangents[0])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+def _in_one_pass(
+    recursion: Recursion, changes: Recursion, scores: ScorePass, schedule: Schedule
+) -> tuple[PerBlock, PerBlock]:
+    options, by_block = recursion.problem.options, recursion.problem.layout.by_block
+    totals = _fold(
+        options, recursion, schedule.score_chunk, scores.add, scores.empty, as_one_kernel
+    )
+    value, weights = _pooled(totals.peak, totals.likelihood, options.num_simulations)
+    return by_block([value]), by_block([scores.change(totals, weights, changes)])
+
+
+def _in_two_passes(
+    recursion: Recursion, changes: Recursion, moving: list[bool], schedule: Schedule
+) -> tuple[PerBlock, PerBlock]:
+    """With the mean known, the derivative is a plain sum over simulations."""
+    leaves, tree = jax.tree.flatten(recursion)
+    options = recursion.problem.options
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def chunk_share(problem: Problem, level: Array, simulations: Array, real: Array) -> Array:
-        logs = _chunk_logs(problem, simulations, real, schedule.segment)
-        return jnp.exp(logs - level).sum(axis=0) / problem.options.num_simulations
+    def chunk_share(recursion: Recursion, level: Array, simulations: Array, real: Array) -> Array:
+        logs = _chunk_logs(recursion, simulations, real, schedule.segment)
+        return jnp.exp(logs - level).sum(axis=0) / options.num_simulations
 
-    def add(problem: Problem, total: Any, simulations: Array, real: Array) -> Any:
-        return total[0], total[1] + chunk_share(problem, total[0], simulations, real)
+    def add(recursion: Recursion, total: Any, simulations: Array, real: Array) -> Any:
+        return total[0], total[1] + chunk_share(recursion, total[0], simulations, real)
 
     def relative_mean(moved: list[Array]) -> PerBlock:
-        replaced = dict(zip(moving, moved, strict=True))
-        problem = jax.tree.unflatten(tree, [replaced.get(i, x) for i, x in enumerate(leaves)])
-        level = jnp.where(value == -jnp.inf, 0.0, value)
-        return fold(problem, schedule.gradient_chunk, add, (level, jnp.zeros_like(level)))[1].sum(0)
+        varied = jax.tree.unflatten(tree, merge(moving, moved, leaves))
+        start = jnp.where(value == -jnp.inf, 0.0, value), jnp.zeros_like(value)
+        return _fold(options, varied, schedule.gradient_chunk, add, lambda chunk: start)[1].sum(0)
 
-    inputs = [jnp.asarray(leaves[i]) for i in moving], [changes[i] for i in moving]
-    return value, jax.jvp(relative_mean, (inputs[0],), (inputs[1],))[1]
+    value = _log_mean(recursion, schedule)
+    point = [jnp.asarray(leaf) for leaf in compress(leaves, moving)]
+    direction = list(compress(jax.tree.leaves(changes), moving))
+    return value, jax.jvp(relative_mean, (point,), (direction,))[1]

@@ -5,8 +5,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba.hmm.draws import propagate
@@ -38,9 +40,10 @@ class ScaledBelief(NamedTuple):
 
     def settled(self) -> "ScaledBelief":
         """Put the largest mass halfway between two powers of two, ready to be `rescaled`."""
-        largest = _largest(self.masses)
+        kept = tuple(map(_cut, self.masses))
+        largest = _largest(kept)
         excess = jnp.where(largest == 0, 1.0, largest / (1.5 * 2.0 ** _headroom(largest)))
-        masses = tuple(mass / excess for mass in self.masses)
+        masses = tuple(mass / excess for mass in kept)
         return ScaledBelief(masses, self.exponent, self.offset + jnp.log(excess))
 
     def rescaled(self) -> "ScaledBelief":
@@ -55,8 +58,7 @@ class ScaledBelief(NamedTuple):
         field = lax.bitcast_convert_type(largest, integer) >> info.nmant
         field = jnp.where(field == 0, bias, field - _headroom(largest))
         power = lax.bitcast_convert_type(field << info.nmant, largest.dtype)
-        # XLA stores a quotient where it would recompute a product, and can then skip a copy.
-        masses = tuple(mass / power for mass in self.masses)
+        masses = _divided(self.masses, power)
         return ScaledBelief(masses, self.exponent + (field - bias).astype(jnp.int32), self.offset)
 
     def predict(self, move: Move) -> "ScaledBelief":
@@ -64,10 +66,8 @@ class ScaledBelief(NamedTuple):
         return self._replace(masses=moved)
 
     def weigh(self, factors: Masses) -> "ScaledBelief":
-        # Without the cut, the backward message of a state that cannot be reached may overflow.
-        smallest = 2.0 ** (_headroom(self.offset) - jnp.finfo(self.offset.dtype).maxexp + 3)
-        products = (mass * factor for mass, factor in zip(self.masses, factors, strict=True))
-        return self._replace(masses=tuple(jnp.where(p < smallest, 0.0, p) for p in products))
+        pairs = zip(self.masses, factors, strict=True)
+        return self._replace(masses=tuple(mass * factor for mass, factor in pairs))
 
     def weigh_log(self, log_factors: Masses) -> "ScaledBelief":
         pairs = zip(self.masses, log_factors, strict=True)
@@ -129,6 +129,26 @@ class LogBelief(NamedTuple):
 def _headroom(example: Array) -> int:
     """Masses are stored times 2^headroom, which leaves more room below them than 1 would."""
     return jnp.finfo(example.dtype).maxexp // 4
+
+
+def _cut(mass: Array) -> Array:
+    """Without this, the backward message of a state that cannot be reached may overflow."""
+    smallest = 2.0 ** (_headroom(mass) - jnp.finfo(mass.dtype).maxexp + 3)
+    return jnp.where(mass < smallest, 0.0, mass)
+
+
+@jax.custom_jvp
+def _divided(masses: Masses, power: PerBlock) -> Masses:
+    # XLA stores a quotient where it would recompute a product, and can then skip a copy.
+    return tuple(_cut(mass) / power for mass in masses)
+
+
+@_divided.defjvp
+def _divided_jvp(primals: Any, tangents: Any) -> tuple[Masses, Masses]:
+    """It reads the cut off the results, so a backward pass need not keep the masses as well."""
+    results, power = checkpoint_name((_divided(*primals), primals[1]), "masses")
+    pairs = zip(results, tangents[0], strict=True)
+    return results, tuple(jnp.where(result == 0, 0.0, change / power) for result, change in pairs)
 
 
 def _total(masses: Sequence[Array]) -> PerBlock:

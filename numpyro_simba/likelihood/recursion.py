@@ -1,5 +1,6 @@
 """One simulation: a source of the others' states, a filter per block, and optional feedback."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from numpyro_simba.likelihood.feedback.weights import Moves, feedback_weights
 from numpyro_simba.likelihood.layout import Layout
 from numpyro_simba.likelihood.moment import Moment
 from numpyro_simba.likelihood.options import Options
+
+# A backward pass recomputes each step, all but the sums over a network.
+_KEEP_PRESSURES = jax.checkpoint_policies.save_only_these_names("neighbours")
 
 
 @record
@@ -57,9 +61,65 @@ class Carry(NamedTuple):
     blind: list[Any] | None
 
 
+# What one step reads beside its carry: the row it starts from, a seed, and the next emissions.
+Inputs = tuple[Int[Array, "*rows"], UInt32[Array, "*rows 2"], Any]
+
+
+@record
+class Recursion:
+    """A problem, with all the work done that its simulations and rows share.
+
+    Attributes:
+        start: The carry at row 0 of simulation 0.
+        step: Takes a carry and `Inputs`. Its leaves are the values that it reads.
+    """
+
+    problem: Problem
+    start: Carry
+    step: Callable[[Carry, Inputs], Carry]
+
+    @staticmethod
+    def of(problem: Problem) -> "Recursion":
+        individuals = individual_words(problem.words, len(problem.initial[0]))
+
+        def step(carry: Carry, inputs: Inputs) -> Carry:
+            t, seed, emissions = inputs
+            return _step(problem, carry, t, Noise(individuals, seed), emissions)
+
+        start, inputs = _begin(problem, _start(problem), jnp.zeros((), jnp.int32))
+        return Recursion(problem, start, hoist(step, start, one_row(inputs)))
+
+    def begin(self, simulation: Int[Array, ""]) -> tuple[Carry, Inputs]:
+        """The carry at row 0, and the inputs of all the steps."""
+        return _begin(self.problem, self.start, simulation)
+
+    def log_likelihoods(self, simulation: Int[Array, ""], segment: int | None) -> PerBlock:
+        """Each block's log likelihood given one simulation of the others."""
+        return evidence(self.problem, self.run(simulation, segment, lambda carry: None)[0])
+
+    def run(
+        self, simulation: Int[Array, ""], segment: int | None, report: Callable[[Carry], Any]
+    ) -> tuple[Carry, Any]:
+        """The last carry, and `report` of the carry at every row.
+
+        Reverse mode stores one carry a row or, given `segment`, one for that many rows.
+        """
+        carry, inputs = self.begin(simulation)
+        first = jax.tree.map(lambda leaf: leaf[None], report(carry))
+
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=_KEEP_PRESSURES)
+        def step(carry: Carry, inputs: Inputs) -> tuple[Carry, Any]:
+            carry = self.step(carry, inputs)
+            return carry, report(carry)
+
+        if segment is not None:
+            return _scan_segments(step, carry, inputs, segment), None
+        carry, later = jax.lax.scan(step, carry, inputs)
+        return carry, jax.tree.map(lambda *rows: jnp.concatenate(rows), first, later)
+
+
 def log_likelihoods(problem: Problem, simulation: Int[Array, ""], segment: int | None) -> PerBlock:
-    """Each block's log likelihood given one simulation of the others."""
-    return evidence(problem, run(problem, simulation, segment, lambda carry: None)[0])
+    return Recursion.of(problem).log_likelihoods(simulation, segment)
 
 
 def run(
@@ -68,29 +128,20 @@ def run(
     segment: int | None,
     report: Callable[[Carry], Any],
 ) -> tuple[Carry, Any]:
-    """The last carry, and `report` of the carry at every row.
+    return Recursion.of(problem).run(simulation, segment, report)
 
-    Reverse mode stores one carry a row or, given `segment`, one for that many rows.
-    """
-    individuals = individual_words(problem.words, len(problem.initial[0]))
-    seeds = row_seeds(problem.words, simulation, problem.num_times)
-    carry = _start(problem, Noise(individuals, seeds[0]))
-    first = jax.tree.map(lambda leaf: leaf[None], report(carry))
-    if problem.num_times == 1:
-        return carry, first
 
-    def step(carry: Carry, inputs: Any) -> tuple[Carry, Any]:
-        t, seed, emissions = inputs
-        carry = _step(problem, carry, t, Noise(individuals, seed), emissions)
-        return carry, report(carry)
+def over_chunk(function: Callable[..., Any], *chunks: Any) -> Any:
+    """`vmap`, except that a chunk of one keeps its plain loops, which XLA compiles better."""
+    if len(jax.tree.leaves(chunks)[0]) == 1:
+        only = jax.tree.map(lambda leaf: leaf.squeeze(0), chunks)
+        return jax.tree.map(lambda leaf: leaf[None], function(*only))
+    return jax.vmap(function)(*chunks)
 
-    inputs = jnp.arange(problem.num_times - 1, dtype=jnp.int32), seeds[1:], problem.later_emissions
-    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
-    lean = jax.checkpoint(hoist(step, carry, example), prevent_cse=False)
-    if segment is not None:
-        return _scan_segments(lean, carry, inputs, segment), None
-    carry, later = jax.lax.scan(lean, carry, inputs)
-    return carry, jax.tree.map(lambda *rows: jnp.concatenate(rows), first, later)
+
+def one_row(inputs: Inputs) -> Inputs:
+    """The shapes of one step's inputs."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
 
 
 def evidence(problem: Problem, carry: Carry) -> PerBlock:
@@ -115,7 +166,7 @@ def occupancy(problem: Problem, carry: Carry) -> Occupancy:
     return jax.lax.stop_gradient(shares) if problem.hold_others else shares
 
 
-def _start(problem: Problem, noise: Noise) -> Carry:
+def _start(problem: Problem) -> Carry:
     priors = []
     for bucket in problem.layout.buckets:
         joint = bucket.combine([bucket.gather(prob) for prob in problem.initial], jnp.multiply)
@@ -123,13 +174,20 @@ def _start(problem: Problem, noise: Noise) -> Carry:
         priors.append(LogBelief.of(joint) if in_logs else ScaledBelief.of(joint))
     beliefs = [belief.settled() for belief in _correct(problem, priors, problem.first_emissions)]
     blind = [prior.settled() for prior in priors] if problem.options.feedback else None
+    return Carry(None, beliefs, blind)
+
+
+def _begin(problem: Problem, start: Carry, simulation: Int[Array, ""]) -> tuple[Carry, Inputs]:
+    seeds = row_seeds(problem.words, simulation, problem.num_times)
+    noise = Noise(individual_words(problem.words, len(problem.initial[0])), seeds[0])
     if problem.options.simulation != "unconditional":
-        others = _draw_from_beliefs(problem, noise, beliefs)
+        others = _draw_from_beliefs(problem, noise, start.beliefs)
     elif problem.options.temperature is None:
         others = draw_from(noise, problem.initial)
     else:
         others = draw_relaxed(noise, problem.initial, problem.options.temperature)
-    return Carry(others, beliefs, blind)
+    rows = jnp.arange(problem.num_times - 1, dtype=jnp.int32)
+    return start._replace(others=others), (rows, seeds[1:], problem.later_emissions)
 
 
 def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any) -> Carry:

@@ -20,13 +20,20 @@ _VALUE_ENTRIES, _GRADIENT_ENTRIES = 2**16, 2**11
 # A dense matrix is read from memory once a chunk, so there a chunk should be wide. So it should on
 # JAX 0.10, which hands even tiny operations from one thread to another.
 _WIDE_CHUNK = 32
+# A neighbour's states in this many simulations are read as one vector.
+_NETWORK_CHUNK = 16
 
 
 class Schedule(NamedTuple):
-    """Simulations per chunk, and rows per checkpoint if storing every row would not fit."""
+    """Simulations per chunk, and rows per checkpoint if storing every row would not fit.
+
+    Attributes:
+        score_chunk: For a gradient in one pass, or 0 if that would not fit.
+    """
 
     value_chunk: int
     gradient_chunk: int
+    score_chunk: int
     segment: int | None
 
 
@@ -34,7 +41,7 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     """Raises MemoryError if even one simulation at a time would not fit."""
     process = process_of(hmm)
     dynamics, channels, (num_times, size) = process.dynamics, process.channels, process.grid
-    num_states, width = len(hmm.states), jnp.result_type(float).itemsize
+    num_states, width = len(process.initial), jnp.result_type(float).itemsize
     budget = options.memory_budget or _default_budget()
     sizes = partition.sizes.astype(float)
     with np.errstate(over="ignore"):
@@ -58,20 +65,24 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     need = shared + each * min(options.chunk_size or 1, options.num_simulations)
     if need > budget:
         raise MemoryError(_refusal(partition, num_states, need, budget, work.sum() > shared))
-    if options.chunk_size is not None:
-        return Schedule(options.chunk_size, options.chunk_size, segment)
-    fitting = int((budget - shared) // each)
+    # One pass notes each row's masses and law, and sums the derivative in each emission term.
+    noted = step + width * num_times * (2 * joint.sum() + (2 * num_states + 2) * size)
+    fitting, fitting_notes = (int((budget - shared) // cost) for cost in (each, noted))
+    if (chunk := options.chunk_size) is not None:
+        fits = fitting_notes >= min(chunk, options.num_simulations)
+        return Schedule(chunk, chunk, chunk if fits else 0, segment)
     if jax.default_backend() != "cpu":
-        return Schedule(fitting, fitting, segment)
+        return Schedule(fitting, fitting, fitting_notes, segment)
     least = _WIDE_CHUNK if max(mixing_sizes, default=0) >= size**2 > 2**14 else 1
-    entries = joint.sum() + edges
+    least, entries = max(least, _NETWORK_CHUNK * bool(edges)), joint.sum()
     value, gradient = (
         min(fitting, max(least, int(target // entries)))
         for target in (_VALUE_ENTRIES, _GRADIENT_ENTRIES)
     )
+    score = min(gradient, fitting_notes)
     if jax.__version_info__ < (0, 11):
         gradient = max(gradient, min(value, _WIDE_CHUNK))
-    return Schedule(value, gradient, segment)
+    return Schedule(value, gradient, score, segment)
 
 
 def _default_budget() -> float:

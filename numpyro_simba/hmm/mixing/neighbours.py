@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
@@ -22,6 +23,8 @@ Values = Float[Array, "individuals *batch"]
 
 # This many neighbours are added in one fused loop.
 _UNROLLED = 8
+# XLA hands a plain sum to a library and its threads, which pays only from this many entries.
+_LIBRARY_ENTRIES = 2**16
 # One more bucket must save this many entries, and this share of the edges, to be worth compiling.
 _BUCKET_ENTRIES, _BUCKET_SHARE = 4096, 0.08
 
@@ -121,7 +124,7 @@ def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " recei
 
     if width <= _UNROLLED:
         return unrolled(senders, weights)
-    if values.ndim == 1 or width > count:
+    if width > count or (values.ndim == 1 and senders.size > _LIBRARY_ENTRIES):
         return (weights * _take(values, senders)).sum(axis=0)
     # XLA would store all the gathered rows of a batch before summing them, and take 7x as long.
     groups = [each.reshape(-1, _UNROLLED, *each.shape[1:]) for each in (senders, weights)]
@@ -142,7 +145,7 @@ def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> t
         entries = tuple(map(ad.instantiate_zeros, changes))
         terms.append(evolve(matrix.forward, entries=entries).times(values))
     change = functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
-    return matrix.times(values), change
+    return checkpoint_name(matrix.times(values), "neighbours"), change
 
 
 def _transpose(cotangent: Any, _: Any, *leaves: Array, tree: Any) -> list[Any]:

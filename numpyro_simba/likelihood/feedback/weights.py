@@ -79,7 +79,7 @@ class Moves:
 
 def feedback_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves) -> list[Masses]:
     """For each bucket, the weight of each joint state of each block."""
-    dynamics = moves.moment.dynamics
+    dynamics, plan = moves.moment.dynamics, plan.at(moves.moment.t)
     if plan.is_one_count and len(buckets) == 1 and len(buckets[0].members) == 1:
         return [_by_one_count(plan.counts, moves)]
     tables = _shift_tables(plan.counts, moves) if plan.counts is not None else []
@@ -113,7 +113,7 @@ def _shifted(counts: Counts, moment: Moment, shift: Any, depth: int) -> Pressure
     pressures = list(moment.pressures)
     for r, (level, source) in counts.place_of:
         if level <= depth:
-            weight = moment.dynamics.pressures[r].weight_at(moment.t)[0]
+            weight = moment.dynamics.pressures[r].common_weight(moment.t)
             pressures[r] = remainder(pressures[r], -shift[source] * weight)
     return pressures
 
@@ -217,7 +217,7 @@ def _by_columns(plan: FeedbackPlan, bucket: Bucket, cases: np.ndarray, moves: Mo
         pressures = []
         for pressure, value in zip(moment.dynamics.pressures, actual, strict=True):
             weight = jnp.broadcast_to(pressure.weight_at(moment.t), size)[block]
-            reach = columns_of(pressure.mixing, block, size) * weight[:, None]
+            reach = columns_of(pressure.mixing_at(moment.t), block, size) * weight[:, None]
             own = (pressure.sending(moment.occupancy)[block, None] * reach).sum(axis=0)
             supposed = (np.isin(cases, pressure.sources)[:, :, None] * reach).sum(axis=1)
             pressures.append(remainder(value, own) + supposed)
