@@ -98,10 +98,13 @@ def check_attendance(
     present: Mask | None,
     obs: Float[Any, "*batch times individuals channels"],
     place: Callable[[int, int], str],
-) -> None:
-    """Refuse a result for someone absent. Traced values escape, and give a NaN likelihood."""
-    if present is None or is_traced((present, obs)):
-        return
+) -> Float[Any, "*batch times individuals channels"]:
+    """Refuse a result for someone absent. If it is traced, all become infinite, and so invalid."""
+    if present is None:
+        return obs
+    if is_traced((present, obs)):
+        is_sound = (jnp.isnan(obs) | present[..., None]).all(axis=(-3, -2, -1), keepdims=True)
+        return jnp.where(is_sound, obs, jnp.inf)
     stray = ~(np.isnan(obs) | np.asarray(present)[..., None])
     if stray.any():
         first = tuple(np.argwhere(stray)[0])
@@ -110,3 +113,4 @@ def check_attendance(
             f"({stray.sum()} such in all). Correct the dates of the stay or of the test, or make "
             "the result NaN."
         )
+    return obs

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba._tracing.records import evolve, record, static
@@ -14,7 +14,9 @@ from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.emissions import Grid, ReportChannel
 from numpyro_simba.hmm.model import IndividualHMM, check_complete, process_of
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.slots import Slots, pack
 from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.likelihood import stays
 from numpyro_simba.likelihood.average import log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import PerBlock
 from numpyro_simba.likelihood.evidence import Observations, evidence
@@ -27,8 +29,11 @@ from numpyro_simba.likelihood.schedule import Schedule, make_schedule
 
 @record
 class Likelihood:
+    """`slots`, where there are any, give the value at the cost of those present."""
+
     hmm: IndividualHMM
     layout: Layout
+    slots: Slots | None
     options: Options = static()
     schedule: Schedule = static()
 
@@ -36,9 +41,10 @@ class Likelihood:
     def of(hmm: IndividualHMM, partition: Partition, options: Options) -> "Likelihood":
         check_complete(hmm)
         schedule = make_schedule(hmm, partition, options)
-        likelihood = Likelihood(
-            hmm, make_layout(hmm, partition, options.feedback), options, schedule
-        )
+        layout = make_layout(hmm, partition, options.feedback)
+        is_plain = layout.feedback is None and options.temperature is None and options.mesh is None
+        slots = pack(process_of(hmm)) if is_plain and partition.sizes.max() == 1 else None
+        likelihood = Likelihood(hmm, layout, slots, options, schedule)
         # When blocks do not interact, every simulation gives the same, exact, answer.
         if likelihood.layout.independent or options.simulation == "mean_field":
             return likelihood.mean_field()
@@ -62,6 +68,10 @@ class Likelihood:
 
     @jax.jit
     def block_log_prob(self, obs: Observations, rng_key: PRNGKeyArray) -> PerBlock:
+        if self.slots is not None:
+            words = _words(rng_key)
+            logs = stays.log_likelihoods(self.slots, obs, words, self.options, self.log_space)
+            return self._per_block(logs)
         emissions, offset = self.emissions(obs)
         logs = log_mean_likelihood(self.problem(emissions, rng_key), self.schedule)
         # A block nobody looked at contributes exactly 0, unless the model is invalid there.
@@ -84,15 +94,13 @@ class Likelihood:
             [[bucket.gather(each[rows]) for each in emissions] for bucket in self.layout.buckets]
             for rows in (0, slice(1, None))
         )
-        # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
-        words = key_words(jax.random.fold_in(rng_key, 0x51B4))
         return Problem(
             initial=self.process.initial,
             dynamics=self.process.dynamics,
             layout=self.layout,
             first_emissions=first,
             later_emissions=later,
-            words=words,
+            words=_words(rng_key),
             num_times=self.hmm.num_times,
             options=self.options,
             log_space=self.log_space,
@@ -113,6 +121,11 @@ class Likelihood:
 
     def _per_block(self, values: Float[Array, " individuals"]) -> PerBlock:
         return jax.ops.segment_sum(values, self.layout.block_of, self.layout.num_blocks)
+
+
+def _words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:
+    # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
+    return key_words(jax.random.fold_in(rng_key, 0x51B4))
 
 
 def _is_recurrent(hmm: IndividualHMM) -> bool:

@@ -1,0 +1,184 @@
+"""Pack short stays into as many slots as there are people on the fullest day.
+
+A hospital's (T, N) grid is nearly empty. Its slots form a small population with the same law.
+"""
+
+import copy
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+
+from numpyro_simba._tracing.records import evolve, known, record, static
+from numpyro_simba._tracing.subsets import is_elementwise
+from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
+from numpyro_simba.hmm.emissions import Channel, ReportChannel
+from numpyro_simba.hmm.mixing.counts import Homogeneous
+from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.hmm.mixing.timed import NO_GROUP, TimedEdges, TimedGroups
+from numpyro_simba.hmm.mixing.views import (
+    cells_of,
+    links_of,
+    timed_cells_of,
+    timed_entries_of,
+    timed_links_of,
+)
+from numpyro_simba.hmm.process import Process
+
+Occupants = Int[np.ndarray, "times slots"]
+
+# Packing has a cost of its own, which a grid that shrinks by less than this does not repay.
+_LEAST_GAIN = 2
+_EMPTY = -1
+
+
+@record
+class Slots:
+    """A process whose individuals are slots. Its law starts afresh with each new occupant.
+
+    Attributes:
+        occupant: Who is in each slot; individual 0 stands in where nobody is.
+        channels: With parameters for one long row of all the cells.
+    """
+
+    initial: Occupancy
+    dynamics: RateDynamics
+    channels: tuple[Channel, ...]
+    occupant: Int[Any, "times slots"]
+    filled: Bool[Any, "times slots"]
+    size: int = static()
+
+    @property
+    def process(self) -> Process:
+        """Without channels: use `cells` and those of the slots."""
+        return Process(self.initial, self.dynamics, (), self.occupant.shape)
+
+    def cells(
+        self, obs: Float[Any, "times individuals channels"]
+    ) -> Float[Array, "1 cells channels"]:
+        packed = jnp.where(
+            self.filled[..., None], _gather(jnp.asarray(obs), self.occupant), jnp.nan
+        )
+        return packed.reshape(1, -1, obs.shape[-1])
+
+    def totals(self, values: Float[Array, "times slots"]) -> Float[Array, " individuals"]:
+        """The sum over each individual's stays."""
+        own = jnp.where(self.filled, values, 0.0)
+        return jax.ops.segment_sum(own.ravel(), self.occupant.ravel(), self.size)
+
+    def unpack(self, values: Any, absent: Any) -> Array:
+        """From (times, slots, ...) to (times, individuals, ...)."""
+        rows = np.arange(len(self.occupant))[:, None]
+        whole = jnp.full((len(rows), self.size, *values.shape[2:]), absent, values.dtype)
+        return whole.at[rows, jnp.where(self.filled, self.occupant, self.size)].set(values)
+
+
+def pack(process: Process) -> Slots | None:
+    """None if packing would not pay, or if some part of the model needs the whole population."""
+    dynamics, size = process.dynamics, process.grid[1]
+    if isinstance(dynamics, KernelDynamics) or (presence := dynamics.presence) is None:
+        return None
+    mask = known(presence.mask)
+    if mask is None or not 0 < _LEAST_GAIN * np.count_nonzero(mask, axis=1).max() <= size:
+        return None
+    if not all(is_elementwise(each.function, len(each.reads)) for each in dynamics.transitions):
+        return None
+    seated = _seat(mask)
+    filled, occupant = seated != _EMPTY, np.maximum(seated, 0)
+    mixings = [_mixing(pressure.mixing, seated, mask) for pressure in dynamics.declared]
+    channels = [_channel(channel, occupant) for channel in process.channels]
+    if any(each is None for each in (*mixings, *channels)):
+        return None
+    pressures = tuple(
+        evolve(
+            p,
+            mixing=mixing,
+            weight=p.weight if p.has_common_weight else _gather(p.weight, occupant),
+        )
+        for p, mixing in zip(dynamics.declared, mixings, strict=True)
+    )
+    presence = evolve(presence, mask=filled, occupant=occupant)
+    initial = tuple(
+        jnp.where(filled[0], prob[occupant[0]], float(state == 0))
+        for state, prob in enumerate(process.initial)
+    )
+    dynamics = evolve(dynamics, declared=pressures, presence=presence)
+    return Slots(initial, dynamics, tuple(channels), occupant, filled, size)  # type: ignore[arg-type]
+
+
+def _seat(mask: Bool[np.ndarray, "times individuals"]) -> Occupants:
+    """Give each stay, in order of admission, the lowest slot that is free."""
+    before = np.zeros(mask.shape[1], bool)
+    seats = np.full(np.count_nonzero(mask, axis=1).max(), _EMPTY, np.int32)
+    table = np.empty((len(mask), len(seats)), np.int32)
+    for t, there in enumerate(mask):
+        seats[~there[seats]] = _EMPTY
+        arriving = np.flatnonzero(there > before)
+        seats[np.flatnonzero(seats == _EMPTY)[: len(arriving)]] = arriving
+        table[t], before = seats, there
+    return table
+
+
+def _gather(values: Any, occupant: Any) -> Any:
+    """The occupants' entries of an array whose first two axes broadcast to (T, N)."""
+    rows = np.arange(len(occupant))[:, None] if len(values) > 1 else 0
+    return values[rows, occupant if values.shape[1] > 1 else np.zeros_like(occupant)]
+
+
+def _mixing(mixing: Matrix, seated: Occupants, mask: np.ndarray) -> Matrix | None:
+    num_times, size = mask.shape
+    if isinstance(mixing, Homogeneous):
+        return mixing
+    if (cells := cells_of(mixing, size)) is None:
+        cells = timed_cells_of(mixing)
+    if cells is not None:
+        codes = _gather(np.atleast_2d(cells), seated)
+        return TimedGroups.of(np.ma.masked_where((seated == _EMPTY) | (codes == NO_GROUP), codes))
+    if (links := links_of(mixing)) is not None:
+        pairs = np.unique(links, axis=1)
+        active = [np.flatnonzero(there[pairs[0]] & there[pairs[1]]) for there in mask]
+        rows = np.repeat(np.arange(num_times), [*map(len, active)])
+        receivers, senders = pairs[:, np.concatenate(active)]
+    elif (timed := timed_links_of(mixing)) is not None:
+        triples = np.unique(timed, axis=1)
+        met = mask[triples[0], triples[1]] & mask[triples[0], triples[2]]
+        rows, receivers, senders = triples[:, met]
+    else:
+        return None
+    slot_of = np.zeros((num_times, size + 1), np.int32)
+    slot_of[np.arange(num_times)[:, None], seated] = np.arange(seated.shape[1])
+    weights = timed_entries_of(mixing, rows, receivers, senders, size)
+    return TimedEdges.of(rows, slot_of[rows, receivers], slot_of[rows, senders], weights, num_times)
+
+
+def _channel(channel: Channel, occupant: Occupants) -> Channel | None:
+    def by_cell(values: Any, event_dim: int = 0) -> Any:
+        batch = jnp.shape(values)[: jnp.ndim(values) - event_dim]
+        if np.prod(batch) == 1:
+            return values
+        event = values.shape[len(batch) :]
+        return _gather(values.reshape(-1, batch[-1], *event), occupant).reshape(1, -1, *event)
+
+    def distribution(whole: dist.Distribution) -> dist.Distribution | None:
+        if np.prod(whole.batch_shape) == 1:
+            return whole
+        given = {name: vars(whole)[name] for name in whole.arg_constraints if name in vars(whole)}
+        rules = [whole.arg_constraints[name] for name in given]
+        listed = {id(value) for value in given.values()}
+        if any(map(dist.constraints.is_dependent, rules)) or any(
+            jnp.size(leaf) > 1 and id(leaf) not in listed for leaf in jax.tree.leaves(whole)
+        ):
+            return None
+        packed = copy.copy(whole)
+        for (name, value), rule in zip(given.items(), rules, strict=True):
+            vars(packed)[name] = by_cell(value, rule.event_dim)
+        dist.Distribution.__init__(packed, (1, occupant.size), validate_args=False)
+        return packed
+
+    if isinstance(channel, ReportChannel):
+        return evolve(channel, reporting=tuple(map(by_cell, channel.reporting)))
+    each = tuple(map(distribution, channel.distributions))
+    return None if any(d is None for d in each) else evolve(channel, distributions=each)

@@ -1,0 +1,74 @@
+"""Stays packed into slots give what the whole grid gives, at the cost of those present."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+
+import numpyro_simba as simba
+from numpyro_simba._tracing.records import evolve
+from numpyro_simba.factor.distribution import likelihood_of
+
+KEY, T, N = jax.random.key(1), 14, 40
+RNG, ROWS = np.random.default_rng(0), np.arange(T)[:, None]
+ADMITTED, LENGTH = RNG.integers(-2, T, N), RNG.integers(1, 5, N)
+# Every fifth comes back, the last never comes, and slots are refilled with no gap.
+MASK = ((ROWS - ADMITTED) % np.where(np.arange(N) % 5, 99, 7) < LENGTH) & (np.arange(N) < N - 1)
+AGE = RNG.normal(size=N)
+DOSE = np.where(MASK, RNG.uniform(0.5, 1.5, (T, N)), np.nan)
+EDGES = RNG.integers(N, size=(2000, 2))
+TABLE = RNG.dirichlet(np.ones(2), N)
+
+
+def hospital(beta, kind):
+    hmm = simba.IndividualHMM(("S", "I"), num_individuals=N, num_times=T)
+    hmm = hmm.initial({"I": jax.nn.sigmoid(beta * AGE)})
+    if kind == "wards":
+        wards = np.where((ROWS + np.arange(N)) % 6, np.arange(N) % 2 + (ROWS > 5), np.nan)
+        hmm = hmm.present(MASK).pressure("a", source="I", mixing=simba.Groups(wards), weight=DOSE)
+        hmm = hmm.pressure("b", source="I", weight=beta / 10)
+        hmm = hmm.observe({"S": dist.Categorical(TABLE), "I": dist.Bernoulli(0.6 + beta / 5)})
+    else:
+        timed = simba.Network(EDGES, beta, times=np.arange(len(EDGES)) % T)
+        hmm = hmm.present(MASK, arrive={"I": beta / 2}).pressure("a", source="I", mixing=timed)
+        hmm = hmm.pressure("b", source="I", mixing=simba.Network(EDGES[:300]), weight=np.exp(AGE))
+        hmm = hmm.observe({"S": dist.Normal(beta * AGE, 1.0), "I": dist.Normal(2.0 + ROWS, 3.0)})
+        hmm = hmm.observe(simba.Reported({"I": TABLE[:, 0] / 2}))
+
+    def infection(t, p):
+        days = jnp.sqrt(t - ADMITTED + 0.5)  # NaN before admission
+        return jnp.exp(beta * AGE) * jnp.asarray(DOSE)[t] * (p["a"] + p["b"]) + beta * days / 20
+
+    return hmm.transition("S", "I", rate=infection).transition("I", "S", rate=beta, stages=2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "simulation"),
+    [("wards", "mean_field"), ("contacts", "conditional"), ("wards", "unconditional")],
+)
+def test_slots_give_the_terms_and_gradients_of_the_whole_grid(kind, simulation, float64):
+    y = np.asarray(hospital(0.4, kind).simulate(KEY).observations).reshape(T, N, -1)
+
+    def terms(beta, packed):
+        factor = simba.SimBaCLFactor(hospital(beta, kind), simulation=simulation, num_simulations=3)
+        likelihood = likelihood_of(factor)
+        assert likelihood.slots.occupant.shape == (T, MASK.sum(axis=1).max())
+        values = (likelihood if packed else evolve(likelihood, slots=None)).block_log_prob(y, KEY)
+        return values @ np.exp(AGE), values
+
+    fast, whole = (jax.jit(jax.grad(terms, has_aux=True), static_argnums=1)(0.5, p) for p in (1, 0))
+    assert np.isfinite(fast[0])
+    assert fast[1][-1] == 0
+    assert_allclose(np.append(*fast), np.append(*whole), rtol=1e-8, atol=1e-12)
+
+
+def test_impossible_data_stay_with_their_individual():
+    present = np.eye(4, dtype=bool)
+    hmm = simba.IndividualHMM(("S", "I"), num_individuals=4, num_times=4).present(present)
+    hmm = hmm.observe({"S": dist.Bernoulli(0.0), "I": dist.Bernoulli(1.0)})
+    likelihood = likelihood_of(simba.SimBaCLFactor(hmm))
+    assert likelihood.slots.occupant.shape == (4, 1)
+    y = np.where(present, [0, 1, 0, 0], np.nan)[..., None]
+    assert likelihood.block_log_prob(y, KEY).tolist() == [0, -np.inf, 0, 0]
