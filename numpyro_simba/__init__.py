@@ -7,7 +7,7 @@ from numpyro_simba.answers.forecasts import Forecast, forecast
 from numpyro_simba.answers.simulation_check import SimulationCheck, check_simulations
 from numpyro_simba.answers.states import StateEstimates, estimate_states
 from numpyro_simba.answers.surfaces import likelihood_surface
-from numpyro_simba.data import Panel, read_panel
+from numpyro_simba.data import Panel, read_panel, read_stays
 from numpyro_simba.export.laplace import GodambeLaplace
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.fitting.fit import MAPResult, fit_map
@@ -20,6 +20,7 @@ from numpyro_simba.hmm.mixing.network import Network
 from numpyro_simba.hmm.mixing.spatial import Spatial
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.simulation import Simulation
+from numpyro_simba.paths.kernel import PathGibbs
 from numpyro_simba.program.warning import InferenceWarning
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Mixing",
     "Network",
     "Panel",
+    "PathGibbs",
     "Reported",
     "SimBaCLFactor",
     "Simulation",
@@ -54,4 +56,5 @@ __all__ = [
     "models",
     "plots",
     "read_panel",
+    "read_stays",
 ]

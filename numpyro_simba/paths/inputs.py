@@ -1,0 +1,68 @@
+"""What the law reads from the others, for whole paths: pressures, or the states a kernel sees."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Int
+
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Pressure
+from numpyro_simba.paths.laws import law_of
+from numpyro_simba.paths.population import Population
+from numpyro_simba.paths.steps import Codes, Series, over_steps, starts_in
+
+
+@record
+class Cells:
+    """Mixing within groups, whose sums can be taken a whole history at a time."""
+
+    codes: Int[Any, " individuals"]
+    count: int = static()
+
+    def total(self, sent: Series) -> Series:
+        if self.count == 1:
+            return jnp.dot(jnp.ones(len(sent)), sent, precision="highest") - sent
+        return jax.ops.segment_sum(sent, self.codes, self.count)[self.codes] - sent
+
+
+class Input(NamedTuple):
+    """Something linear in who is in the source states. Without a pressure it is just that."""
+
+    sources: tuple[int, ...]
+    num_states: int
+    num_times: int
+    pressure: Pressure | None = None
+    cells: Cells | None = None
+
+    def sending(self, codes: Codes) -> Series:
+        """The padding counts as the first state, so that a kernel sees only valid populations."""
+        return starts_in(jnp.maximum(codes, 0), self.sources, self.num_states).astype(float)
+
+    def of(self, sending: Series) -> Series:
+        if (pressure := self.pressure) is None:
+            return sending
+        sent = over_steps(pressure.weight_at, self.num_times) * sending
+        if self.cells is None:
+            total = over_steps(lambda t, x: pressure.mixing_at(t).total(x), self.num_times, sent)
+        else:
+            total = self.cells.total(sent)
+        # Taking one's own share from a rounded sum can leave slightly less than nothing.
+        return jnp.where(total < 0, 0.0, total)
+
+
+def inputs_of(population: Population, cells: Sequence[Cells | None]) -> list[Input]:
+    sizes = population.num_states, population.num_times
+    if isinstance(population.dynamics, KernelDynamics):
+        return [Input((state,), *sizes) for state in range(population.num_states)]
+    pairs = zip(population.dynamics.pressures, cells, strict=True)
+    return [Input(pressure.sources, *sizes, pressure, groups) for pressure, groups in pairs]
+
+
+def law_under(population: Population, values: list[Series]) -> Law:
+    """Everyone's law, given the value of each input."""
+    dynamics, (size, num_times) = population.dynamics, population.emissions[0].shape
+    if isinstance(dynamics, KernelDynamics):
+        return over_steps(lambda t, x: dynamics.law(t, tuple(x), True), num_times, values)
+    return law_of(dynamics, num_times, values, jnp.arange(size))

@@ -1,0 +1,216 @@
+"""The exact sampler as a NumPyro kernel."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpyro import handlers
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from numpyro_simba._tracing.records import is_traced
+from numpyro_simba.paths.chain import Chain, advance
+from numpyro_simba.paths.parameters import TARGET_ACCEPT_PROB, Adaptation
+from numpyro_simba.paths.starts import InitStrategy, chain_from, outside_any_trace
+from numpyro_simba.paths.target import Position, Target
+from numpyro_simba.program.sites import BoundModel
+from numpyro_simba.program.space import ParameterSpace, Params
+
+
+class PathGibbsState(NamedTuple):
+    """The fields that `PathGibbs` documents. `chain` is the sampler's own."""
+
+    i: Int[Array, ""]
+    z: Params
+    potential_energy: Float[Array, ""]
+    adapt_state: Adaptation
+    accept_prob: Float[Array, ""]
+    num_steps: Int[Array, ""]
+    diverging: Bool[Array, ""]
+    energy: Float[Array, ""]
+    path_accept_prob: Float[Array, ""]
+    mean_accept_prob: Float[Array, ""]
+    paths: dict[str, Int[Array, "times individuals"]]
+    counts: dict[str, Int[Array, "times states"]]
+    probabilities: dict[str, Float[Array, "times individuals states"]]
+    chain: Chain
+    rng_key: PRNGKeyArray
+
+
+class PathGibbs(MCMCKernel):
+    """An MCMC kernel for the exact posterior of a model that holds `SimBaCLFactor`s.
+
+    Each iteration redraws hidden paths, one individual's given the others', and then moves every
+    latent site by HMC. The factors' `simulation`, `blocks`, `feedback` and `num_simulations` play
+    no part. As under NUTS, a `numpyro.param` site keeps its initial value.
+
+    `extra_fields` may name `"potential_energy"`, `"energy"`, `"accept_prob"`, `"mean_accept_prob"`,
+    `"num_steps"` and `"adapt_state.step_size"`, as for NUTS, and `"path_accept_prob"`. Two more
+    give a dict with an entry for each factor's site: `"counts"`, the (T, K) numbers in each state,
+    and `"paths"`, the (T, N) states themselves. `mcmc.last_state.probabilities` is such a dict of
+    (T, N, K) state probabilities, over all the iterations since the warm-up.
+
+    Args:
+        model: A NumPyro model whose latent sites are continuous.
+        init_strategy: One of NumPyro's, such as `init_to_value(values=fit.params)`. By default
+            every site starts in the middle of its prior.
+        target_accept_prob: For the HMC step, whose size is tuned during the warm-up.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        init_strategy: InitStrategy | None = None,
+        target_accept_prob: float = TARGET_ACCEPT_PROB,
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a function, got {model!r}.")
+        if init_strategy is not None and not callable(init_strategy):
+            raise TypeError(
+                f"init_strategy is {init_strategy!r}, but must be a function such as "
+                "numpyro.infer.init_to_value(values=...)."
+            )
+        if not 0 < target_accept_prob < 1:
+            raise ValueError(f"target_accept_prob is {target_accept_prob}: keep it inside (0, 1).")
+        self._model, self._init_strategy = model, init_strategy
+        self._target_accept_prob = target_accept_prob
+        self._prepared: Any = None
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        """The model."""
+        return self._model
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return "z", "diverging"
+
+    def init(
+        self,
+        rng_key: PRNGKeyArray,
+        num_warmup: int,
+        init_params: Params | None,
+        model_args: tuple[Any, ...],
+        model_kwargs: Mapping[str, Any] | None,
+    ) -> PathGibbsState:
+        """Find first paths. Raises ValueError, naming an individual and a time, if none exist."""
+        _require_known(model_args, model_kwargs)
+        fixed = handlers.block(self._model, hide_fn=lambda site: site["type"] == "param")
+
+        def prepare() -> tuple[ParameterSpace, Target]:
+            space = ParameterSpace(BoundModel.of(fixed, model_args, model_kwargs), {}, complete=False)
+            _ = space.values  # staged now, since `postprocess_fn` runs while MCMC is tracing
+            return space, Target.of(space)
+
+        self._prepared = _Prepared(*outside_any_trace(prepare), num_warmup)
+        if is_prng_key(rng_key):
+            return self._start(rng_key, init_params)
+        states = [
+            self._start(key, jax.tree.map(lambda leaf, c=c: leaf[c], init_params))
+            for c, key in enumerate(rng_key)
+        ]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
+
+    def sample(
+        self, state: PathGibbsState, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any]
+    ) -> PathGibbsState:
+        """One iteration."""
+        _require_known(model_args, model_kwargs)
+        # Under vmap every loop would run as long as the slowest chain's, and copy all it carries.
+        return self._step(state) if state.i.ndim == 0 else jax.lax.map(self._step, state)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Params], Params]:
+        return lambda z: self._prepared.space.constrain(self._prepared.flatten(z))
+
+    def get_diagnostics_str(self, state: PathGibbsState) -> str:
+        return (
+            f"{state.num_steps} steps of size {state.adapt_state.step_size:.2e}. "
+            f"acc. prob={state.mean_accept_prob:.2f}, of paths={state.path_accept_prob:.2f}"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_prepared": None}
+
+    def _start(self, rng_key: PRNGKeyArray, init_params: Params | None) -> PathGibbsState:
+        space, target, _ = prepared = self._prepared
+        rng_key, start_key = jax.random.split(rng_key)
+        given = None if init_params is None else prepared.flatten(init_params)
+        chain = chain_from(start_key, space, target, self._init_strategy, given)
+        paths, counts, shares = prepared.describe(chain)
+        zero = jnp.zeros(())
+        return PathGibbsState(
+            chain.iteration,
+            prepared.unflatten(chain.position),
+            chain.potential_energy,
+            chain.adaptation,
+            *(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero, zero),
+            *(paths, counts, shares, chain, rng_key),
+        )
+
+    def _step(self, state: PathGibbsState) -> PathGibbsState:
+        _, target, num_warmup = prepared = self._prepared
+        rng_key, step_key = jax.random.split(state.rng_key)
+        chain = state.chain._replace(position=prepared.flatten(state.z))
+        # The data reach XLA as constants, which it would spend minutes folding.
+        target = jax.lax.optimization_barrier(target)
+        chain, info = advance(step_key, target, chain, num_warmup, self._target_accept_prob)
+        paths, counts, shares = prepared.describe(chain)
+        count = jnp.where(state.i < num_warmup, state.i, state.i - num_warmup) + 1
+        mean_accept_prob, probabilities = jax.tree.map(
+            lambda mean, new: mean + (new - mean) / count,
+            (state.mean_accept_prob, state.probabilities),
+            (info.accept_prob, shares),
+        )
+        return PathGibbsState(
+            chain.iteration,
+            prepared.unflatten(chain.position),
+            chain.potential_energy,
+            chain.adaptation,
+            *info,
+            *(mean_accept_prob, paths, counts, probabilities, chain, rng_key),
+        )
+
+
+class _Prepared(NamedTuple):
+    space: ParameterSpace
+    target: Target
+    num_warmup: int
+
+    def flatten(self, z: Params) -> Position:
+        shapes = {name: jnp.shape(value) for name, value in z.items()}
+        if shapes != self.space.shapes:
+            raise ValueError(
+                f"init_params has the shapes {shapes}, but must hold the unconstrained values of "
+                f"all the latent sites: {self.space.shapes}."
+            )
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(z[name]) for name in self.space.shapes)])
+
+    def unflatten(self, position: Position) -> Params:
+        shapes = self.space.shapes
+        return {name: position[at].reshape(shapes[name]) for name, at in self.space.slices.items()}
+
+    def describe(self, chain: Chain) -> tuple[dict[str, Array], ...]:
+        """By site: the paths in declared states, their counts, and their one-hot form."""
+        paths, counts, shares = {}, {}, {}
+        for evaluation, hidden in zip(self.space.evaluations, chain.paths, strict=True):
+            name, likelihood = str(evaluation.name), evaluation.likelihood
+            paths[name] = likelihood.process.declare(hidden.T).astype(jnp.int8)
+            cells = [paths[name] == state for state in range(len(likelihood.hmm.states))]
+            counts[name] = jnp.stack([each.sum(axis=1) for each in cells], axis=-1)
+            shares[name] = jnp.stack(cells, axis=-1).astype(float)
+        return paths, counts, shares
+
+
+def _require_known(model_args: Any, model_kwargs: Any) -> None:
+    if is_traced((model_args, model_kwargs)):
+        raise ValueError(
+            "PathGibbs plans its sweeps from the contacts in the data, so the model's arguments "
+            "cannot be traced. Drop jit_model_args=True, and any jit or vmap over the data."
+        )

@@ -1,0 +1,218 @@
+"""Gibbs sweeps where every contact is listed: each path is drawn exactly, given all the others.
+
+A path's weight is the probability of its neighbours' actual steps, were it in each state
+(Touloupou, Finkenstadt and Spencer, 2020).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from numpyro_simba._tracing.kernels import as_one_kernel
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.staging import hoist
+from numpyro_simba._tracing.subsets import Subset
+from numpyro_simba.hmm.dynamics import Law, RateDynamics
+from numpyro_simba.hmm.mixing.views import cells_of, columns_of, entries_of, links_of
+from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.likelihood.moment import remainder
+from numpyro_simba.paths.colouring import colour_table
+from numpyro_simba.paths.contacts import Contacts, Reach, pressure_from, push, tiles_with
+from numpyro_simba.paths.laws import law_of
+from numpyro_simba.paths.population import Leniency, Population
+from numpyro_simba.paths.redraw import redraw, uniforms_for, with_feedback
+from numpyro_simba.paths.steps import (
+    Codes,
+    Paths,
+    Series,
+    encode,
+    over_steps,
+    probability,
+    roles_of,
+    starts_in,
+    step_rows,
+    tile_width,
+)
+
+# Someone whose path hardly ever changes is still redrawn in about this share of the sweeps.
+_RAREST = 0.04
+# Enough work for one operation to outweigh its overhead, in (individual, neighbour) pairs.
+_PAIRS_AT_ONCE = 512
+
+
+class Activity(NamedTuple):
+    """How often each individual's path has lately changed when redrawn, and the visits so far."""
+
+    changes: Float[Array, " individuals"]
+    visits: Float[Array, " individuals"]
+
+
+@record
+class Neighbourhoods:
+    """A `Sweeper`. `chunk` individuals of one colour are redrawn at once."""
+
+    contacts: Contacts
+    colours: Int[Any, "colours width"]
+    chunk: int = static()
+
+    @staticmethod
+    def of(reached: scipy.sparse.csr_array) -> "Neighbourhoods":
+        size, colours = reached.shape[0], colour_table(reached, fewest=1)
+        typical = size / len(colours)
+        chunk = int(max(min(typical, _PAIRS_AT_ONCE * size / max(reached.nnz, 1)), typical / 8))
+        chunk = max(1, chunk // 8 * 8 or chunk, 8 if typical >= 8 else 1)
+        padded = np.pad(colours, ((0, 0), (0, -colours.shape[1] % chunk)), constant_values=size)
+        return Neighbourhoods(Contacts.of(reached), padded, chunk)
+
+    def extras(self, dynamics: RateDynamics) -> list[Reach]:
+        receivers, size = self.contacts.receivers, len(self.contacts.starts) - 1
+        senders = np.broadcast_to(self.contacts.senders[:, None], receivers.shape)
+
+        def reach(mixing: Any) -> Reach:
+            if cells_of(mixing, size) is None and links_of(mixing) is None:
+                columns = columns_of(mixing, jnp.arange(size), size)
+                return jnp.where(receivers == senders, 0, columns[senders, receivers])
+            entries = entries_of(mixing, receivers.ravel(), senders.ravel(), size)
+            return jnp.asarray(entries, float).reshape(receivers.shape)
+
+        return [reach(pressure.mixing) for pressure in dynamics.pressures]
+
+    def law(self, population: Population, codes: Codes) -> Law:
+        dynamics: Any = population.dynamics
+        pressures = self._pressures(population, codes)
+        return law_of(dynamics, population.num_times, pressures, jnp.arange(len(codes)))
+
+    def start(self, paths: Paths, num_states: int) -> Activity:
+        return Activity(jnp.ones(len(paths)), jnp.ones(len(paths)))
+
+    def sweep(
+        self,
+        rng_key: PRNGKeyArray,
+        population: Population,
+        paths: Paths,
+        tuning: Activity,
+        leniency: Leniency,
+    ) -> tuple[Paths, Activity, Float[Array, ""]]:
+        order_key, draw_key = jax.random.split(rng_key)
+        chunks, count = self._schedule(order_key, tuning.changes)
+        update = self._updater(key_words(draw_key), population, leniency.floor)
+        codes = encode(paths, population.num_states)
+
+        def step(number: Array, carry: Any) -> Any:
+            visited = carry[3].at[chunks[number]].set(True, mode="drop")
+            return *update(chunks[number], *carry[:3]), visited
+
+        start = paths, codes, self._pressures(population, codes), jnp.zeros(len(paths), bool)
+        moved, _, _, visited = jax.lax.fori_loop(0, count, step, start)
+        visits = tuning.visits + visited
+        gap = (moved != paths).any(axis=1) - tuning.changes
+        changes = tuning.changes + visited * jnp.maximum(1 / visits, 0.1) * gap
+        return moved, Activity(changes, visits), jnp.ones(())
+
+    def _schedule(
+        self, rng_key: PRNGKeyArray, changes: Float[Array, " individuals"]
+    ) -> tuple[Int[Array, "chunks chunk"], Int[Array, ""]]:
+        """Whom to redraw, which must not depend on the paths, and in how many chunks.
+
+        The square root of the chance of a change is the best frequency for a random scan.
+        """
+        chances = jnp.append(jnp.maximum(jnp.sqrt(changes), _RAREST), 0.0)[self.colours]
+        waits = jax.random.uniform(rng_key, chances.shape, minval=1e-6) / chances
+        ordered = jnp.take_along_axis(self.colours, jnp.argsort(waits, axis=1), axis=1)
+        needed = jnp.ceil((waits < 1).sum(axis=1) / self.chunk)
+        is_used = (jnp.arange(ordered.shape[1] // self.chunk) < needed[:, None]).ravel()
+        return ordered.reshape(-1, self.chunk)[jnp.argsort(~is_used)], is_used.sum()
+
+    def _pressures(self, population: Population, codes: Codes) -> list[Series]:
+        dynamics: Any = population.dynamics
+        results = []
+        for pressure, reach in zip(dynamics.pressures, population.extras, strict=True):
+            sending = starts_in(codes, pressure.sources, population.num_states)
+            amounts = jnp.where(sending, over_steps(pressure.weight_at, population.num_times), 0.0)
+            active = tiles_with(sending, tile_width(population.num_times))
+            results.append(pressure_from(self.contacts, reach, amounts, active))
+        return results
+
+    def _updater(self, words: Array, population: Population, floor: Any) -> Callable[..., Any]:
+        dynamics: Any = population.dynamics
+        (size, num_times), num_states = population.emissions[0].shape, population.num_states
+        sources = [pressure.sources for pressure in dynamics.pressures]
+        role_of, sends = roles_of(sources, num_states)
+        weights = [over_steps(pressure.weight_at, num_times) for pressure in dynamics.pressures]
+        own_law = _law_of_some(dynamics, self.chunk, num_times)
+        their_law = _law_of_some(dynamics, self.chunk * self.contacts.receivers.shape[1], num_times)
+
+        def feedback(members: Array, changes: list[Series], codes: Codes, pressures: Any) -> Series:
+            """The log ratio of the neighbours' steps, if the members sent `changes` more."""
+
+            def add(slabs: Array, total: Array) -> Array:
+                receivers = self.contacts.receivers[slabs]
+                is_padding = (receivers == self.contacts.senders[slabs, None]).ravel()
+                index = receivers.ravel()
+                actual = [jnp.maximum(pressure[index], 0) for pressure in pressures]
+                supposed = [
+                    remainder(value, -(reach[slabs][..., None] * change[:, None]).reshape(value.shape))
+                    for value, reach, change in zip(actual, population.extras, changes, strict=True)
+                ]
+                new, old = (
+                    probability(their_law(values, index, is_padding), codes[index])
+                    for values in (supposed, actual)
+                )
+                ratio = jnp.log(jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0))
+                ratio += jnp.where((new > 0) == (old > 0), 0.0, jnp.where(new > 0, -floor, floor))
+                return total + jnp.where(is_padding[:, None], 0.0, ratio)
+
+            width = self.contacts.receivers.shape[1]
+            zeros = jnp.zeros((width * self.chunk, codes.shape[1]))
+            total = as_one_kernel(lambda: self.contacts.fold(members, add, zeros))
+            return total.reshape(self.chunk, width, -1).sum(axis=1)
+
+        def sent(members: Array, codes: Codes, shift: int = 0) -> list[Series]:
+            """What the members send, or would if each were `shift` roles further on."""
+            results = []
+            for weight, sending in zip(weights, sends[(role_of + shift) % len(sends)].T, strict=True):
+                is_source = starts_in(codes, np.flatnonzero(sending), num_states)
+                results.append(jnp.where(is_source, weight[members] if len(weight) > 1 else weight, 0))
+            return results
+
+        def update(chunk: Array, paths: Paths, codes: Codes, pressures: list[Series]) -> Any:
+            members, is_padding = jnp.minimum(chunk, size - 1), chunk == size
+            own_codes = codes[members]
+            old, by_role = sent(members, own_codes), [jnp.zeros(own_codes.shape)] * len(sends)
+            # Only the roles that a member is not in need working out.
+            for shift in range(1, len(sends)):
+                changes = list(map(jnp.subtract, sent(members, own_codes, shift), old))
+                ratios = feedback(members, changes, codes, pressures)
+                for role in range(len(sends)):
+                    states = np.flatnonzero((role_of + shift) % len(sends) == role)
+                    by_role[role] += jnp.where(starts_in(own_codes, states, num_states), ratios, 0)
+            by_state = [by_role[role] for role in role_of]
+            law = own_law([jnp.maximum(p[members], 0) for p in pressures], members, is_padding)
+            drawn = redraw(
+                uniforms_for(words, members, size, num_times),
+                law,
+                with_feedback(population.own_weights(members), by_state),
+                floor,
+            )
+            drawn_codes, width = encode(drawn, num_states), tile_width(num_times)
+            for r, (new, was) in enumerate(zip(sent(members, drawn_codes), old, strict=True)):
+                active = tiles_with((new != was) & ~is_padding[:, None], width)
+                reach = population.extras[r]
+                pressures[r] = push(self.contacts, reach, members, new - was, active, pressures[r])
+            paths = paths.at[chunk].set(drawn, mode="drop")
+            return paths, codes.at[chunk].set(drawn_codes, mode="drop"), pressures
+
+        return update
+
+
+def _law_of_some(dynamics: RateDynamics, count: int, num_times: int) -> Callable[..., Law]:
+    """`law_of` for `count` individuals, with the work that all calls share done once."""
+    index, series = jnp.zeros(count, jnp.int32), jnp.zeros((count, len(step_rows(num_times))))
+    law = functools.partial(law_of, dynamics, num_times)
+    return hoist(law, [series] * len(dynamics.pressures), index, index > 0)

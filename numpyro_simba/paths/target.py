@@ -1,0 +1,100 @@
+"""The joint density of a model's parameters and hidden paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.staging import Staged, run, split
+from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.paths.plan import plan_sweeps
+from numpyro_simba.paths.population import Population, Sweeper, cell_terms
+from numpyro_simba.paths.steps import Paths
+from numpyro_simba.program.sites import transform_of
+from numpyro_simba.program.space import ParameterSpace
+
+Position = Float[Array, " parameters"]
+
+
+@record
+class Target:
+    """Its leaves hold the data, so one compilation serves any data of the same shape.
+
+    Attributes:
+        terms: From unconstrained parameters to the log density of all but the paths, Jacobians
+            included, and a `Population` for each factor.
+    """
+
+    terms: Staged
+    sweepers: tuple[Sweeper, ...]
+
+    @staticmethod
+    def of(space: ParameterSpace) -> "Target":
+        _require_plain_sum(space)
+        model = _with_constants_known(space.stage(lambda z: _trace_model(space, z)))
+        sweepers: list[Sweeper] = []
+
+        def terms(z: Position) -> tuple[Array, list[Population]]:
+            rest, populations = model(z)
+            sweepers[:] = [plan_sweeps(each.dynamics, *each.initial.shape) for each in populations]
+            pairs = zip(populations, sweepers, strict=True)
+            return rest, [p._replace(extras=sweeper.extras(p.dynamics)) for p, sweeper in pairs]
+
+        return Target(space.stage(terms), jax.device_put(tuple(sweepers)))
+
+    def populations(self, z: Position) -> list[Population]:
+        return self.terms(z)[1]
+
+    def log_density(self, z: Position, paths: tuple[Paths, ...]) -> Float[Array, ""]:
+        total, populations = self.terms(z)
+        for sweeper, population, each in zip(self.sweepers, populations, paths, strict=True):
+            first, seen, steps = cell_terms(sweeper, population, each)
+            total += (first + seen.sum(axis=1) + steps.sum(axis=1)).sum()
+        return total
+
+
+def _require_plain_sum(space: ParameterSpace) -> None:
+    space.weighting.require_sum("The exact sampler")
+    for evaluation, weights in zip(space.evaluations, space.weighting.weights, strict=True):
+        if (scaled := weights[(weights != 0) & ~np.isclose(weights, 1)]).size:
+            raise ValueError(
+                f"The factor {evaluation.name!r} is scaled by {scaled[0]:g}, and a power of the "
+                "likelihood has no hidden paths to sample. Remove the scale: the exact posterior "
+                "needs no correction."
+            )
+
+
+def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Population]]:
+    result = space.run(z, jax.random.key(0))
+    rest = result.log_prior + result.log_likelihood
+    for name, place in space.slices.items():
+        site, free = result.sites[name], z[place].reshape(space.shapes[name])
+        rest += transform_of(site).log_abs_det_jacobian(free, site["value"]).sum()
+    populations = []
+    for index, evaluation in enumerate(result.evaluations):
+        process = evaluation.likelihood.process
+        emissions, shared = _emissions(space.weighting.counted(evaluation, index))
+        rest += shared.sum()
+        initial = safe_log(jnp.stack(process.initial))
+        populations.append(Population(process.dynamics, initial, emissions, None))
+    return rest, populations
+
+
+def _emissions(evaluation: Evaluation) -> tuple[tuple[Array, ...], Float[Array, " individuals"]]:
+    logs, shared = evaluation.likelihood.with_options(log_space=True).emissions(evaluation.obs)
+    return tuple(each.T for each in logs), shared
+
+
+def _with_constants_known(staged: Staged) -> Callable[[Position], Any]:
+    """Do once all that does not depend on the parameters.
+
+    That also turns labels or edges that a model computes with `jax.numpy` into known arrays.
+    """
+    early, late = split(staged.program.jaxpr, 1)
+    ready = jax.jit(lambda constants: run(early, *constants))(staged.constants)
+    return lambda z: jax.tree.unflatten(staged.program.output_tree, run(late, *ready, z))

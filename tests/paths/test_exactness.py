@@ -1,0 +1,71 @@
+"""The sampler against enumeration, on four strongly coupled individuals."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from support.posterior import frequency_gaps, gap, path_masses, path_numbers, run_chain
+from support.tiny import tiny
+
+import numpyro_simba as simba
+from numpyro_simba.paths import plan
+from numpyro_simba.paths.lots import Lots
+from numpyro_simba.paths.neighbourhoods import Neighbourhoods
+
+Y = np.array([[np.nan, np.nan, 0, 1], [1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
+# Limits under which four individuals are swept as a large population would be.
+WIDE = {"MOST_MATES": 1, "LARGEST_DENSE": 1, "LARGEST_PROBED": 1, "FEWEST_LOTS": 1}
+HOUSEHOLDS = WIDE | {"MOST_MATES": 2}
+
+
+def case(kind, sweeper, limits=None, *, quick=False, **options):
+    name = " ".join([kind, sweeper.__name__, *map(str, options.values())]) + " wide" * bool(limits)
+    marks = () if quick else pytest.mark.slow
+    return pytest.param(kind, sweeper, limits or {}, options, id=name, marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sweeper", "limits", "options"),
+    [
+        case("homogeneous", Neighbourhoods),
+        case("weighted", Neighbourhoods),
+        case("groups", Neighbourhoods),
+        case("crossed", Neighbourhoods, style="stacked"),
+        case("sparse", Neighbourhoods, num_states=3),
+        case("sparse and homogeneous", Neighbourhoods, quick=True, background=0.0),
+        case("dense", Neighbourhoods),
+        case("spatial", Neighbourhoods),
+        case("cutoff", Neighbourhoods),
+        case("own", Neighbourhoods),
+        case("weighted", Lots, WIDE),
+        case("groups", Lots, WIDE),
+        case("nested", Lots, HOUSEHOLDS, quick=True),
+        case("sparse and homogeneous", Lots, WIDE, num_states=3),
+        case("own", Lots, WIDE),
+        case("dense", Lots, quick=True, style="kernel"),
+        case("homogeneous", Lots, WIDE, style="kernel"),
+    ],
+)
+def test_paths_and_parameter_follow_the_enumerated_posterior(
+    kind, sweeper, limits, options, monkeypatch
+):
+    for name, limit in limits.items():
+        monkeypatch.setattr(plan, name, limit)
+
+    def model():
+        beta = jnp.exp(numpyro.sample("log_beta", dist.Normal()))
+        simba.SimBaCLFactor(tiny(kind, y=Y, beta=beta, **options)[0]).factor("y", Y)
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(13)
+    twins = [tiny(kind, y=Y, beta=np.exp(node), **options)[1]() for node in nodes]
+    joint = np.array([w * path_masses(twin).ravel() for w, twin in zip(weights, twins, strict=True)])
+    joint /= joint.sum()
+
+    used, z, paths = run_chain(model, num_draws=2000)
+    numbers = path_numbers(paths, twins[0].K)
+    assert isinstance(used, sweeper)
+    assert joint.sum(axis=0)[numbers].min() > 0
+    assert frequency_gaps(numbers, joint.sum(axis=0)).max() < 4
+    moments = joint.sum(axis=1) @ np.c_[nodes, nodes**2]
+    assert gap(np.c_[z, z**2], moments).max() < 4
