@@ -1,19 +1,24 @@
 """Simulation-based composite likelihood for individual-based hidden Markov models in NumPyro."""
 
 from numpyro_simba import baselines, models, plots
+from numpyro_simba.analysis.infer import infer
 from numpyro_simba.analysis.laplace import godambe_laplace
+from numpyro_simba.analysis.result import Analysis, load
 from numpyro_simba.answers.fit_check import FitCheck, check_fit
 from numpyro_simba.answers.forecasts import Forecast, forecast
 from numpyro_simba.answers.simulation_check import SimulationCheck, check_simulations
+from numpyro_simba.answers.sources import Sources
 from numpyro_simba.answers.states import StateEstimates, estimate_states
 from numpyro_simba.answers.surfaces import likelihood_surface
 from numpyro_simba.data import Panel, read_panel, read_stays
 from numpyro_simba.export.laplace import GodambeLaplace
 from numpyro_simba.factor.distribution import SimBaCLFactor
-from numpyro_simba.fitting.fit import MAPResult, fit_map
+from numpyro_simba.fitting.fit import fit_map
+from numpyro_simba.fitting.search import MAPResult
 from numpyro_simba.godambe.comparison import compare
 from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.hmm.emissions import UNREPORTED, Reported
+from numpyro_simba.hmm.mixing.contacts import read_contacts
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
 from numpyro_simba.hmm.mixing.network import Network
@@ -25,6 +30,7 @@ from numpyro_simba.program.warning import InferenceWarning
 
 __all__ = [
     "UNREPORTED",
+    "Analysis",
     "FitCheck",
     "Forecast",
     "GodambeLaplace",
@@ -42,6 +48,7 @@ __all__ = [
     "SimBaCLFactor",
     "Simulation",
     "SimulationCheck",
+    "Sources",
     "Spatial",
     "StateEstimates",
     "baselines",
@@ -52,9 +59,12 @@ __all__ = [
     "fit_map",
     "forecast",
     "godambe_laplace",
+    "infer",
     "likelihood_surface",
+    "load",
     "models",
     "plots",
+    "read_contacts",
     "read_panel",
     "read_stays",
 ]

@@ -1,13 +1,13 @@
 """The models of Rimella, Jewell and Fearnhead (2025), written with the public builder only."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
+from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, unknown_name
 from numpyro_simba.hmm.emissions import Reported
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
@@ -95,10 +95,11 @@ def sinr(
     psi: Any,
     gamma: Any,
     cutoff: float | None = None,
+    infectious: Literal["I", "N"] = "I",
 ) -> IndividualHMM:
     """The foot-and-mouth model: farms are susceptible, infected, notified or removed.
 
-    An infected farm m infects n at rate `delta / N * infectivity[m] * susceptibility[n] * psi /
+    An infectious farm m infects n at rate `delta / N * infectivity[m] * susceptibility[n] * psi /
     (distance^2 + psi^2)`. Notification is always reported, and culling follows a day later.
 
     Args:
@@ -115,7 +116,11 @@ def sinr(
         psi: The range of the kernel.
         gamma: The notification rate.
         cutoff: Farms further apart do not interact.
+        infectious: The state in which a farm infects others. The paper's text has `"I"`. Its
+            authors' code has `"N"`, which is observed, so that the pressures are known.
     """
+    if infectious not in ("I", "N"):
+        raise unknown_name("infectious state", infectious, ("I", "N"))
     size = len(coords)
     cattle, sheep = _herd_power("cattle", cattle, chi, size), _herd_power("sheep", sheep, chi, size)
     infectivity, susceptibility = zeta * cattle + sheep, delta / size * (xi * cattle + sheep)
@@ -124,7 +129,7 @@ def sinr(
     return (
         IndividualHMM(("S", "I", "N", "R"), num_individuals=size, num_times=num_times)
         .initial({"I": -jnp.expm1(-tau * exposure / size)})
-        .pressure("farms", source="I", mixing=mixing, weight=infectivity)
+        .pressure("farms", source=infectious, mixing=mixing, weight=infectivity)
         .transition("S", "I", rate=lambda t, pressure: susceptibility * pressure["farms"])
         .transition("I", "N", rate=gamma)
         .transition("N", "R", prob=1.0)

@@ -10,9 +10,11 @@ from scipy import stats
 
 from numpyro_simba.answers.fit_check import FitCheck
 from numpyro_simba.answers.forecasts import Forecast
+from numpyro_simba.answers.sources import Sources
 from numpyro_simba.answers.states import StateEstimates, select_state
+from numpyro_simba.export.labels import storable
 from numpyro_simba.export.laplace import GodambeLaplace
-from numpyro_simba.fitting.fit import MAPResult
+from numpyro_simba.fitting.search import MAPResult
 from numpyro_simba.godambe.laplace import objective_of, require_identified
 from numpyro_simba.hmm.checks import check_shape, checked_level, unknown_name
 from numpyro_simba.program.differences import square_root
@@ -21,7 +23,17 @@ from numpyro_simba.program.space import element_names
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["ellipse", "heatmap", "positives", "prevalence", "risk_map", "surface", "trace"]
+__all__ = [
+    "ellipse",
+    "heatmap",
+    "incidence",
+    "positives",
+    "prevalence",
+    "risk_map",
+    "sources",
+    "surface",
+    "trace",
+]
 
 _PROBABILITY: dict[str, Any] = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
 
@@ -54,19 +66,57 @@ def prevalence(
     for name, counts in _channels(data) if data is not None else ():
         size = 5 + 35 * counts["tested"] / counts["tested"].max()
         share = counts["observed"] / counts["tested"]
-        ax.scatter(counts.index, share, size, alpha=0.6, label=f"share positive{name}", zorder=3)
-    ax.set(ylabel=f"share in state {state}")
+        ax.scatter(
+            _plain(counts.index),
+            share,
+            size,
+            alpha=0.6,
+            label=_text(f"share positive{name}"),
+            zorder=3,
+        )
+    ax.set(ylabel=_text(f"share in state {state}"))
     return _with_legend(_time_axis(ax))
 
 
+def incidence(
+    result: StateEstimates | Forecast,
+    state: str,
+    *,
+    level: float = 0.95,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The number entering a state at each row."""
+    ax = _axes(ax)
+    default = "forecast" if isinstance(result, Forecast) else "estimated"
+    _band(ax, result.incidence(state, level=level), label or default)
+    ax.set(ylabel=_text(f"number entering state {state}"))
+    return _with_legend(_time_axis(ax))
+
+
+def sources(result: Sources, *, ax: "Axes | None" = None) -> "Axes":
+    """The expected number of infections so far, stacked by route."""
+    ax = _axes(ax)
+    totals, shares = result.counts.mean("draw").cumsum("time"), result.summary()["share"]
+    labels = [_text(f"{route}, {share:.0%}") for route, share in shares.items()]
+    ax.stackplot(_plain(totals["time"]), totals.to_numpy().T, labels=labels, alpha=0.85)
+    ax.set(ylabel="infections so far")
+    ax.margins(x=0)
+    ax.legend(fontsize="small", loc="upper left", reverse=True)
+    return _time_axis(ax)
+
+
 def positives(check: FitCheck, *, ax: "Axes | None" = None) -> "Axes":
-    """Observed positives against the band of simulated ones."""
+    """Observed positives, or mean results, against the band of simulated ones."""
     ax = _axes(ax)
     for name, counts in _channels(check):
         colour = _band(ax, counts, f"predicted{name}")
         style = {"color": colour, "markeredgecolor": "black", "markersize": 4}
-        ax.plot(counts.index, counts["observed"], "o", label=f"observed{name}", **style)
-    ax.set(ylabel="positives")
+        ax.plot(
+            _plain(counts.index), counts["observed"], "o", label=_text(f"observed{name}"), **style
+        )
+    statistics = check.positives.get("statistic", pd.Series("positives")).unique()
+    ax.set(ylabel=" or ".join(statistics).replace("mean", "mean result"))
     return _with_legend(_time_axis(ax))
 
 
@@ -80,9 +130,9 @@ def heatmap(
     ax = _axes(ax)
     shown = estimates.smoothed["individual"][:50] if individuals is None else list(individuals)
     grid = select_state(estimates.smoothed, state).sel(individual=shown)
-    times, rows = grid["time"].to_numpy(), np.arange(grid.sizes["individual"])
+    times, rows = _plain(grid["time"]), np.arange(grid.sizes["individual"])
     mesh = ax.pcolormesh(times, rows, grid.to_numpy().T, shading="nearest", **_PROBABILITY)
-    ax.figure.colorbar(mesh, ax=ax, label=f"probability of {state}")
+    ax.figure.colorbar(mesh, ax=ax, label=_text(f"probability of {state}"))
     tests = np.atleast_3d(estimates.observations.sel(individual=shown).to_numpy())
     positive = (tests > 0).any(axis=-1)
     negative = (tests == 0).any(axis=-1) | (tests < 0).any(axis=-1) & (tests != -1).all(axis=-1)
@@ -95,7 +145,7 @@ def heatmap(
             times[time], row, 9, facecolors=face, edgecolors="black", linewidths=0.4, label=name
         )
     ticks = rows[:: -(-len(rows) // 20)]
-    ax.set_yticks(ticks, grid["individual"].to_numpy()[ticks].astype(str))
+    ax.set_yticks(ticks, [*map(_text, grid["individual"].to_numpy()[ticks])])
     ax.set(ylabel="individual", ylim=(len(rows) - 0.5, -0.5))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return _time_axis(ax)
@@ -121,9 +171,9 @@ def risk_map(
     dots = ax.scatter(
         places[order, 0], places[order, 1], size, risk.to_numpy()[order], **_PROBABILITY
     )
-    ax.figure.colorbar(dots, ax=ax, label=f"probability of {state}")
+    ax.figure.colorbar(dots, ax=ax, label=_text(f"probability of {state}"))
     when = pd.Index([risk["time"].to_numpy()[()]]).astype(str)[0]
-    ax.set(aspect="equal", title=f"time {when}", facecolor="0.85")
+    ax.set(aspect="equal", title=_text(f"time {when}"), facecolor="0.85")
     return ax
 
 
@@ -135,13 +185,13 @@ def surface(values: xr.DataArray, *, ax: "Axes | None" = None) -> "Axes":
     if values.ndim == 1:
         ax.plot(values[names[0]], drop)
         ax.plot(best[names[0]], 0, "x", color="red")
-        ax.set(xlabel=names[0], ylabel=label)
+        ax.set(xlabel=_text(names[0]), ylabel=label)
         return ax
     x, y = names
     filled = ax.contourf(values[x], values[y], np.ma.masked_invalid(drop.to_numpy().T), levels=14)
     ax.figure.colorbar(filled, ax=ax, label=label)
     ax.plot(best[x], best[y], "x", color="red")
-    ax.set(xlabel=x, ylabel=y)
+    ax.set(xlabel=_text(x), ylabel=_text(y))
     return ax
 
 
@@ -181,7 +231,7 @@ def ellipse(
     ax.plot(*coordinates(laplace.params), "o", color=line.get_color())
     if truth is not None:
         ax.plot(*coordinates(truth), "*", color="black", markersize=10, label="truth")
-    ax.set(xlabel=x, ylabel=y)
+    ax.set(xlabel=_text(x), ylabel=_text(y))
     return _with_legend(ax)
 
 
@@ -191,10 +241,21 @@ def _axes(ax: "Axes | None") -> "Axes":
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _text(label: Any) -> str:
+    """Matplotlib reads dollar signs as mathematics, and hides a label that starts with _."""
+    escaped = str(label).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def _plain(times: Any) -> np.ndarray:
+    values = storable(pd.Index(np.asarray(times)))
+    return np.array([*map(_text, values)]) if values.dtype.kind == "U" else values
+
+
 def _band(ax: "Axes", table: pd.DataFrame, label: str) -> Any:
-    (line,) = ax.plot(table.index, table["mean"], label=label)
+    (line,) = ax.plot(_plain(table.index), table["mean"], label=_text(label))
     ax.fill_between(
-        table.index, table["low"], table["high"], color=line.get_color(), alpha=0.2, lw=0
+        _plain(table.index), table["low"], table["high"], color=line.get_color(), alpha=0.2, lw=0
     )
     return line.get_color()
 

@@ -9,23 +9,24 @@ from jaxtyping import Array, Int
 from numpyro_simba._tracing.staging import run, split
 
 
-def for_all_rows(
-    step: Callable[..., Any], rows: Int[Array, " rows"], *examples: Any
+def for_all(
+    step: Callable[..., Any], places: tuple[Int[Array, " _"], ...], *examples: Any
 ) -> tuple[Callable[..., Any], list[Array]]:
-    """Split `step(t, *args)` into `rest(prepared_row, *args)` and `prepared`, stacked by row.
+    """Split `step(*place, *args)` into `rest(prepared_there, *args)` and `prepared`.
 
-    Looking up an array inside a loop costs that whole array at each step of the reverse pass.
+    `prepared` has an axis for each array of `places`, such as the rows. Looking up an array inside
+    a loop costs that whole array at each step of the reverse pass.
     """
-    row = jax.ShapeDtypeStruct((), rows.dtype)
-    closed, output = jax.make_jaxpr(step, return_shape=True)(row, *examples)
+    one = [jax.ShapeDtypeStruct((), each.dtype) for each in places]
+    closed, output = jax.make_jaxpr(step, return_shape=True)(*one, *examples)
     num_inputs = len(closed.jaxpr.invars)
     constant, varying = split(closed.jaxpr, num_inputs)
     shared = run(constant, *closed.consts)
-    early, late = split(varying, num_inputs - 1)
-    passed = dict(zip(early.invars[:-1], shared, strict=True))
+    early, late = split(varying, num_inputs - len(places))
+    passed = dict(zip(early.invars[: -len(places)], shared, strict=True))
 
-    def prepare(t: Array) -> list[Array]:
-        pairs = zip(early.outvars, run(early, *shared, t), strict=True)
+    def prepare(*place: Array) -> list[Array]:
+        pairs = zip(early.outvars, run(early, *shared, *place), strict=True)
         return [value for variable, value in pairs if variable not in passed]
 
     def rest(prepared: list[Array], *args: Any) -> Any:
@@ -34,4 +35,7 @@ def for_all_rows(
         results = run(late, *ready, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
-    return rest, jax.vmap(prepare)(rows)
+    everywhere: Callable[..., list[Array]] = prepare
+    for axis in reversed(range(len(places))):
+        everywhere = jax.vmap(everywhere, [0 if i == axis else None for i in range(len(places))])
+    return rest, everywhere(*places)

@@ -11,7 +11,7 @@ from numpyro_simba.fitting.ascent import Outcome, describe_shifts
 from numpyro_simba.fitting.bias import rough_count, solved, unsolved
 from numpyro_simba.fitting.hierarchy import spread_out
 from numpyro_simba.fitting.plateau import ignored
-from numpyro_simba.fitting.search import MAPResult, Search
+from numpyro_simba.fitting.search import Search
 from numpyro_simba.fitting.starts import EDGE_ERROR
 from numpyro_simba.godambe import doubts
 from numpyro_simba.godambe.doubts import Doubt
@@ -20,16 +20,14 @@ from numpyro_simba.godambe.precision import refine
 from numpyro_simba.godambe.resemblance import appearance, resemblance
 from numpyro_simba.godambe.sandwich import sandwich
 from numpyro_simba.godambe.study import Sizes, Study
-from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.program.differences import bounded
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import Replicates, is_exact
-from numpyro_simba.program.sites import BoundModel
-from numpyro_simba.program.space import ParameterSpace, Params, Vector
+from numpyro_simba.program.space import ParameterSpace, Vector
 
-_MAX_STEPS = 1000
+_MAX_STEPS, _STARTING_STEPS = 1000, 25
 # A study starts with this many data sets, and so many for each parameter.
 _FEWEST_DATASETS, _PER_PARAMETER = 128, 16
 # A study speaks for points within this many standard errors. Further off, another is made.
@@ -44,23 +42,21 @@ class Composite(NamedTuple):
     """What the composite route found.
 
     Attributes:
-        fit: The estimate, with its bias removed if that could be done.
+        centre: The unconstrained estimate, with its bias removed if that could be done.
         laplace: Its intervals, or None if none could be built.
         doubts: Sentences that say why the answer cannot be trusted. Empty if it can.
-        notes: Remarks that another route would not change.
-        start: Finite constrained values from which a sampler can start.
+        start: A point from which a sampler can start.
     """
 
-    fit: MAPResult
+    centre: Vector
     laplace: GodambeLaplace | None
     doubts: tuple[str, ...]
-    notes: tuple[str, ...]
-    start: Params
+    start: Vector
 
 
 def composite_route(
     rng_key: PRNGKeyArray,
-    model: BoundModel,
+    space: ParameterSpace,
     *,
     progress_bar: bool = True,
     max_datasets: int = 1600,
@@ -70,7 +66,7 @@ def composite_route(
 
     Args:
         rng_key: The source of all simulations.
-        model: The model with its arguments.
+        space: The model with its arguments.
         progress_bar: Whether to show progress.
         max_datasets: The most simulated data sets behind the standard errors.
         give_up_early: Whether to stop, with no intervals, once the answer is clearly lost.
@@ -78,10 +74,9 @@ def composite_route(
     Raises:
         ValueError: If the model is invalid, or cannot have produced the data.
     """
-    positive_int("max_datasets", max_datasets, minimum=_FEWEST_DATASETS)
     with Progress("composite", progress_bar) as progress:
-        search = Search(rng_key, model, progress, {}, _MAX_STEPS)
-        space, mode = search.space, search.mode(1)
+        search = Search(rng_key, space, progress, _MAX_STEPS)
+        mode = search.mode(1)
         if search.hierarchy is not None:
             return _without_intervals(search, mode)
         if (count := _PER_PARAMETER * len(space.point)) > max_datasets:
@@ -94,13 +89,14 @@ def composite_route(
         return route.run(mode, give_up_early)
 
 
-def composite_start(
-    rng_key: PRNGKeyArray, model: BoundModel, *, progress_bar: bool = True
-) -> Params:
-    """Where a sampler can start, from the mean-field fit alone."""
+def composite_start(rng_key: PRNGKeyArray, space: ParameterSpace, progress_bar: bool) -> Vector:
+    """Where a sampler can start, from a few steps of the mean-field fit alone."""
     with Progress("start", progress_bar) as progress:
-        search = Search(rng_key, model, progress, {}, _MAX_STEPS)
-        return _start(search, search.mode(1))
+        search = Search(rng_key, space, progress, _STARTING_STEPS)
+        try:
+            return _start(search, search.rough_mode())
+        except ValueError:  # the sampler finds its own paths, or says why there are none
+            return space.visited
 
 
 class _Route:
@@ -125,17 +121,14 @@ class _Route:
             if give_up_early and not outcome.converged:
                 return _without_intervals(search, outcome)
             study, outcome = self._settle(replicates, outcome)
-            outcome = search.revalued(outcome, replicates.objective)
-            fit = search.result(outcome)
-            laplace = self._intervals(study, outcome, fit.params)
+            laplace = self._intervals(study, outcome)
         except ValueError as error:
             reason = str(error) if outcome.converged else f"{outcome.message} {error}"
             return _without_intervals(search, outcome, reason)
         found = doubts_of(laplace)
         against = tuple(each.sentence for each in found if each.label not in _NOTES)
-        notes = tuple(each.sentence for each in found if each.label in _NOTES)
-        start = _start(search, outcome) if against else fit.params
-        return Composite(fit, laplace, against, notes, start)
+        z = outcome.point.z
+        return Composite(z, laplace, against, _start(search, outcome) if against else z)
 
     def _settle(self, replicates: Replicates, outcome: Outcome) -> tuple[Study, Outcome]:
         """A precise study, and the estimate that one Newton step from its point gives."""
@@ -174,8 +167,8 @@ class _Route:
         likeness = resemblance(study, draws, result)
         return any(doubts.about_resemblance(self.search.space, likeness, _MARGIN))
 
-    def _intervals(self, study: Study, outcome: Outcome, params: Params) -> GodambeLaplace:
-        space = ParameterSpace(self.search.space.model, params, complete=True)
+    def _intervals(self, study: Study, outcome: Outcome) -> GodambeLaplace:
+        space = self.search.space.at(outcome.point.z)
         own, known = None, []
         if not outcome.converged:
             own, known = (
@@ -186,15 +179,13 @@ class _Route:
 
 
 def _without_intervals(search: Search, outcome: Outcome, reason: str | None = None) -> Composite:
-    outcome = outcome._replace(converged=False, message=reason or outcome.message)
-    return Composite(search.result(outcome), None, (outcome.message,), (), _start(search, outcome))
+    return Composite(outcome.point.z, None, (reason or outcome.message,), _start(search, outcome))
 
 
-def _start(search: Search, outcome: Outcome) -> Params:
+def _start(search: Search, outcome: Outcome) -> Vector:
     if search.hierarchy is None:
-        return search.space.params(_cautious(search, outcome))
-    z = spread_out(search.space, search.hierarchy, outcome.point.z, search.next_key())
-    return search.space.params(z)
+        return _cautious(search, outcome)
+    return spread_out(search.space, search.hierarchy, outcome.point.z, search.next_key())
 
 
 def _cautious(search: Search, outcome: Outcome) -> Vector:

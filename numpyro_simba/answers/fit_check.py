@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from numpyro_simba.answers.states import band
-from numpyro_simba.answers.subject import Estimate, Subject
+from numpyro_simba.answers.subject import Estimate, Subject, subject_at
+from numpyro_simba.answers.tallies import band
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.emissions import Channel, DistributionChannel
 from numpyro_simba.hmm.families import is_binary
-from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.likelihood.partition import make_partition
+from numpyro_simba.likelihood.likelihood import each_alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class FitCheck:
     individuals: pd.DataFrame
 
 
-def _above_zero(values: Array) -> Array:
+def above_zero(values: Array) -> Array:
     return values > 0
 
 
@@ -47,7 +46,7 @@ def check_fit(
     *,
     model_args: tuple[Any, ...] = (),
     model_kwargs: Mapping[str, Any] | None = None,
-    positive: Callable[[Array], Array] = _above_zero,
+    positive: Callable[[Array], Array] = above_zero,
     level: float = 0.95,
     num_draws: int = 200,
     site: str | None = None,
@@ -66,14 +65,19 @@ def check_fit(
         num_draws: The number of simulated data sets.
         site: The factor's name, if the model has several.
     """
-    subject = Subject(rng_key, model, params, model_args, model_kwargs, site)
+    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
+    return check_subject(subject, positive, level, num_draws)
+
+
+def check_subject(
+    subject: Subject, positive: Callable[[Array], Array], level: float, num_draws: int
+) -> FitCheck:
     _, likelihood, obs, key, labels, _ = subject.evaluation
     tested = ~np.isnan(obs)
-    alone = make_partition(None, None, likelihood.hmm.num_individuals)
-    judge = Likelihood.of(likelihood.hmm, alone, likelihood.mean_field().options)
+    judge = each_alone(likelihood)
 
     channels = likelihood.process.channels
-    averaged = np.array([positive is _above_zero and _is_quantitative(each) for each in channels])
+    averaged = np.array([positive is above_zero and _is_quantitative(each) for each in channels])
 
     def statistics(values: Any) -> tuple[Array, Array]:
         summary = (jnp.asarray(positive(values)) & tested).sum(axis=1)
@@ -85,7 +89,9 @@ def check_fit(
     def replicate(z: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         return statistics(subject.at(z, key).replicate(key))
 
-    counts, terms = subject.over_draws(replicate, positive_int("num_draws", num_draws, minimum=2))
+    counts, terms = subject.over(
+        replicate, subject.draws(positive_int("num_draws", num_draws, minimum=2))
+    )
     if np.isnan(terms).any():
         raise ValueError("Some parameter draws make a rate invalid: bound it, or pass fit.params.")
     real_counts, real_terms = jax.device_get(statistics(obs))

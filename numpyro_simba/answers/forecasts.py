@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.experimental import checkify
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba.answers.future_times import future_times
-from numpyro_simba.answers.states import band
-from numpyro_simba.answers.subject import Estimate, Subject
+from numpyro_simba.answers.subject import Estimate, Subject, subject_at
+from numpyro_simba.answers.tallies import Tally, frequencies
 from numpyro_simba.export.labels import storable
-from numpyro_simba.hmm.checks import positive_int, state_index
+from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.hmm.draws import one_hot
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.simulation import INVALID, simulate
 from numpyro_simba.likelihood import histories
@@ -27,7 +28,7 @@ class Forecast:
     """Simulated futures. The first time is the last row of the data.
 
     Attributes:
-        states: State indices with dimensions (draw, time, individual).
+        states: State indices with dimensions (draw, time, individual); -1 for someone absent.
         probabilities: Their frequencies, with dimensions (time, individual, state).
     """
 
@@ -35,10 +36,24 @@ class Forecast:
     probabilities: xr.DataArray
 
     def prevalence(self, state: str, *, level: float = 0.95) -> pd.DataFrame:
-        """The share of the population in a state, by time: `mean`, `low` and `high`."""
-        index = state_index(tuple(self.probabilities["state"].to_numpy().tolist()), state)
-        shares = (self.states == index).mean("individual")
-        return band(shares.to_numpy(), self.states.indexes["time"], level)
+        """The share of those present who are in a state, by time: `mean`, `low` and `high`."""
+        return self._tally().prevalence(state, level)
+
+    def incidence(self, state: str, *, level: float = 0.95) -> pd.DataFrame:
+        """The number in a state who were in another a row earlier: `mean`, `low` and `high`."""
+        return self._tally().incidence(state, level)
+
+    def _tally(self) -> Tally:
+        states, names = self.states.to_numpy(), self.probabilities["state"].to_numpy().tolist()
+        there = states[0] >= 0
+        return Tally.of(states, there[1:] & there[:-1], self.states.indexes["time"], (*names,))
+
+
+class Ends(NamedTuple):
+    """Drawn parameters, with everyone's hidden state at the last row if those were drawn too."""
+
+    z: Float[np.ndarray, "draws parameters"]
+    states: Int[np.ndarray, "draws individuals"] | None
 
 
 def forecast(
@@ -56,7 +71,7 @@ def forecast(
     """Run the model on from the filtered state at the last row.
 
     Each draw takes its own parameters, filters the data with them, and starts each individual from
-    their own probabilities, independently.
+    their own probabilities, independently. `Analysis.forecast` starts from whole drawn histories.
 
     Args:
         rng_key: The source of the draws.
@@ -70,40 +85,48 @@ def forecast(
         num_draws: The number of futures.
         site: The factor's name, if the model has several.
     """
-    subject = Subject(rng_key, model, params, model_args, model_kwargs, site)
+    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
     subject.require_possible()
-    fitted, labels, values = (
-        subject.evaluation.likelihood.hmm,
-        subject.evaluation.labels,
-        subject.space.values,
-    )
+    return run_on(subject, num_steps, future, lambda: Ends(subject.draws(num_draws), None))
+
+
+def run_on(
+    subject: Subject,
+    num_steps: int,
+    future: Callable[[dict[str, Array]], IndividualHMM] | None,
+    ends: Callable[[], Ends],
+) -> Forecast:
+    """`ends` may be slow, so it waits until the rest has been checked."""
+    _, likelihood, _, _, labels, _ = subject.evaluation
+    fitted, values = likelihood.hmm, subject.space.values
     rows = (
         np.arange(positive_int("num_steps", num_steps) + 1, dtype=np.int32) + fitted.num_times - 1
     )
     example = fitted if future is None else future(values(jnp.asarray(subject.space.point, float)))
     _check_future(example, fitted, rows[-2])
 
-    def one_future(z: Array, key: PRNGKeyArray) -> Array:
+    def one_future(z: Array, key: PRNGKeyArray, last: Array | None = None) -> Array:
         filter_key, path_key = jax.random.split(key)
         _, likelihood, obs, filter_key, _, _ = subject.at(z, filter_key)
-        now = histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0]
+        if last is None:
+            now = tuple(histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0].T)
+        else:
+            now = one_hot(last.astype(float), len(likelihood.process.initial))
         hmm = likelihood.hmm if future is None else future(values(z))
-        return simulate(path_key, tuple(now.T), process_of(hmm).dynamics, (), rows).states.astype(
-            jnp.int16
-        )
+        return simulate(path_key, now, process_of(hmm).dynamics, (), rows).states.astype(jnp.int16)
 
-    states = subject.over_draws(one_future, num_draws)
+    states = subject.over(one_future, *(each for each in ends() if each is not None))
     if failed := (states == INVALID).any(axis=(1, 2)).sum():
         raise ValueError(
-            f"In {failed} of {num_draws} draws the data had zero likelihood or a future rate was "
+            f"In {failed} of {len(states)} draws the data had zero likelihood or a future rate was "
             "invalid. Check the rates past the last row, or raise num_simulations."
         )
     times = future_times(labels.times, fitted, example, rows)
     coords = {"time": times, "individual": storable(labels.individuals)}
-    frequencies = np.stack([(states == k).mean(axis=0) for k in range(len(fitted.states))], axis=-1)
+    shares = frequencies(states, len(fitted.states))
     return Forecast(
         xr.DataArray(states, coords, ("draw", *coords)),
-        xr.DataArray(frequencies, coords | {"state": list(fitted.states)}, (*coords, "state")),
+        xr.DataArray(shares, coords | {"state": list(fitted.states)}, (*coords, "state")),
     )
 
 
@@ -115,6 +138,8 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
         raise ValueError(
             f"future returned {hmm!r}, but must keep the states and size of {fitted!r}."
         )
+    if process_of(hmm).declared_of != process_of(fitted).declared_of:
+        raise ValueError("future must keep the stages of each stay, since people are in them.")
     # JAX would silently reuse the last row of an array that is too short.
     law = checkify.checkify(
         lambda t: process_of(hmm).dynamics.law(t, process_of(hmm).initial, False),
@@ -122,6 +147,7 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
     )
     if jax.jit(law)(jnp.int32(last_row))[0].get() is not None:
         raise ValueError(
-            f"The forecast needs row {last_row}, but a dt, weight or rate of the model ends before "
-            f"it. Pass future=, building the model with num_times={last_row + 2} and longer arrays."
+            f"The forecast needs row {last_row}, but a dt, weight, rate, mask or contact list of "
+            f"the model ends before it. Pass future=, building the model with "
+            f"num_times={last_row + 2} and longer arrays."
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 from scipy.special import softmax
 
-from numpyro_simba.answers.subject import Estimate, Subject
+from numpyro_simba.answers.subject import Estimate, subject_at
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood import histories
 
@@ -47,7 +47,7 @@ def check_simulations(
     site: str | None = None,
 ) -> SimulationCheck:
     """Evaluate the factor with `num_keys` keys. The other arguments are as in `check_fit`."""
-    subject = Subject(rng_key, model, params, model_args, model_kwargs, site)
+    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
     subject.require_possible()
     _, likelihood, obs, key, labels, blocks = subject.evaluation
     keys = [subject.next_key() for _ in range(positive_int("num_keys", num_keys, minimum=2))]

@@ -1,49 +1,71 @@
 """Who was in which state, and when."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 from scipy import stats
 
-from numpyro_simba.answers.subject import Estimate, Subject
+from numpyro_simba.answers.drawn_paths import DrawnPaths
+from numpyro_simba.answers.subject import Estimate, Subject, subject_at
+from numpyro_simba.answers.tallies import Tally, frequencies
 from numpyro_simba.export.labels import labelled, storable
+from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.checks import checked_level, state_index
 from numpyro_simba.likelihood import histories
+from numpyro_simba.paths.target import Target, grids_of
 
 
 @dataclass(frozen=True, eq=False)
 class StateEstimates:
     """State probabilities with dimensions (time, individual, state).
 
+    They are NaN for someone absent.
+
     Attributes:
-        filtered: Given the data of the individual's block up to each time.
-        smoothed: Given all of that block's data.
+        filtered: Given the data of the individual's block up to each time, at the estimate.
+        smoothed: From `Analysis.states`, given everyone's data and over the parameters'
+            uncertainty. From `estimate_states`, given all the data of the individual's block.
         observations: The data, with the same labels.
     """
 
     filtered: xr.DataArray
     smoothed: xr.DataArray
     observations: xr.DataArray
+    _tally: Tally | None = field(default=None, repr=False)
 
     def prevalence(self, state: str, *, level: float = 0.95, smoothed: bool = True) -> pd.DataFrame:
-        """The share of the population in a state, by time: `mean`, `low` and `high`.
+        """The share of those present who are in a state, by time: `mean`, `low` and `high`.
 
-        The band treats individuals as independent and the parameters as known.
+        From `Analysis.states` the smoothed band is that of whole drawn histories. Any other treats
+        individuals as independent and the parameters as known, and is too narrow.
         """
+        if smoothed and self._tally is not None:
+            return self._tally.prevalence(state, level)
         probabilities: Any = select_state(
             self.smoothed if smoothed else self.filtered, state
         ).to_pandas()
         variance = (probabilities * (1 - probabilities)).clip(lower=0).sum(axis=1)
         half_width = stats.norm.isf((1 - checked_level(level)) / 2) * np.sqrt(variance)
-        mean, half_width = probabilities.mean(axis=1), half_width / probabilities.shape[1]
+        mean, half_width = probabilities.mean(axis=1), half_width / probabilities.count(axis=1)
         return pd.DataFrame(
             {"mean": mean, "low": mean - half_width, "high": mean + half_width}
         ).clip(0, 1)
+
+    def incidence(self, state: str, *, level: float = 0.95) -> pd.DataFrame:
+        """The number in a state who were in another a row earlier: `mean`, `low` and `high`."""
+        if self._tally is None:
+            raise ValueError(
+                "Incidence needs whole paths, and estimate_states gives each row by itself. Use "
+                "infer(...).states()."
+            )
+        return self._tally.incidence(state, level)
 
 
 def estimate_states(
@@ -65,26 +87,36 @@ def estimate_states(
         model_kwargs: Its keyword arguments.
         site: The factor's name, if the model has several.
     """
-    subject = Subject(rng_key, model, params, model_args, model_kwargs, site)
+    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
     subject.require_possible()
-    _, likelihood, obs, key, labels, _ = subject.evaluation
+    _, likelihood, obs, key, _, _ = subject.evaluation
+    smoothed = likelihood.process.declared_shares(histories.smoothed(likelihood, obs, key))
+    return _estimates(subject.evaluation, smoothed, None)
+
+
+def states_from_paths(subject: Subject, target: Target, drawn: DrawnPaths) -> StateEstimates:
+    # Mean field in logarithms filters any data that the model can produce.
+    likelihood = subject.evaluation.likelihood.mean_field().with_options(log_space=True)
+    states, times = likelihood.hmm.states, pd.Index(storable(subject.evaluation.labels.times))
+    grid = grids_of(target, jnp.asarray(subject.space.point, float))[subject.index]
+    declared = np.asarray(jax.vmap(grid.declare)(drawn.paths[subject.index]))
+    smoothed = grid.spread(jnp.asarray(frequencies(declared, len(states)), float), jnp.nan)
+    tally = Tally.of(declared, np.asarray(grid.staying), times.rename("time"), states)
+    return _estimates(subject.evaluation._replace(likelihood=likelihood), smoothed, tally)
+
+
+def _estimates(evaluation: Evaluation, smoothed: Any, tally: Tally | None) -> StateEstimates:
+    _, likelihood, obs, key, labels, _ = evaluation
     coords = {
         "time": storable(labels.times),
         "individual": storable(labels.individuals),
         "state": list(likelihood.hmm.states),
     }
-    both = histories.filtered(likelihood, obs, key)[0], histories.smoothed(likelihood, obs, key)
-    filtered, smoothed = (xr.DataArray(np.asarray(each), coords, tuple(coords)) for each in both)
-    return StateEstimates(filtered, smoothed, labelled(subject.evaluation, obs))
+    filtered = likelihood.process.declared_shares(histories.filtered(likelihood, obs, key)[0])
+    both = (xr.DataArray(np.asarray(each), coords, tuple(coords)) for each in (filtered, smoothed))
+    return StateEstimates(next(both), next(both), labelled(evaluation, obs), tally)
 
 
 def select_state(probabilities: xr.DataArray, state: str) -> xr.DataArray:
     states = tuple(probabilities["state"].to_numpy().tolist())
     return probabilities.isel(state=state_index(states, state), drop=True)
-
-
-def band(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-    """The mean and central interval of draws along the first axis."""
-    tail = (1 - checked_level(level)) / 2
-    low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
-    return pd.DataFrame({"mean": draws.mean(axis=0), "low": low, "high": high}, index=index)

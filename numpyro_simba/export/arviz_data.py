@@ -23,7 +23,7 @@ Group = dict[str, xr.DataArray]
 Rows = dict[str, Any]
 
 
-def to_arviz(
+def arviz_groups(
     objective: Objective,
     z: Float[np.ndarray, "chains draws parameters"],
     rng_key: PRNGKeyArray,
@@ -31,7 +31,7 @@ def to_arviz(
     posterior_predictive: bool,
     coords: Mapping[str, Sequence[Any]],
     dims: Mapping[str, Sequence[str]],
-) -> Any:
+) -> dict[str, xr.Dataset]:
     space, next_key = objective.space, split_keys(rng_key)
     flat, shared_key = z.reshape(-1, z.shape[-1]), next_key()
     targets = space.weighting.targets(space.evaluations)
@@ -164,9 +164,7 @@ def _informative(name: str, terms: xr.DataArray, taken: set[Any]) -> xr.DataArra
     return terms[..., varies].rename({dim: f"{name}_{dim}"} if dim in taken else {})
 
 
-def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> Any:
-    import arviz  # slow to import, and needed nowhere else
-
+def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
     numbered = dict(zip(DRAWS, map(np.arange, shape), strict=True))
     datasets: dict[str, Any] = {}
     for name, group in groups.items():
@@ -178,6 +176,20 @@ def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> Any:
         if group:
             dataset = xr.Dataset(group, attrs={"inference_library": "numpyro_simba"})
             datasets[name] = dataset.assign_coords({} if name.endswith("_data") else numbered)
+    return datasets
+
+
+def sample_stats(stats: Mapping[str, Float[np.ndarray, "chains draws"]]) -> dict[str, xr.Dataset]:
+    """The group of that name, if there are any."""
+    group = {name: xr.DataArray(values, dims=DRAWS) for name, values in stats.items()}
+    return _assembled(
+        {"sample_stats": group}, np.shape(next(iter(stats.values()), np.zeros((0, 0))))
+    )
+
+
+def as_arviz(datasets: Mapping[str, xr.Dataset]) -> Any:
+    import arviz  # slow to import, and needed nowhere else
+
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xr.DataTree.from_dict({name: without_slashes(each) for name, each in datasets.items()})

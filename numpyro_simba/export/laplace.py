@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.export.arviz_data import to_arviz
+from numpyro_simba.export.arviz_data import arviz_groups, as_arviz
 from numpyro_simba.godambe.laplace import Laplace, draw_unconstrained, objective_of
 from numpyro_simba.hmm.checks import positive_int
 
@@ -61,12 +61,5 @@ class GodambeLaplace(Laplace):
         """
         shape = positive_int("num_chains", num_chains), positive_int("num_draws", num_draws)
         z = draw_unconstrained(self, rng_key, shape[0] * shape[1]).reshape(*shape, -1)
-        return to_arviz(
-            objective_of(self),
-            z,
-            rng_key,
-            log_likelihood,
-            posterior_predictive,
-            coords or {},
-            dims or {},
-        )
+        options = log_likelihood, posterior_predictive, coords or {}, dims or {}
+        return as_arviz(arviz_groups(objective_of(self), z, rng_key, *options))

@@ -29,10 +29,10 @@ from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.observations import (
     NO_OBSERVATIONS,
-    check_support,
     event_shape,
     labels_of,
     shaped_observations,
+    supported,
 )
 from numpyro_simba.likelihood.options import (
     FeedbackName,
@@ -217,7 +217,7 @@ class SimBaCLFactor(dist.Distribution):
         values = shaped_observations(self.hmm, None if obs is self._unobserved_draw else obs)
         labels, key = labels_of(self.hmm, obs), self._key(name)
         values, counted = apply_masks(masks, self._likelihood, values)
-        check_support(self.hmm, values, labels)
+        values = supported(self.hmm, values, labels)
 
         def evaluate(values: Any) -> Array:
             evaluation = Evaluation(name, self._likelihood, values, key, labels, self._block_labels)

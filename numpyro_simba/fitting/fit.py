@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import optax
 from jaxtyping import PRNGKeyArray
 
@@ -11,12 +12,12 @@ from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.bias import rough_count, solve_unbiased
 from numpyro_simba.fitting.search import MAPResult, Search
 from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.hmm.step_length import long_step_warning
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import is_exact
 from numpyro_simba.program.sites import BoundModel
+from numpyro_simba.program.space import ParameterSpace, Vector
 from numpyro_simba.program.warning import InferenceWarning
-
-__all__ = ["MAPResult", "fit_map"]
 
 # The mean score is then known to 0.07 of its standard deviation.
 _NUM_DATASETS = 200
@@ -55,8 +56,8 @@ def fit_map(
         progress_bar: Whether to show progress.
 
     Warns:
-        InferenceWarning: If the fit did not converge, the bias could not be removed, or the model
-            is hierarchical, so that its joint mode is no estimate.
+        InferenceWarning: If the fit did not converge, the bias could not be removed, the model is
+            hierarchical, so that its joint mode is no estimate, or its steps are too long.
 
     Raises:
         ValueError: If the likelihood is zero or invalid wherever the fit tries to start.
@@ -66,8 +67,9 @@ def fit_map(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must come from Optax, like optax.adam(0.1), got {optimizer!r}.")
     bound = BoundModel.of(model, model_args, model_kwargs)
+    space = ParameterSpace(bound, init_params or {}, complete=False)
     with Progress("fit_map", progress_bar) as progress:
-        search = Search(rng_key, bound, progress, init_params or {}, max_steps)
+        search = Search(rng_key, space, progress, max_steps)
         if optimizer is None:
             outcome = search.mode(num_starts)
         else:
@@ -82,7 +84,15 @@ def fit_map(
         warnings.warn(
             f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2
         )
+    for sentence in long_steps(space, outcome.point.z) if outcome.converged else ():
+        warnings.warn(sentence, InferenceWarning, stacklevel=2)
     return search.result(outcome)
+
+
+def long_steps(space: ParameterSpace, z: Vector) -> list[str]:
+    """A sentence for each factor whose steps are long beside its stays at z."""
+    evaluations = space.run(z, jax.random.key(0)).evaluations
+    return [*filter(None, (long_step_warning(each.likelihood.hmm) for each in evaluations))]
 
 
 def _without_bias(search: Search, start: Outcome, finish: Callable[[Outcome], Outcome]) -> Outcome:

@@ -1,9 +1,8 @@
 """The stages of a fit, which `fit_map` and the composite route put together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import optax
@@ -18,11 +17,11 @@ from numpyro_simba.fitting.plateau import beyond_plateau
 from numpyro_simba.fitting.root import find_root
 from numpyro_simba.fitting.starts import Starts
 from numpyro_simba.likelihood.likelihood import Likelihood
+from numpyro_simba.program.differences import square_root
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective, Point
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import Replicates, Simulator
-from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
 
 # A simulated score that has not settled after this many Newton steps is not going to.
@@ -63,15 +62,10 @@ class Search:
     """
 
     def __init__(
-        self,
-        rng_key: PRNGKeyArray,
-        model: BoundModel,
-        progress: Progress,
-        init_params: Mapping[str, Any],
-        max_steps: int,
+        self, rng_key: PRNGKeyArray, space: ParameterSpace, progress: Progress, max_steps: int
     ) -> None:
         self.next_key, self.progress, self.max_steps = split_keys(rng_key), progress, max_steps
-        self.space = space = ParameterSpace(model, init_params, complete=False)
+        self.space = space
         if not space.names:
             raise ValueError("The model has no numpyro.sample or numpyro.param site to fit.")
         self.objective = self.smooth = Objective(space)
@@ -113,6 +107,18 @@ class Search:
         while starts.is_stranded(outcomes[self._best]) and (rescue := next(rescues, None)):
             try_from(rescue)
         return outcomes[self._best]
+
+    def rough_mode(self) -> Outcome:
+        """Where `max_steps` steps uphill lead, off any plateau. It need not be the top."""
+        if self.hierarchy is not None:
+            return self._with_scales_held(self.hierarchy)
+        first, key = self.starts.first, self.starts.key
+        start = max([first, *beyond_plateau(self.smooth, first.z, key)], key=lambda x: x.value)
+        self.progress.expect(self.max_steps)
+        end = climb(
+            self.smooth.with_key(key), start, self.max_steps, self._reporter(0, self.smooth)
+        )
+        return Outcome(end.point, square_root(end.inverse), False, "")
 
     def root(self, mode: Outcome) -> Outcome:
         """From the mean-field mode to the root of the model's own score."""

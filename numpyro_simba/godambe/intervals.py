@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool
 from scipy import stats
 
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.godambe.sandwich import Sandwich
-from numpyro_simba.hmm.checks import checked_level
 from numpyro_simba.program.differences import square_root
-from numpyro_simba.program.space import ParameterSpace, Params, call_staged, map_staged
+from numpyro_simba.program.space import (
+    ParameterSpace,
+    Params,
+    call_staged,
+    element_names,
+    map_staged,
+)
 
 # Quantiles come from 2^13 quasi-random draws, or fewer if they would hold more numbers than this.
 _MOST_NUMBERS = 2**26
@@ -27,13 +33,23 @@ class Description(NamedTuple):
     high: Any
 
 
-def describe_sites(
-    space: ParameterSpace, sandwich: Sandwich, level: float
-) -> dict[str, Description]:
-    """A site that maps each coordinate by itself gets the exact ends. Others get quantiles."""
-    half_width = stats.norm.isf((1 - checked_level(level)) / 2) * np.sqrt(
-        np.diag(sandwich.covariance)
+def table_of(sites: dict[str, Description]) -> pd.DataFrame:
+    """A row for each element."""
+    return pd.concat(
+        pd.DataFrame(
+            {column: np.ravel(values) for column, values in each._asdict().items()},
+            index=element_names(name, np.shape(each.estimate)),
+        )
+        for name, each in sites.items()
     )
+
+
+def describe_sites(space: ParameterSpace, sandwich: Sandwich, level: Any) -> dict[str, Description]:
+    """A site that maps each coordinate by itself gets the exact ends. Others get quantiles.
+
+    An array of levels gives the ends a leading axis.
+    """
+    half_width = np.multiply.outer(stats.norm.isf((1 - level) / 2), sandwich.errors)
     lows, highs = (space.constrain(space.point + side * half_width) for side in (-1, 1))
     centre = space.constrain(space.point)
     jacobians = jax.device_get(jacobian(space.values, jnp.asarray(space.point, float)))
@@ -64,9 +80,9 @@ def dependence(space: ParameterSpace) -> Bool[np.ndarray, "elements parameters"]
 
 
 def describe(
-    space: ParameterSpace, sandwich: Sandwich, function: Callable[[Params], Any], level: float
+    space: ParameterSpace, sandwich: Sandwich, function: Callable[[Params], Any], level: Any
 ) -> Description:
-    tail = (1 - checked_level(level)) / 2
+    tail = (1 - level) / 2
     quantity = stage_quantity(space, function)
     estimate, slopes = linearised(space, quantity)
     count = 2 ** int(np.clip(np.log2(_MOST_NUMBERS / max(estimate.size, 1)), 8, 13))

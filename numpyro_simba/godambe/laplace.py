@@ -14,11 +14,11 @@ from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.godambe.region import Region
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.hmm.checks import checked_level, positive_int
 from numpyro_simba.program.differences import square_root, standardised_eigh
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective, Square
-from numpyro_simba.program.space import Params, Vector, element_names
+from numpyro_simba.program.space import Params, Vector, require_inside
 
 
 class Laplace:
@@ -51,28 +51,21 @@ class Laplace:
 
     def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Each site's constrained `(low, high)`, `numpyro.deterministic` sites included."""
-        described = intervals.describe_sites(self._space, self._sandwich, level)
+        described = describe_at(self, checked_level(level))
         return {name: (each.low, each.high) for name, each in described.items()}
 
     def derived_interval(
         self, function: Callable[[Params], Any], level: float = 0.95
     ) -> tuple[Any, Any]:
         """The `(low, high)` of a JAX function of the sites' values."""
-        return intervals.describe(self._space, self._sandwich, function, level)[2:]
+        return intervals.describe(self._space, self._sandwich, function, checked_level(level))[2:]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per element of each site: its estimate, standard error and interval.
 
         If there are `doubts`, a last column of that name says which of them touch each row.
         """
-        tables = [
-            pd.DataFrame(
-                {column: np.ravel(values) for column, values in each._asdict().items()},
-                index=element_names(name, np.shape(each.estimate)),
-            )
-            for name, each in intervals.describe_sites(self._space, self._sandwich, level).items()
-        ]
-        table = pd.concat(tables)
+        table = intervals.table_of(describe_at(self, checked_level(level)))
         if self._doubts:
             table["doubts"] = [
                 "; ".join(
@@ -89,10 +82,7 @@ class Laplace:
         Its size is Hotelling's, which allows for V being estimated from simulated data sets.
         """
         z = self._space.unconstrain({k: [v] for k, v in params.items()})[0]
-        if not np.isfinite(z).all():
-            names = ", ".join(np.array(self.names)[~np.isfinite(z)])
-            raise ValueError(f"The values given for {names} are not strictly inside the support.")
-        return region_of(self).contains(z, level)
+        return region_of(self).contains(require_inside(z, self._space.names), level)
 
     def sample(self, rng_key: PRNGKeyArray, n: int = 1000) -> Params:
         """Constrained draws of the parameter sites, along a leading axis."""
@@ -136,6 +126,10 @@ class Laplace:
 
     def __repr__(self) -> str:
         return f"GodambeLaplace(method={self.method!r}, names={self.names})"
+
+
+def describe_at(laplace: Laplace, levels: Any) -> dict[str, intervals.Description]:
+    return intervals.describe_sites(laplace._space, laplace._sandwich, levels)
 
 
 def region_of(laplace: Laplace) -> Region:

@@ -69,12 +69,6 @@ class Slots:
         own = jnp.where(self.filled, values, 0.0)
         return jax.ops.segment_sum(own.ravel(), self.occupant.ravel(), self.size)
 
-    def unpack(self, values: Any, absent: Any) -> Array:
-        """From (times, slots, ...) to (times, individuals, ...)."""
-        rows = np.arange(len(self.occupant))[:, None]
-        whole = jnp.full((len(rows), self.size, *values.shape[2:]), absent, values.dtype)
-        return whole.at[rows, jnp.where(self.filled, self.occupant, self.size)].set(values)
-
 
 def pack(process: Process) -> Slots | None:
     """None if packing would not pay, or if some part of the model needs the whole population."""

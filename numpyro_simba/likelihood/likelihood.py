@@ -22,7 +22,7 @@ from numpyro_simba.likelihood.beliefs import PerBlock
 from numpyro_simba.likelihood.evidence import Observations, evidence
 from numpyro_simba.likelihood.layout import Layout, make_layout
 from numpyro_simba.likelihood.options import Options
-from numpyro_simba.likelihood.partition import Partition
+from numpyro_simba.likelihood.partition import Partition, make_partition
 from numpyro_simba.likelihood.recursion import Problem
 from numpyro_simba.likelihood.schedule import Schedule, make_schedule
 
@@ -81,9 +81,6 @@ class Likelihood:
     def emissions(self, obs: Observations) -> tuple[list[Grid], Float[Array, " individuals"]]:
         """Each hidden state's likelihood terms (logs if `log_space`), and a shared log factor."""
         process = self.process
-        if process.present is not None:
-            # No emission supports infinity, so a result for someone absent gives NaN.
-            obs = jnp.where(process.present[..., None] | jnp.isnan(obs), obs, jnp.inf)
         terms, offset = evidence(process.channels, len(self.hmm.states), obs, self.log_space)
         return [terms[state] for state in process.declared_of], offset
 
@@ -121,6 +118,12 @@ class Likelihood:
 
     def _per_block(self, values: Float[Array, " individuals"]) -> PerBlock:
         return jax.ops.segment_sum(values, self.layout.block_of, self.layout.num_blocks)
+
+
+def each_alone(likelihood: Likelihood) -> Likelihood:
+    """By mean field, with every individual as a block."""
+    alone = make_partition(None, None, likelihood.hmm.num_individuals)
+    return Likelihood.of(likelihood.hmm, alone, likelihood.mean_field().options)
 
 
 def _words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:

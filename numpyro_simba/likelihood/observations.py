@@ -59,9 +59,7 @@ def event_shape(hmm: IndividualHMM) -> tuple[int, ...]:
 
 
 def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
-    values = shaped_observations(hmm, obs)
-    check_support(hmm, values, labels_of(hmm, obs))
-    return values
+    return supported(hmm, shaped_observations(hmm, obs), labels_of(hmm, obs))
 
 
 def shaped_observations(hmm: IndividualHMM, obs: Any) -> Observations:
@@ -78,16 +76,21 @@ def shaped_observations(hmm: IndividualHMM, obs: Any) -> Observations:
     return values
 
 
-def check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> None:
-    if is_traced(values):
-        return
-    check_attendance(process_of(hmm).present, values, labels.place)
+def supported(hmm: IndividualHMM, values: Observations, labels: Labels) -> Observations:
+    """The values, once checked. Traced ones that are wrong will give a NaN likelihood."""
+    values = check_attendance(process_of(hmm).present, values, labels.place)
+    if not is_traced(values):
+        _check_support(hmm, values, labels)
+    return values
+
+
+def _check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> None:
     for c, channel in enumerate(process_of(hmm).channels):
         column = values[..., c]
         with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
-            supported = known(_on_each(channel.supports, column))
+            allowed = known(_on_each(channel.supports, column))
         # A support that moves with the parameters is not known yet.
-        bad = np.isinf(column) if supported is None else ~(supported | np.isnan(column))
+        bad = np.isinf(column) if allowed is None else ~(allowed | np.isnan(column))
         if bad.any():
             place = tuple(np.argwhere(bad)[0])
             where = f" in channel {labels.channels[c]}" if len(labels.channels) > 1 else ""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from numpyro_simba._tracing.rows import for_all_rows
+from numpyro_simba._tracing.rows import for_all
 from numpyro_simba.hmm.draws import draw_from, draw_next, one_hot, propagate
 from numpyro_simba.hmm.dynamics import Law, Occupancy
 from numpyro_simba.hmm.emissions import Grid, safe_log
@@ -71,7 +71,7 @@ def log_likelihoods(
 
     start, first_gain = correct(tuple(map(as_belief, slots.initial)), [e[0] for e in emissions])
     examples = (start, from_belief(Noise(own_words[0], words[:2]), start)), words[:2], start
-    rest, prepared = for_all_rows(step, jnp.arange(num_times - 1, dtype=jnp.int32), *examples)
+    rest, prepared = for_all(step, (jnp.arange(num_times - 1, dtype=jnp.int32),), *examples)
     later = tuple(each[1:] for each in emissions)
 
     def one_simulation(number: Array) -> Float[Array, " individuals"]:

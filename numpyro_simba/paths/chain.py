@@ -41,8 +41,20 @@ def start_chain(z: Position, paths: tuple[Paths, ...], tunings: tuple[Any, ...])
     unknown = jnp.zeros(()) + jnp.nan
     adaptation = start_adaptation(len(z))
     chain = Chain(jnp.zeros((), jnp.int32), z, unknown, z * unknown, paths, tunings, adaptation)
-    # Weakly typed leaves would change type in the first iteration, and force a second compilation.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), chain)
+    return _strong(chain)
+
+
+def _strong(tree: Any) -> Any:
+    """Weakly typed leaves would change type in the first iteration, and be compiled for twice."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+@jax.jit
+def blank_paths(target: Target, z: Position) -> tuple[tuple[Paths, ...], tuple[Any, ...]]:
+    populations = target.populations(z)
+    paths = tuple(jnp.zeros(each.emissions[0].shape, jnp.int8) for each in populations)
+    every = zip(target.sweepers, paths, populations, strict=True)
+    return paths, _strong(tuple(sweeper.start(p, each.num_states) for sweeper, p, each in every))
 
 
 @jax.jit
@@ -57,7 +69,7 @@ def sweep_all(
     keys = jax.random.split(rng_key, len(paths))
     each = zip(target.sweepers, keys, target.populations(z), paths, tunings, strict=True)
     moved, tuned, shares = zip(*(s.sweep(*rest, leniency) for s, *rest in each), strict=True)
-    return moved, tuned, sum(shares) / len(shares)
+    return _strong((moved, tuned, sum(shares) / len(shares)))
 
 
 def advance(
@@ -67,6 +79,14 @@ def advance(
     sweep_key, move_key = _split(rng_key)
     swept = sweep_all(sweep_key, target, chain.position, chain.paths, chain.tunings, Leniency())
     return _after_sweep(move_key, target, chain, *swept, num_warmup, target_accept_prob)
+
+
+def compile_step(target: Target, z: Position) -> None:
+    """Have ready the part of `advance` that follows the sweep."""
+    paths, tunings = blank_paths(target, z)
+    chain, key = start_chain(z, paths, tunings), jax.random.key(0)
+    swept = paths, chain.tunings, jnp.ones((), z.dtype)
+    _after_sweep.lower(key, target, chain, *swept, 0, 0.5).compile()
 
 
 @jax.jit

@@ -1,71 +1,89 @@
-"""Whom each individual reaches, in slabs of equal width, and pressures pushed along them.
+"""Contacts that never change, and the pressures pushed along them.
 
 Only tiles in which someone is sending are visited, so a local outbreak costs its own size.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
+from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba._tracing.records import record
-from numpyro_simba.paths.steps import Series
+from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.hmm.mixing.views import weights_of
+from numpyro_simba.likelihood.moment import remainder
+from numpyro_simba.paths.inputs import Input
+from numpyro_simba.paths.laws import law_of_some
+from numpyro_simba.paths.population import Population
+from numpyro_simba.paths.slabs import Carry, Reach, Slabs, Weigher, in_slabs
+from numpyro_simba.paths.steps import Codes, Series, log_ratio, probability, tile_width
 
-Carry = TypeVar("Carry")
-# One pressure's mixing weight for each entry of `Contacts.receivers`.
-Reach = Float[Array, "slabs width"]
 Tiles = Bool[Array, "senders tiles"]
 
 _TILES_AT_ONCE = 16
 
 
 @record
-class Contacts:
-    """A hub takes many slabs, so it pads nobody else.
-
-    Attributes:
-        receivers: Padded with the sender, whose weight on themselves is 0. The last slab is empty.
-        senders: Whose each slab is.
-        starts: Individual m has the slabs from `starts[m]` up to `starts[m + 1]`.
-    """
-
-    receivers: Int[Any, "slabs width"]
-    senders: Int[Any, " slabs"]
-    starts: Int[Any, " individuals_and_one"]
+class Contacts(Slabs):
+    """Contacts that hold at every step. The entries are the receivers."""
 
     @staticmethod
     def of(reached: scipy.sparse.csr_array) -> "Contacts":
-        degrees = np.diff(reached.indptr)
-        width = int(min(np.clip(degrees.mean() // 32 * 8, 8, 256), max(degrees.max(), 1)))
-        starts = np.append(0, np.cumsum(-(-degrees // width)))
-        senders = np.append(np.repeat(np.arange(len(degrees)), np.diff(starts)), 0)
-        receivers = np.repeat(senders, width)
-        first = np.repeat(starts[:-1] * width - reached.indptr[:-1], degrees)
-        receivers[first + np.arange(reached.nnz)] = reached.indices
-        arrays = receivers.reshape(-1, width), senders, starts
-        return Contacts(*(each.astype(np.int32) for each in arrays))
+        return Contacts(*in_slabs(reached, own=np.arange(reached.shape[0]), widest=256))
 
-    def fold(
-        self, senders: Int[Array, " senders"], add: Callable[[Array, Carry], Carry], start: Carry
-    ) -> Carry:
-        """Run `add(slabs, total)` on the senders' first slabs, then on their second, and so on."""
-        first, end = self.starts[senders], self.starts[senders + 1]
+    def reach(self, mixing: Matrix, num_times: int) -> Reach:
+        senders = np.broadcast_to(self.senders[:, None], self.entries.shape)
+        return weights_of(mixing, 0, self.entries, senders, self.size)
 
-        def step(k: Array, total: Carry) -> Carry:
-            return add(jnp.where(first + k < end, first + k, len(self.senders) - 1), total)
+    def pressure(self, source: Input, reach: Reach, codes: Codes) -> Series:
+        sending, amounts = source.sent(codes)
+        return _pressure_from(self, reach, amounts, _tiles(sending, source.num_times))
 
-        return jax.lax.fori_loop(0, (end - first).max(), step, start)
+    def push(
+        self, reach: Reach, senders: Array, changes: Series, num_times: int, into: Series
+    ) -> Series:
+        return _push(self, reach, senders, changes, _tiles(changes != 0, num_times), into)
+
+    def weigher(self, population: Population, chunk: int, floor: Any) -> Weigher:
+        dynamics: Any = population.dynamics
+        width = self.entries.shape[1]
+        law = law_of_some(dynamics, chunk * width, population.num_times)
+
+        def weigh(members: Array, changes: list[Series], codes: Codes, pressures: Any) -> Series:
+            def add(slabs: Array, total: Array) -> Array:
+                receivers = self.entries[slabs]
+                is_padding = (receivers == self.senders[slabs, None]).ravel()
+                index = receivers.ravel()
+                actual = [jnp.maximum(pressure[index], 0) for pressure in pressures]
+                supposed = [
+                    remainder(
+                        value, -(reach[slabs][..., None] * more[:, None]).reshape(value.shape)
+                    )
+                    for value, reach, more in zip(actual, population.extras, changes, strict=True)
+                ]
+                new, old = (
+                    probability(law(values, index, is_padding), codes[index])
+                    for values in (supposed, actual)
+                )
+                return total + jnp.where(is_padding[:, None], 0.0, log_ratio(new, old, floor))
+
+            zeros = jnp.zeros((width * chunk, codes.shape[1]))
+            total = as_one_kernel(lambda: self.fold(members, add, zeros))
+            return total.reshape(chunk, width, -1).sum(axis=1)
+
+        return weigh
 
 
-def tiles_with(cells: Bool[Array, "senders steps"], width: int) -> Tiles:
-    return cells.reshape(len(cells), -1, width).any(axis=-1)
+def _tiles(cells: Bool[Array, "senders steps"], num_times: int) -> Tiles:
+    return cells.reshape(len(cells), -1, tile_width(num_times)).any(axis=-1)
 
 
-def push(
+def _push(
     contacts: Contacts, reach: Reach, senders: Array, amounts: Series, active: Tiles, into: Series
 ) -> Series:
     """Add to the pressures what the senders send in the active tiles."""
@@ -80,9 +98,11 @@ def push(
 
 
 @jax.custom_vjp
-def pressure_from(contacts: Contacts, reach: Reach, amounts: Series, active: Tiles) -> Series:
-    """`push` from everyone. Its loops have no fixed length, so the derivative is written out."""
-    return push(contacts, reach, jnp.arange(len(amounts)), amounts, active, jnp.zeros_like(amounts))
+def _pressure_from(contacts: Contacts, reach: Reach, amounts: Series, active: Tiles) -> Series:
+    """`_push` from everyone. Its loops have no fixed length, so the derivative is written out."""
+    return _push(
+        contacts, reach, jnp.arange(len(amounts)), amounts, active, jnp.zeros_like(amounts)
+    )
 
 
 def _pull(inputs: tuple[Contacts, Reach, Series, Tiles], slopes: Series) -> tuple[Any, ...]:
@@ -102,7 +122,7 @@ def _pull(inputs: tuple[Contacts, Reach, Series, Tiles], slopes: Series) -> tupl
     return None, by_reach, by_tile.reshape(amounts.shape), None
 
 
-pressure_from.defvjp(lambda *inputs: (pressure_from(*inputs), inputs), _pull)
+_pressure_from.defvjp(lambda *inputs: (_pressure_from(*inputs), inputs), _pull)
 
 
 def _over_tiles(
@@ -120,7 +140,7 @@ def _over_tiles(
         index = jnp.where(is_real, batches[number], batches[number, 0])
 
         def slab(slabs: Array, total: Carry) -> Carry:
-            cells = contacts.receivers[slabs] * num_tiles + (index % num_tiles)[:, None]
+            cells = contacts.entries[slabs] * num_tiles + (index % num_tiles)[:, None]
             return add(index, is_real, slabs, cells, total)
 
         return contacts.fold(senders[index // num_tiles], slab, total)

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.hmm.draws import one_hot
 from numpyro_simba.hmm.dynamics import KernelDynamics
-from numpyro_simba.paths.chain import Chain, start_chain, sweep_all
+from numpyro_simba.paths.chain import Chain, blank_paths, start_chain, sweep_all
 from numpyro_simba.paths.population import Leniency, Population, cell_terms
 from numpyro_simba.paths.redraw import backward_messages, choose
 from numpyro_simba.paths.steps import LOG_ZERO, Paths, along, floored_log, over_steps
-from numpyro_simba.paths.target import Position, Target
+from numpyro_simba.paths.target import Position, Target, grids_of
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.space import ParameterSpace
 
@@ -38,7 +38,7 @@ def first_chain(
         ValueError: If none can be found, naming an individual and a time.
     """
     next_key, starts = split_keys(rng_key), [jnp.asarray(z, float) for z in starts]
-    blank, tunings = _blank(target, starts[0])
+    blank, tunings = blank_paths(target, starts[0])
     best: list[np.ndarray] = []
 
     def sweep(z: Position, paths: Any, leniency: Leniency) -> Any:
@@ -69,19 +69,11 @@ def first_chain(
             is_sound = not _count(jax.device_get(_impossible(target, z, settled)[1]))
             return start_chain(z, settled if is_sound else paths, tunings)
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
-    raise ValueError(f"{problem} {_diagnose(space, starts[0], best)}")
+    raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
 
 
 def _count(faults: list[np.ndarray]) -> int:
     return sum(int(cells.sum()) for cells in faults)
-
-
-@jax.jit
-def _blank(target: Target, z: Position) -> tuple[tuple[Paths, ...], tuple[Any, ...]]:
-    populations = target.populations(z)
-    paths = tuple(jnp.zeros(each.emissions[0].shape, jnp.int8) for each in populations)
-    every = zip(target.sweepers, paths, populations, strict=True)
-    return paths, tuple(sweeper.start(p, each.num_states) for sweeper, p, each in every)
 
 
 @jax.jit
@@ -119,7 +111,9 @@ def _steered(tilt: float, rng_key: PRNGKeyArray, population: Population) -> Path
         rewards = jnp.asarray(np.isin(np.arange(num_states), sources), float)
     anything = (jnp.full(size, 1 / num_states),) * num_states
     generous = over_steps(lambda t: dynamics.law(t, anything, False), population.num_times)
-    weights = [w + tilt * r for w, r in zip(population.own_weights(slice(None)), rewards, strict=True)]
+    weights = [
+        w + tilt * r for w, r in zip(population.own_weights(slice(None)), rewards, strict=True)
+    ]
     messages = jnp.stack(backward_messages(generous, weights, -1e4)).transpose(2, 0, 1)
     uniforms = jax.random.uniform(rng_key, (population.num_times, size))
 
@@ -140,7 +134,7 @@ def _steered(tilt: float, rng_key: PRNGKeyArray, population: Population) -> Path
     return jnp.concatenate([first[None], later]).T.astype(jnp.int8)
 
 
-def _diagnose(space: ParameterSpace, z: Position, faults: list[np.ndarray]) -> str:
+def _diagnose(space: ParameterSpace, target: Target, z: Position, faults: list[np.ndarray]) -> str:
     try:
         evaluations = space.run(z, jax.random.key(0)).evaluations
     except ValueError as error:
@@ -150,8 +144,9 @@ def _diagnose(space: ParameterSpace, z: Position, faults: list[np.ndarray]) -> s
         evaluation = evaluation._replace(likelihood=generous)
         if (fault := explain(evaluation, evaluation.run())) is not None:
             return fault
-    for evaluation, cells in zip(evaluations, faults, strict=False):
-        for row, individual in np.argwhere(cells.T)[:1]:
+    for evaluation, grid, cells in zip(evaluations, grids_of(target, z), faults, strict=False):
+        for row, column in np.argwhere(cells.T)[:1]:
+            individual = grid.individuals(row, column)
             return (
                 f"Each individual's data are possible alone, but in the best paths found nothing "
                 f"explains the state of {evaluation.labels.place(row, individual)}. Check the "

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Int
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Pressure
@@ -39,6 +39,12 @@ class Input(NamedTuple):
     def sending(self, codes: Codes) -> Series:
         """The padding counts as the first state, so that a kernel sees only valid populations."""
         return starts_in(jnp.maximum(codes, 0), self.sources, self.num_states).astype(float)
+
+    def sent(self, codes: Codes) -> tuple[Bool[Array, "individuals steps"], Series]:
+        """Who is a source at each real step, and with what weight."""
+        pressure: Any = self.pressure
+        sending = starts_in(codes, self.sources, self.num_states)
+        return sending, jnp.where(sending, over_steps(pressure.weight_at, self.num_times), 0.0)
 
     def of(self, sending: Series) -> Series:
         if (pressure := self.pressure) is None:

@@ -11,16 +11,18 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from numpyro_simba._tracing.records import is_traced
+from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.paths.chain import Chain, advance
+from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.parameters import TARGET_ACCEPT_PROB, Adaptation
 from numpyro_simba.paths.starts import InitStrategy, chain_from, outside_any_trace
-from numpyro_simba.paths.target import Position, Target
+from numpyro_simba.paths.target import Position, Target, grids_of
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params
 
 
 class PathGibbsState(NamedTuple):
-    """The fields that `PathGibbs` documents. `chain` is the sampler's own."""
+    """The fields that `PathGibbs` documents. Those from `declared` on are its own."""
 
     i: Int[Array, ""]
     z: Params
@@ -32,11 +34,24 @@ class PathGibbsState(NamedTuple):
     energy: Float[Array, ""]
     path_accept_prob: Float[Array, ""]
     mean_accept_prob: Float[Array, ""]
-    paths: dict[str, Int[Array, "times individuals"]]
-    counts: dict[str, Int[Array, "times states"]]
-    probabilities: dict[str, Float[Array, "times individuals states"]]
+    declared: dict[str, Int[Array, "times columns"]]
+    shares: dict[str, Float[Array, "times columns states"]]
+    grids: dict[str, Grid]
     chain: Chain
     rng_key: PRNGKeyArray
+
+    # As properties, these cost nothing unless they are asked for.
+    @property
+    def paths(self) -> dict[str, Int[Array, "times individuals"]]:
+        return {name: self.grids[name].spread(x, ABSENT) for name, x in self.declared.items()}
+
+    @property
+    def counts(self) -> dict[str, Int[Array, "times states"]]:
+        return {name: x.sum(axis=-2) for name, x in _one_hot(self.grids, self.declared).items()}
+
+    @property
+    def probabilities(self) -> dict[str, Float[Array, "times individuals states"]]:
+        return {name: self.grids[name].spread(x, jnp.nan) for name, x in self.shares.items()}
 
 
 class PathGibbs(MCMCKernel):
@@ -50,7 +65,8 @@ class PathGibbs(MCMCKernel):
     `"num_steps"` and `"adapt_state.step_size"`, as for NUTS, and `"path_accept_prob"`. Two more
     give a dict with an entry for each factor's site: `"counts"`, the (T, K) numbers in each state,
     and `"paths"`, the (T, N) states themselves. `mcmc.last_state.probabilities` is such a dict of
-    (T, N, K) state probabilities, over all the iterations since the warm-up.
+    (T, N, K) state probabilities, over all the iterations since the warm-up. Someone absent
+    has the state -1 and the probabilities NaN.
 
     Args:
         model: A NumPyro model whose latent sites are continuous.
@@ -105,7 +121,9 @@ class PathGibbs(MCMCKernel):
         fixed = handlers.block(self._model, hide_fn=lambda site: site["type"] == "param")
 
         def prepare() -> tuple[ParameterSpace, Target]:
-            space = ParameterSpace(BoundModel.of(fixed, model_args, model_kwargs), {}, complete=False)
+            space = ParameterSpace(
+                BoundModel.of(fixed, model_args, model_kwargs), {}, complete=False
+            )
             _ = space.values  # staged now, since `postprocess_fn` runs while MCMC is tracing
             return space, Target.of(space)
 
@@ -143,7 +161,9 @@ class PathGibbs(MCMCKernel):
         rng_key, start_key = jax.random.split(rng_key)
         given = None if init_params is None else prepared.flatten(init_params)
         chain = chain_from(start_key, space, target, self._init_strategy, given)
-        paths, counts, shares = prepared.describe(chain)
+        grids = dict(zip(prepared.names, grids_of(target, chain.position), strict=True))
+        declared = prepared.declare(grids, chain)
+        shares = {name: x.astype(float) for name, x in _one_hot(grids, declared).items()}
         zero = jnp.zeros(())
         return PathGibbsState(
             chain.iteration,
@@ -151,7 +171,7 @@ class PathGibbs(MCMCKernel):
             chain.potential_energy,
             chain.adaptation,
             *(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero, zero),
-            *(paths, counts, shares, chain, rng_key),
+            *(declared, shares, grids, chain, rng_key),
         )
 
     def _step(self, state: PathGibbsState) -> PathGibbsState:
@@ -161,12 +181,12 @@ class PathGibbs(MCMCKernel):
         # The data reach XLA as constants, which it would spend minutes folding.
         target = jax.lax.optimization_barrier(target)
         chain, info = advance(step_key, target, chain, num_warmup, self._target_accept_prob)
-        paths, counts, shares = prepared.describe(chain)
+        declared = prepared.declare(state.grids, chain)
         count = jnp.where(state.i < num_warmup, state.i, state.i - num_warmup) + 1
-        mean_accept_prob, probabilities = jax.tree.map(
+        mean_accept_prob, shares = jax.tree.map(
             lambda mean, new: mean + (new - mean) / count,
-            (state.mean_accept_prob, state.probabilities),
-            (info.accept_prob, shares),
+            (state.mean_accept_prob, state.shares),
+            (info.accept_prob, _one_hot(state.grids, declared)),
         )
         return PathGibbsState(
             chain.iteration,
@@ -174,7 +194,7 @@ class PathGibbs(MCMCKernel):
             chain.potential_energy,
             chain.adaptation,
             *info,
-            *(mean_accept_prob, paths, counts, probabilities, chain, rng_key),
+            *(mean_accept_prob, declared, shares, state.grids, chain, rng_key),
         )
 
 
@@ -196,16 +216,17 @@ class _Prepared(NamedTuple):
         shapes = self.space.shapes
         return {name: position[at].reshape(shapes[name]) for name, at in self.space.slices.items()}
 
-    def describe(self, chain: Chain) -> tuple[dict[str, Array], ...]:
-        """By site: the paths in declared states, their counts, and their one-hot form."""
-        paths, counts, shares = {}, {}, {}
-        for evaluation, hidden in zip(self.space.evaluations, chain.paths, strict=True):
-            name, likelihood = str(evaluation.name), evaluation.likelihood
-            paths[name] = likelihood.process.declare(hidden.T).astype(jnp.int8)
-            cells = [paths[name] == state for state in range(len(likelihood.hmm.states))]
-            counts[name] = jnp.stack([each.sum(axis=1) for each in cells], axis=-1)
-            shares[name] = jnp.stack(cells, axis=-1).astype(float)
-        return paths, counts, shares
+    @property
+    def names(self) -> list[str]:
+        return [str(each.name) for each in self.space.evaluations]
+
+    def declare(self, grids: dict[str, Grid], chain: Chain) -> dict[str, Array]:
+        pairs = zip(self.names, chain.paths, strict=True)
+        return {name: grids[name].declare(hidden) for name, hidden in pairs}
+
+
+def _one_hot(grids: dict[str, Grid], declared: dict[str, Array]) -> dict[str, Array]:
+    return {k: x[..., None] == jnp.arange(grids[k].num_declared) for k, x in declared.items()}
 
 
 def _require_known(model_args: Any, model_kwargs: Any) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba.hmm.dynamics import KernelDynamics, Law
+from numpyro_simba.hmm.dynamics import Law
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.likelihood.moment import remainder
 from numpyro_simba.paths.inputs import Cells, Input, inputs_of, law_under
@@ -27,7 +27,6 @@ from numpyro_simba.paths.steps import (
     Series,
     encode,
     floored_log,
-    over_steps,
     probability,
     roles_of,
     starts_in,
@@ -67,7 +66,7 @@ class Lots:
     num_parts: int = static()
     is_listed: tuple[bool, ...] = static()
 
-    def extras(self, dynamics: Any) -> None:
+    def extras(self, population: Population) -> None:
         return None
 
     def law(self, population: Population, codes: Codes) -> Law:
@@ -109,7 +108,9 @@ class Lots:
 
         share, sweeps = accepted / size, tuning.sweeps + 1
         now = jax.nn.one_hot(paths[:, step_rows(paths.shape[1])], population.num_states, axis=0)
-        reference = tuning.reference + jnp.maximum(2 / (sweeps + 1), 0.005) * (now - tuning.reference)
+        reference = tuning.reference + jnp.maximum(2 / (sweeps + 1), 0.005) * (
+            now - tuning.reference
+        )
         log_splits = tuning.log_splits + (_ACCEPTANCE - share) / jnp.sqrt(sweeps)
         return paths, LotSizes(reference, jnp.clip(log_splits, 0, np.log(width)), sweeps), share
 
@@ -129,7 +130,9 @@ class Lots:
             values = iter(far), iter(near)
             return law_under(population, [next(values[kept]) for kept in self.is_listed])
 
-        def update(colour: Array, chosen: Array, paths: Paths, codes: Codes, near: Any, terms: Array) -> Any:
+        def update(
+            colour: Array, chosen: Array, paths: Paths, codes: Codes, near: Any, terms: Array
+        ) -> Any:
             members = jnp.minimum(self.colours[colour], size - 1)
             places = jnp.where(chosen, members, size)
             inside = jnp.zeros(size, bool).at[places].set(True, mode="drop")
@@ -149,16 +152,22 @@ class Lots:
 
             pairs = zip(usual, wide, strict=True)
             supposed = [jnp.where(inside[:, None], u, each.sending(codes)) for u, each in pairs]
-            first, pull, law = jax.vjp(functools.partial(outsiders, sends[0]), supposed, has_aux=True)
+            first, pull, law = jax.vjp(
+                functools.partial(outsiders, sends[0]), supposed, has_aux=True
+            )
             (slopes,) = pull(jnp.ones_like(first))
-            logs, laws = zip((first, law), *(outsiders(r, supposed) for r in sends[1:]), strict=True)
+            logs, laws = zip(
+                (first, law), *(outsiders(r, supposed) for r in sends[1:]), strict=True
+            )
             by_role = [jnp.zeros(old_codes.shape)]
             if len(sends) > 1:
                 by_role = [jax.ops.segment_sum(log, owner, width) for log in logs]
             feedback = [by_role[role] for role in role_of]
             for each, slope in zip(wide, slopes, strict=True):
                 for state in each.sources:
-                    feedback[state] += jnp.clip(jnp.nan_to_num(slope[members]), -_STEEPEST, _STEEPEST)
+                    feedback[state] += jnp.clip(
+                        jnp.nan_to_num(slope[members]), -_STEEPEST, _STEEPEST
+                    )
             own = [
                 {j: prob[members] if len(prob) > 1 else prob for j, prob in laws[role][i].items()}
                 for i, role in enumerate(role_of)

@@ -4,7 +4,6 @@ A path's weight is the probability of its neighbours' actual steps, were it in e
 (Touloupou, Finkenstadt and Spencer, 2020).
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,30 +13,23 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba._tracing.staging import hoist
-from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.dynamics import Law, RateDynamics
-from numpyro_simba.hmm.mixing.views import cells_of, columns_of, entries_of, links_of
+from numpyro_simba.hmm.dynamics import Law
 from numpyro_simba.hmm.uniforms import key_words
-from numpyro_simba.likelihood.moment import remainder
 from numpyro_simba.paths.colouring import colour_table
-from numpyro_simba.paths.contacts import Contacts, Reach, pressure_from, push, tiles_with
-from numpyro_simba.paths.laws import law_of
+from numpyro_simba.paths.inputs import inputs_of
+from numpyro_simba.paths.laws import law_of, law_of_some
 from numpyro_simba.paths.population import Leniency, Population
 from numpyro_simba.paths.redraw import redraw, uniforms_for, with_feedback
+from numpyro_simba.paths.slabs import Reach, Slabs
 from numpyro_simba.paths.steps import (
     Codes,
     Paths,
     Series,
     encode,
     over_steps,
-    probability,
     roles_of,
     starts_in,
-    step_rows,
-    tile_width,
 )
 
 # Someone whose path hardly ever changes is still redrawn in about this share of the sweeps.
@@ -57,31 +49,23 @@ class Activity(NamedTuple):
 class Neighbourhoods:
     """A `Sweeper`. `chunk` individuals of one colour are redrawn at once."""
 
-    contacts: Contacts
+    contacts: Slabs
     colours: Int[Any, "colours width"]
     chunk: int = static()
 
     @staticmethod
-    def of(reached: scipy.sparse.csr_array) -> "Neighbourhoods":
+    def of(contacts: Slabs, reached: scipy.sparse.csr_array) -> "Neighbourhoods":
+        """Row m of `reached` lists those on whom m ever acts."""
         size, colours = reached.shape[0], colour_table(reached, fewest=1)
         typical = size / len(colours)
         chunk = int(max(min(typical, _PAIRS_AT_ONCE * size / max(reached.nnz, 1)), typical / 8))
         chunk = max(1, chunk // 8 * 8 or chunk, 8 if typical >= 8 else 1)
         padded = np.pad(colours, ((0, 0), (0, -colours.shape[1] % chunk)), constant_values=size)
-        return Neighbourhoods(Contacts.of(reached), padded, chunk)
+        return Neighbourhoods(contacts, padded, chunk)
 
-    def extras(self, dynamics: RateDynamics) -> list[Reach]:
-        receivers, size = self.contacts.receivers, len(self.contacts.starts) - 1
-        senders = np.broadcast_to(self.contacts.senders[:, None], receivers.shape)
-
-        def reach(mixing: Any) -> Reach:
-            if cells_of(mixing, size) is None and links_of(mixing) is None:
-                columns = columns_of(mixing, jnp.arange(size), size)
-                return jnp.where(receivers == senders, 0, columns[senders, receivers])
-            entries = entries_of(mixing, receivers.ravel(), senders.ravel(), size)
-            return jnp.asarray(entries, float).reshape(receivers.shape)
-
-        return [reach(pressure.mixing) for pressure in dynamics.pressures]
+    def extras(self, population: Population) -> list[Reach]:
+        dynamics: Any = population.dynamics
+        return [self.contacts.reach(p.mixing, population.num_times) for p in dynamics.pressures]
 
     def law(self, population: Population, codes: Codes) -> Law:
         dynamics: Any = population.dynamics
@@ -130,14 +114,9 @@ class Neighbourhoods:
         return ordered.reshape(-1, self.chunk)[jnp.argsort(~is_used)], is_used.sum()
 
     def _pressures(self, population: Population, codes: Codes) -> list[Series]:
-        dynamics: Any = population.dynamics
-        results = []
-        for pressure, reach in zip(dynamics.pressures, population.extras, strict=True):
-            sending = starts_in(codes, pressure.sources, population.num_states)
-            amounts = jnp.where(sending, over_steps(pressure.weight_at, population.num_times), 0.0)
-            active = tiles_with(sending, tile_width(population.num_times))
-            results.append(pressure_from(self.contacts, reach, amounts, active))
-        return results
+        sources = inputs_of(population, [None] * len(population.extras))
+        pairs = zip(sources, population.extras, strict=True)
+        return [self.contacts.pressure(source, reach, codes) for source, reach in pairs]
 
     def _updater(self, words: Array, population: Population, floor: Any) -> Callable[..., Any]:
         dynamics: Any = population.dynamics
@@ -145,40 +124,19 @@ class Neighbourhoods:
         sources = [pressure.sources for pressure in dynamics.pressures]
         role_of, sends = roles_of(sources, num_states)
         weights = [over_steps(pressure.weight_at, num_times) for pressure in dynamics.pressures]
-        own_law = _law_of_some(dynamics, self.chunk, num_times)
-        their_law = _law_of_some(dynamics, self.chunk * self.contacts.receivers.shape[1], num_times)
-
-        def feedback(members: Array, changes: list[Series], codes: Codes, pressures: Any) -> Series:
-            """The log ratio of the neighbours' steps, if the members sent `changes` more."""
-
-            def add(slabs: Array, total: Array) -> Array:
-                receivers = self.contacts.receivers[slabs]
-                is_padding = (receivers == self.contacts.senders[slabs, None]).ravel()
-                index = receivers.ravel()
-                actual = [jnp.maximum(pressure[index], 0) for pressure in pressures]
-                supposed = [
-                    remainder(value, -(reach[slabs][..., None] * change[:, None]).reshape(value.shape))
-                    for value, reach, change in zip(actual, population.extras, changes, strict=True)
-                ]
-                new, old = (
-                    probability(their_law(values, index, is_padding), codes[index])
-                    for values in (supposed, actual)
-                )
-                ratio = jnp.log(jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0))
-                ratio += jnp.where((new > 0) == (old > 0), 0.0, jnp.where(new > 0, -floor, floor))
-                return total + jnp.where(is_padding[:, None], 0.0, ratio)
-
-            width = self.contacts.receivers.shape[1]
-            zeros = jnp.zeros((width * self.chunk, codes.shape[1]))
-            total = as_one_kernel(lambda: self.contacts.fold(members, add, zeros))
-            return total.reshape(self.chunk, width, -1).sum(axis=1)
+        own_law = law_of_some(dynamics, self.chunk, num_times)
+        feedback = self.contacts.weigher(population, self.chunk, floor)
 
         def sent(members: Array, codes: Codes, shift: int = 0) -> list[Series]:
             """What the members send, or would if each were `shift` roles further on."""
             results = []
-            for weight, sending in zip(weights, sends[(role_of + shift) % len(sends)].T, strict=True):
+            for weight, sending in zip(
+                weights, sends[(role_of + shift) % len(sends)].T, strict=True
+            ):
                 is_source = starts_in(codes, np.flatnonzero(sending), num_states)
-                results.append(jnp.where(is_source, weight[members] if len(weight) > 1 else weight, 0))
+                results.append(
+                    jnp.where(is_source, weight[members] if len(weight) > 1 else weight, 0)
+                )
             return results
 
         def update(chunk: Array, paths: Paths, codes: Codes, pressures: list[Series]) -> Any:
@@ -200,19 +158,11 @@ class Neighbourhoods:
                 with_feedback(population.own_weights(members), by_state),
                 floor,
             )
-            drawn_codes, width = encode(drawn, num_states), tile_width(num_times)
+            drawn_codes = encode(drawn, num_states)
             for r, (new, was) in enumerate(zip(sent(members, drawn_codes), old, strict=True)):
-                active = tiles_with((new != was) & ~is_padding[:, None], width)
-                reach = population.extras[r]
-                pressures[r] = push(self.contacts, reach, members, new - was, active, pressures[r])
+                change, reach = jnp.where(is_padding[:, None], 0, new - was), population.extras[r]
+                pressures[r] = self.contacts.push(reach, members, change, num_times, pressures[r])
             paths = paths.at[chunk].set(drawn, mode="drop")
             return paths, codes.at[chunk].set(drawn_codes, mode="drop"), pressures
 
         return update
-
-
-def _law_of_some(dynamics: RateDynamics, count: int, num_times: int) -> Callable[..., Law]:
-    """`law_of` for `count` individuals, with the work that all calls share done once."""
-    index, series = jnp.zeros(count, jnp.int32), jnp.zeros((count, len(step_rows(num_times))))
-    law = functools.partial(law_of, dynamics, num_times)
-    return hoist(law, [series] * len(dynamics.pressures), index, index > 0)

@@ -26,7 +26,7 @@ _MOST_STEPS, _FIRST_WINDOW = 16, 20
 
 class Adaptation(NamedTuple):
     step_size: Float[Array, ""]
-    inverse_mass_matrix: Float[Array, "parameters *parameters"]
+    inverse_mass_matrix: Float[Array, "..."]
     averaging: Any
     moments: Any
     window_end: Int[Array, ""]
@@ -84,10 +84,14 @@ def adapt(
     last_end = num_warmup * 4 // 5
     next_end = jnp.where(3 * tuned.window_end > last_end, last_end, 2 * tuned.window_end)
     fresh = jnp.asarray(0.5, float)
-    renewed = Adaptation(fresh, inverse_mass, restart(jnp.log(fresh)), clear(len(moved.z)), next_end)
+    renewed = Adaptation(
+        fresh, inverse_mass, restart(jnp.log(fresh)), clear(len(moved.z)), next_end
+    )
     has_ended = (iteration + 1 == tuned.window_end) & (tuned.window_end <= last_end)
     # A chain that has not moved says nothing about the curvature.
-    renewed = select(jnp.isfinite(inverse_mass).all(), renewed, going_on._replace(window_end=next_end))
+    renewed = select(
+        jnp.isfinite(inverse_mass).all(), renewed, going_on._replace(window_end=next_end)
+    )
     return select(has_ended, renewed, going_on)
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, RateDynamics
+from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.redraw import Weights
 from numpyro_simba.paths.steps import LOG_ZERO, Codes, Paths, along, encode, log_probability
 
@@ -22,6 +23,7 @@ class Population(NamedTuple):
     dynamics: RateDynamics | KernelDynamics
     initial: Float[Array, "states individuals"]
     emissions: tuple[Float[Array, "individuals times"], ...]
+    grid: Grid
     extras: Any
 
     @property
@@ -56,7 +58,7 @@ class Leniency(NamedTuple):
 class Sweeper(Protocol):
     """A Markov kernel on one factor's paths that leaves their conditional law unchanged."""
 
-    def extras(self, dynamics: Any) -> Any:
+    def extras(self, population: Population) -> Any:
         """Arrays that depend on the parameters and must be computed while the mixing is known."""
 
     def law(self, population: Population, codes: Codes) -> Law:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from numpyro_simba._tracing.kernels import as_one_kernel
@@ -96,7 +95,9 @@ def _backward(logs: Law, weights: Weights) -> Weights:
         rows = []
         for row, weight in zip(logs, weights, strict=True):
             scores = [_column(log, t) + (carry[0][j] - top) for j, log in row.items()]
-            rows.append(jnp.maximum(_column(weight, t) + functools.reduce(_log_add, scores), LOG_ZERO))
+            rows.append(
+                jnp.maximum(_column(weight, t) + functools.reduce(_log_add, scores), LOG_ZERO)
+            )
         return rows, [_with_column(*pair, t) for pair in zip(carry[1], rows, strict=True)]
 
     return jax.lax.fori_loop(0, last, step, ([each[:, -1] for each in weights], weights))[1]

@@ -2,7 +2,8 @@
 
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -11,11 +12,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import stage
-from numpyro_simba.paths.chain import Chain, sweep_all
+from numpyro_simba.paths.chain import Chain, compile_step, sweep_all
 from numpyro_simba.paths.first_paths import SETTLING_SWEEPS, first_chain
 from numpyro_simba.paths.population import Leniency
 from numpyro_simba.paths.target import Position, Target
-from numpyro_simba.program.parallel import on_threads
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.parallel import on_threads, with_precision
 from numpyro_simba.program.sites import Site, transform_of
 from numpyro_simba.program.space import MILDER, ParameterSpace, call_staged
 
@@ -62,6 +64,18 @@ def chain_from(
     return _moved(rng_key, target, chain, wanted)
 
 
+def first_chains(
+    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Any]
+) -> list[Chain]:
+    """For a caller in Python. The step of the parameters is compiled while paths are sought."""
+    next_key = split_keys(rng_key)
+    with ThreadPoolExecutor(1) as pool:
+        compiled = pool.submit(with_precision(compile_step), target, jnp.asarray(starts[0], float))
+        chains = [_anchor(next_key(), space, target, z)[0] for z in starts]
+        compiled.result()
+    return chains
+
+
 def outside_any_trace(function: Callable[[], Result]) -> Result:
     """What JAX is tracing is local to a thread, so on a new one values are computed."""
     return on_threads(lambda _: function(), [None])[0]
@@ -87,7 +101,9 @@ def _chosen(rng_key: PRNGKeyArray, space: ParameterSpace, strategy: InitStrategy
             return value
 
         space.model.run(value_of, key)
-        pieces = (jnp.broadcast_to(free[name], shape).ravel() for name, shape in space.shapes.items())
+        pieces = (
+            jnp.broadcast_to(free[name], shape).ravel() for name, shape in space.shapes.items()
+        )
         return jnp.concatenate([jnp.zeros(0), *pieces])
 
     return call_staged(stage(choose, rng_key), rng_key)

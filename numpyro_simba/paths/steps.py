@@ -70,6 +70,16 @@ def floored_log(prob: Array, floor: Any) -> Array:
     return jnp.where(prob > 0, jnp.log(jnp.where(prob > 0, prob, 1.0)), floor)
 
 
+def log_ratio(new: Array, old: Array, floor: Any) -> Array:
+    """Of two probabilities, where `floor` stands for the log of 0."""
+    ratio = jnp.log(jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0))
+    return ratio + jnp.where((new > 0) == (old > 0), 0.0, jnp.where(new > 0, -floor, floor))
+
+
+def take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def log_probability(law: Law, codes: Codes) -> Series:
     """Exactly, where 1 - (a tiny chance of leaving) would round: there are millions of those."""
     leaving = probability(

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.records import record
 from numpyro_simba._tracing.staging import Staged, run, split
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.slots import pack
+from numpyro_simba.likelihood.stays import slot_emissions
+from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.plan import plan_sweeps
 from numpyro_simba.paths.population import Population, Sweeper, cell_terms
 from numpyro_simba.paths.steps import Paths
@@ -41,9 +44,9 @@ class Target:
 
         def terms(z: Position) -> tuple[Array, list[Population]]:
             rest, populations = model(z)
-            sweepers[:] = [plan_sweeps(each.dynamics, *each.initial.shape) for each in populations]
+            sweepers[:] = map(plan_sweeps, populations)
             pairs = zip(populations, sweepers, strict=True)
-            return rest, [p._replace(extras=sweeper.extras(p.dynamics)) for p, sweeper in pairs]
+            return rest, [p._replace(extras=sweeper.extras(p)) for p, sweeper in pairs]
 
         return Target(space.stage(terms), jax.device_put(tuple(sweepers)))
 
@@ -56,6 +59,11 @@ class Target:
             first, seen, steps = cell_terms(sweeper, population, each)
             total += (first + seen.sum(axis=1) + steps.sum(axis=1)).sum()
         return total
+
+
+@jax.jit
+def grids_of(target: Target, z: Position) -> list[Grid]:
+    return [each.grid for each in target.populations(z)]
 
 
 def _require_plain_sum(space: ParameterSpace) -> None:
@@ -77,17 +85,23 @@ def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Popula
         rest += transform_of(site).log_abs_det_jacobian(free, site["value"]).sum()
     populations = []
     for index, evaluation in enumerate(result.evaluations):
-        process = evaluation.likelihood.process
-        emissions, shared = _emissions(space.weighting.counted(evaluation, index))
+        population, shared = _population(space.weighting.counted(evaluation, index))
         rest += shared.sum()
-        initial = safe_log(jnp.stack(process.initial))
-        populations.append(Population(process.dynamics, initial, emissions, None))
+        populations.append(population)
     return rest, populations
 
 
-def _emissions(evaluation: Evaluation) -> tuple[tuple[Array, ...], Float[Array, " individuals"]]:
-    logs, shared = evaluation.likelihood.with_options(log_space=True).emissions(evaluation.obs)
-    return tuple(each.T for each in logs), shared
+def _population(evaluation: Evaluation) -> tuple[Population, Array]:
+    """With the log terms that its states share."""
+    likelihood = evaluation.likelihood.with_options(log_space=True)
+    process, size = likelihood.process, likelihood.hmm.num_individuals
+    if (slots := likelihood.slots or pack(process)) is None:
+        logs, shared = likelihood.emissions(evaluation.obs)
+    else:
+        process, (logs, shared) = slots.process, slot_emissions(slots, evaluation.obs, True)
+    grid = Grid(process.declared_of, size, process.present, slots and slots.occupant)
+    initial, emissions = safe_log(jnp.stack(process.initial)), tuple(each.T for each in logs)
+    return Population(process.dynamics, initial, emissions, grid, None), shared
 
 
 def _with_constants_known(staged: Staged) -> Callable[[Position], Any]:

@@ -18,14 +18,19 @@ Result = TypeVar("Result")
 
 def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """On a CPU one evaluation cannot keep the cores busy. NumPyro's handlers must not be used."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        return list(pool.map(with_precision(function), items))
+
+
+def with_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For another thread, which would not share this one's choice of 64-bit floats."""
     x64 = jnp.result_type(float) == jnp.float64
 
-    def work(item: Item) -> Result:
-        with jax.enable_x64(x64):  # the setting is local to each thread
-            return function(item)
+    def work(*args: Any) -> Result:
+        with jax.enable_x64(x64):
+            return function(*args)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        return list(pool.map(work, items))
+    return work
 
 
 def on_mesh(

@@ -8,8 +8,8 @@ from tqdm.auto import tqdm
 class Progress:
     """Counts evaluations. Each stage says what it expects, so there is always a time left."""
 
-    def __init__(self, description: str, shown: bool) -> None:
-        self._bar = tqdm(desc=description, total=1, unit=" scores", disable=not shown)
+    def __init__(self, description: str, shown: bool, unit: str = " scores") -> None:
+        self._bar = tqdm(desc=description, total=1, unit=unit, disable=not shown)
         self._done = self._total = 0
 
     def __enter__(self) -> "Progress":

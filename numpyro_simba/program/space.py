@@ -1,5 +1,6 @@
 """A model's parameters as one vector of real numbers, in the order the model declares them."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -126,6 +127,12 @@ class ParameterSpace:
         edges = [has_edge(self.sites[name]) for name in self.shapes]
         return np.repeat(np.array(edges, bool), list(map(math.prod, self.shapes.values())))
 
+    def at(self, z: Vector) -> "ParameterSpace":
+        """The same space with another `point`, which saves running the model again."""
+        moved = copy.copy(self)
+        moved.point = moved.visited = z
+        return moved
+
     def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
         return self._named(self.model.run(self._values_at(z), rng_key, terms))
 
@@ -237,6 +244,13 @@ def _mapped(function: Staged, z: Any, names: list[str]) -> Params:
     batch = z.shape[:-1]
     values = map_staged(function, z.reshape(math.prod(batch), z.shape[-1]))
     return {name: values[name].reshape((*batch, *values[name].shape[1:])) for name in names}
+
+
+def require_inside(z: Vector, names: list[str]) -> Vector:
+    if not np.isfinite(z).all():
+        outside = ", ".join(np.array(names)[~np.isfinite(z)])
+        raise ValueError(f"The values given for {outside} are not strictly inside the support.")
+    return z
 
 
 def space_at(

@@ -5,11 +5,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer.reparam import LocScaleReparam
+from support.posterior import space_of
 from support.survival import survival_data, survival_factor
 
 import numpyro_simba as simba
 from numpyro_simba.analysis.composite import composite_route
-from numpyro_simba.program.sites import BoundModel
 
 KEY = jax.random.key(0)
 PEN = np.arange(400) // 10
@@ -39,12 +39,13 @@ def model(effects):
 
 @pytest.mark.parametrize("effects", [centred, not_centred])
 def test_the_route_doubts_a_hierarchical_model_and_starts_clear_of_the_collapse(effects):
-    route = composite_route(KEY, BoundModel.of(model, (effects,), None), progress_bar=False)
+    route = composite_route(KEY, space := space_of(model, effects), progress_bar=False)
+    start = space.params(route.start)
     assert route.laplace is None
     assert "hierarchical: spread sets the scale of effects" in route.doubts[0]
-    assert 0.3 < route.start["spread"] < 1.5
-    (values,) = (value for value in route.start.values() if value.ndim)
-    scale = route.start["spread"] if effects is centred else 1.0
+    assert 0.3 < start["spread"] < 1.5
+    (values,) = (value for value in start.values() if value.ndim)
+    scale = start["spread"] if effects is centred else 1.0
     assert 0.6 < values.std() / scale < 1.5
 
 

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 from support.chains import sis
 
 import numpyro_simba as simba
-from numpyro_simba.analysis.composite import composite_route
-from numpyro_simba.program.sites import BoundModel
 
 KEY = jax.random.key(0)
 SIZE, TRUTH = 6000, -1.4
@@ -49,12 +47,12 @@ def corrected():
 def test_the_route_recovers_the_truth_that_mean_field_misses():
     datasets = list(map(data, range(6)))
     routes = [
-        composite_route(jax.random.key(i), BoundModel.of(model, (y,), None), progress_bar=False)
+        simba.infer(jax.random.key(i), model, model_args=(y,), progress_bar=False)
         for i, y in enumerate(datasets)
     ]
-    assert not any(route.doubts for route in routes)
-    error = np.mean([route.laplace.standard_error for route in routes])
-    assert abs(np.mean([route.fit.params["log_beta"] for route in routes]) - TRUTH) < 1.2 * error
+    assert all(route.method == "composite" for route in routes)
+    error = np.mean([route.summary()["std_error"] for route in routes])
+    assert abs(np.mean([route.params["log_beta"] for route in routes]) - TRUTH) < 1.2 * error
     assert abs(np.mean([fit(y).params["log_beta"] for y in datasets]) - TRUTH) > 2 * error
 
 

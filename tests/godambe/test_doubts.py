@@ -6,13 +6,13 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from support.chains import PERFECT, blank
+from support.posterior import space_of
 from support.survival import exact_probability, survival, survival_data
 
 import numpyro_simba as simba
 from numpyro_simba.analysis.composite import composite_route
 from numpyro_simba.godambe.adjustments import key_noise
 from numpyro_simba.program.information import with_responses
-from numpyro_simba.program.sites import BoundModel
 
 KEY = jax.random.key(0)
 Y = survival_data()
@@ -26,7 +26,7 @@ def analyse(model, *args):
 
 
 def route(model, *args, **options):
-    return composite_route(KEY, BoundModel.of(model, args, None), progress_bar=False, **options)
+    return composite_route(KEY, space_of(model, *args), progress_bar=False, **options)
 
 
 def spreading(beta, gamma):
@@ -59,7 +59,7 @@ def test_local_outbreaks_are_doubted_early(outbreaks):
         result = route(notified, y)
         assert result.doubts
         assert result.laplace is None
-        assert all(0.05 < value < 1 for value in result.start.values())
+        assert all(0.05 < value < 1 for value in np.exp(result.start))
 
 
 def test_the_table_of_a_local_outbreak_carries_the_doubts(outbreaks):
@@ -102,8 +102,8 @@ def test_an_exact_likelihood_keeps_its_mode_and_a_flat_direction_is_only_a_note(
 
     result = route(model, Y)
     assert not result.doubts
-    assert "values of unused: not identified" in result.notes[0]
-    assert_allclose(result.fit.params["p"], P, rtol=2e-3)
+    assert "values of unused: not identified" in result.laplace.doubts[0]
+    assert_allclose(result.laplace.params["p"], P, rtol=2e-3)
     assert_allclose(result.laplace.standard_error, [2, ERROR], rtol=0.2)
     assert list(result.laplace.summary()["doubts"]) == ["not identified", "", ""]
 

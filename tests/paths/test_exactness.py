@@ -5,6 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from support.designs import MASK, design
 from support.posterior import frequency_gaps, gap, path_masses, path_numbers, run_chain
 from support.tiny import tiny
 
@@ -15,7 +16,13 @@ from numpyro_simba.paths.neighbourhoods import Neighbourhoods
 
 Y = np.array([[np.nan, np.nan, 0, 1], [1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
 # Limits under which four individuals are swept as a large population would be.
-WIDE = {"MOST_MATES": 1, "LARGEST_DENSE": 1, "LARGEST_PROBED": 1, "FEWEST_LOTS": 1}
+WIDE = {
+    "MOST_MATES": 1,
+    "LARGEST_DENSE": 1,
+    "LARGEST_PROBED": 1,
+    "FEWEST_LOTS": 1,
+    "MOST_ENCOUNTERS": 1,
+}
 HOUSEHOLDS = WIDE | {"MOST_MATES": 2}
 
 
@@ -59,7 +66,9 @@ def test_paths_and_parameter_follow_the_enumerated_posterior(
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(13)
     twins = [tiny(kind, y=Y, beta=np.exp(node), **options)[1]() for node in nodes]
-    joint = np.array([w * path_masses(twin).ravel() for w, twin in zip(weights, twins, strict=True)])
+    joint = np.array(
+        [w * path_masses(twin).ravel() for w, twin in zip(weights, twins, strict=True)]
+    )
     joint /= joint.sum()
 
     used, z, paths = run_chain(model, num_draws=2000)
@@ -69,3 +78,26 @@ def test_paths_and_parameter_follow_the_enumerated_posterior(
     assert frequency_gaps(numbers, joint.sum(axis=0)).max() < 4
     moments = joint.sum(axis=1) @ np.c_[nodes, nodes**2]
     assert gap(np.c_[z, z**2], moments).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("features", "sweeper", "limits"),
+    [
+        pytest.param("present arrive wards weighted stages", Neighbourhoods, {}),
+        pytest.param("contacts continuous", Neighbourhoods, {}, marks=pytest.mark.slow),
+        pytest.param("present stages continuous", Lots, WIDE, marks=pytest.mark.slow),
+        pytest.param("present wards", Lots, WIDE, marks=pytest.mark.slow),
+    ],
+)
+def test_study_designs_follow_the_enumerated_posterior(features, sweeper, limits, monkeypatch):
+    for name, limit in limits.items():
+        monkeypatch.setattr(plan, name, limit)
+    hmm, y, twin = design(features)
+    used, _, paths = run_chain(lambda: simba.SimBaCLFactor(hmm).factor("y", y), num_draws=2000)
+    assert isinstance(used, sweeper)
+    there = MASK | ("present" not in features)
+    expected = twin().state_probabilities()[there][:, 1:]
+    drawn = paths[:, there, None] == np.arange(1, 1 + expected.shape[-1])
+    possible = expected > 0
+    assert not drawn[:, ~possible].any()
+    assert gap(drawn[:, possible], expected[possible]).max() < 4

@@ -1,7 +1,7 @@
 """Draw parameters, paths and data from the model, then run the sampler from that very point.
 
-An exact sampler leaves the joint distribution as it was (Geweke, 2004), so no statistic of the three
-changes on average. These populations have hubs, padding and several tiles, which four cannot.
+An exact sampler leaves the joint distribution as it was (Geweke, 2004), so no statistic changes
+on average. These populations have hubs, padding and several tiles, which four individuals cannot.
 """
 
 import jax

@@ -25,13 +25,17 @@ def path_numbers(paths, num_states):
     return np.ravel_multi_index(digits.T, (num_states,) * digits.shape[1])
 
 
+def space_of(model, *args):
+    return ParameterSpace(BoundModel.of(model, args, None), {}, complete=False)
+
+
 def prepared(model, *args):
-    space = ParameterSpace(BoundModel.of(model, args, None), {}, complete=False)
+    space = space_of(model, *args)
     return space, Target.of(space)
 
 
 def run_chain(model, num_draws, num_warmup=200, thinning=3):
-    """The sweeper, and draws of the unconstrained parameters and the first factor's (T, N) paths."""
+    """The sweeper, and draws of the unconstrained parameters and of (T, N) hidden paths."""
     space, target = prepared(model)
     chain, draws = chain_from(jax.random.key(0), space, target), []
     for i, key in enumerate(jax.random.split(jax.random.key(1), num_warmup + thinning * num_draws)):
@@ -54,5 +58,7 @@ def frequency_gaps(numbers, probabilities, num_bins=25):
     order = np.argsort(-probabilities)
     bins = np.empty(len(order), int)
     before = np.cumsum(probabilities[order]) - probabilities[order]
-    bins[order] = np.unique(np.minimum(before * num_bins, num_bins - 1) // 1, return_inverse=True)[1]
+    bins[order] = np.unique(np.minimum(before * num_bins, num_bins - 1) // 1, return_inverse=True)[
+        1
+    ]
     return gap(bins[numbers, None] == np.arange(bins.max() + 1), np.bincount(bins, probabilities))

@@ -1,0 +1,225 @@
+"""The result of `infer`, and the questions it answers."""
+
+import html
+import os
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import pandas as pd
+import xarray as xr
+from jaxtyping import Array
+
+from numpyro_simba.analysis import storage
+from numpyro_simba.analysis.findings import Findings
+from numpyro_simba.analysis.identity import Identity
+from numpyro_simba.analysis.source import Source, require_draws
+from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_subject
+from numpyro_simba.answers.forecasts import Forecast, run_on
+from numpyro_simba.answers.sources import Sources, trace_sources
+from numpyro_simba.answers.states import StateEstimates, states_from_paths
+from numpyro_simba.export.arviz_data import arviz_groups, as_arviz, sample_stats
+from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.program.objective import Objective
+from numpyro_simba.program.replicates import is_exact
+from numpyro_simba.program.sites import BoundModel
+from numpyro_simba.program.space import ParameterSpace, Params, require_inside
+
+_MOST_ROWS = 60
+
+
+class Analysis:
+    """A fitted model that remembers its key and its data. Made by `infer` and by `load`.
+
+    Where a model has several factors, `site` names the one that a question is about.
+    """
+
+    def __init__(
+        self, findings: Findings, source: Source | None, stored: storage.Contents | None = None
+    ) -> None:
+        self._findings, self._source, self._stored = findings, source, stored
+
+    @property
+    def method(self) -> str:
+        """`"composite"` or `"exact"`."""
+        return self._findings.method
+
+    @property
+    def reason(self) -> str:
+        """Why that route was taken."""
+        return self._findings.reason
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why the answer should not be trusted, in sentences. Empty if nothing was found."""
+        return self._findings.doubts
+
+    @property
+    def params(self) -> Params:
+        """The constrained estimate of each parameter site: on the exact route, its median."""
+        sites = self._findings.sites
+        return {name: jnp.asarray(sites[name].estimate) for name in self._findings.parameters}
+
+    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each site's `(low, high)`, `numpyro.deterministic` sites included."""
+        return {name: (x.low, x.high) for name, x in self._findings.at_level(level).items()}
+
+    def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
+        """Whether the joint region, an ellipsoid on the unconstrained scale, holds these values."""
+        if self._source is not None:
+            space = self._source.space
+            z, names = space.unconstrain({k: [v] for k, v in params.items()})[0], space.names
+        else:
+            z, names = self._contents().identity.unconstrain(params, self.params)
+        return self._findings.contains(require_inside(z, names), level)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per element of each site: its estimate, standard error and interval.
+
+        The exact route adds `ess` and `r_hat`. If there are `doubts`, a last column says which.
+        """
+        return self._findings.summary(level)
+
+    def states(self, *, site: str | None = None) -> StateEstimates:
+        """Who was in which state, given everyone's data, over drawn parameters and paths."""
+        source = self._with_model("states")
+        subject = source.subject("states", self._findings, site)
+        return states_from_paths(subject, source.target, source.paths(self._findings))
+
+    def forecast(
+        self,
+        num_steps: int,
+        future: Callable[[dict[str, Array]], IndividualHMM] | None = None,
+        *,
+        site: str | None = None,
+    ) -> Forecast:
+        """Run each drawn history on, under its own parameters. `future` is as in `forecast`."""
+        source = self._with_model("forecast")
+        subject = source.subject("forecast", self._findings, site)
+        return run_on(
+            subject, num_steps, future, lambda: source.ends(self._findings, subject.index)
+        )
+
+    def check(
+        self,
+        *,
+        positive: Callable[[Array], Array] = above_zero,
+        level: float = 0.95,
+        num_draws: int = 200,
+        site: str | None = None,
+    ) -> FitCheck:
+        """The data beside data sets simulated under drawn parameters, as in `check_fit`."""
+        subject = self._with_model("check").subject("check", self._findings, site)
+        return check_subject(subject, positive, level, num_draws)
+
+    def sources(self, *, site: str | None = None) -> Sources:
+        """How much infection came through each pressure, and who probably infected whom."""
+        source = self._with_model("sources")
+        subject = source.subject("sources", self._findings, site)
+        return trace_sources(subject, source.target, source.paths(self._findings))
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        coords: Mapping[str, Sequence[Any]] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """The exact route's chains, or independent draws from the composite route's normal.
+
+        The options are those of `GodambeLaplace.to_arviz`, and need the model.
+        """
+        require_draws(self._findings)
+        if self._source is None and not (log_likelihood or posterior_predictive or coords or dims):
+            return as_arviz(self._contents().groups)
+        objective = Objective(self._with_model("to_arviz with options").space)
+        if log_likelihood and self.method == "exact" and not is_exact(objective):
+            raise ValueError(
+                "The blocks act on each other, so the exact likelihood has no term for each. Drop "
+                "log_likelihood=True, and judge the model with .check()."
+            )
+        return as_arviz(self._groups(log_likelihood, posterior_predictive, coords, dims))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, for `load` and for ArviZ. A failure leaves an old file whole."""
+        storage.write(path, self._contents())
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(max_rows=_MOST_ROWS, float_format="{:.4g}".format)
+        first, *rest = (textwrap.fill(each, 100) for each in self._paragraphs())
+        return "\n".join([first, table, *rest])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(max_rows=_MOST_ROWS, float_format="{:.4g}".format)
+        first, *rest = (f"<p>{html.escape(each)}</p>" for each in self._paragraphs())
+        # These classes keep a notebook from reading dollar signs in a label as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{first}{table}{"".join(rest)}</div>'
+
+    def _paragraphs(self) -> list[str]:
+        heading = f"95% intervals by the {self.method} route. {self.reason}"
+        return [heading, *(f"Doubt: {each}" for each in self.doubts)]
+
+    def _with_model(self, question: str) -> Source:
+        if self._source is None:
+            raise ValueError(
+                f"{question} needs the model, and the file was loaded without it. Use "
+                "load(path, model, model_args=...)."
+            )
+        return self._source
+
+    def _groups(
+        self,
+        log_likelihood: bool = False,
+        predict: bool = False,
+        coords: Any = None,
+        dims: Any = None,
+    ) -> dict[str, xr.Dataset]:
+        source, z = self._with_model("This"), self._findings.z
+        options = log_likelihood, predict, coords or {}, dims or {}
+        groups = arviz_groups(Objective(source.space), z, source.key("arviz"), *options)
+        return groups | sample_stats(self._findings.stats)
+
+    def _contents(self) -> storage.Contents:
+        if self._stored is None:
+            source, findings = self._with_model("This"), self._findings
+            self._stored = storage.Contents(
+                findings,
+                Identity.of(source.space, findings.centre),
+                source.seed,
+                source.drawn if self.method == "exact" else None,
+                self._groups() if findings.z.size else {},
+            )
+        return self._stored
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Callable[..., Any] | None = None,
+    *,
+    model_args: tuple[Any, ...] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+) -> Analysis:
+    """Read what `Analysis.save` wrote. Nothing in the file is run.
+
+    Args:
+        path: The file.
+        model: The model that was fitted. Without it there are the estimates, the intervals and the
+            draws, but no states, forecasts, checks or sources.
+        model_args: The positional arguments that it was fitted with.
+        model_kwargs: Its keyword arguments.
+
+    Raises:
+        ValueError: If the file is damaged or of a newer format, or was fitted to other data or
+            with another model.
+    """
+    if model is None and (model_args or model_kwargs):
+        raise ValueError("model_args and model_kwargs were given without a model: pass it too.")
+    contents, source = storage.read(path), None
+    if model is not None:
+        space = ParameterSpace(BoundModel.of(model, model_args, model_kwargs), {}, complete=False)
+        contents.identity.require_same(space, contents.findings.centre, os.fspath(path))
+        source = Source(space, contents.seed, progress_bar=False)
+        source.drawn = contents.drawn
+    return Analysis(contents.findings, source, contents)
