@@ -19,11 +19,11 @@ from numpyro_simba._tracing.subsets import ELEMENTWISE
 # A kernel cannot call XLA's libraries, so anything that is not listed here rules it out.
 _PLAIN = ELEMENTWISE | frozenset(
     """bitcast_convert_type broadcast_in_dim concatenate custom_jvp_call dynamic_slice
-    dynamic_update_slice gather iota jit pad remat2 reshape scan shift_left shift_right_arithmetic
+    dynamic_update_slice gather iota jit optimization_barrier pad remat2 reshape scan shift_left shift_right_arithmetic
     shift_right_logical slice split squeeze stack transpose unstack while xor""".split()  # noqa: SIM905
 )
 # XLA hands these to a library from this many elements.
-_SUMS, _LIBRARY_SIZE = ("dot_general", "reduce_max", "reduce_sum"), 4096
+_SUMS, LIBRARY_SIZE = ("dot_general", "reduce_max", "reduce_sum"), 4096
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
@@ -45,7 +45,7 @@ def _fits(jaxpr: Any) -> bool:
         if equation.primitive.name in _SUMS:
             sizes = sorted(atom.aval.size for atom in equation.invars)
             is_vector = len(sizes) == 1 or any(atom.aval.ndim == 1 for atom in equation.invars)
-            return is_vector and sizes[-1] < _LIBRARY_SIZE
+            return is_vector and sizes[-1] < LIBRARY_SIZE
         inside = jaxprs_in_params(equation.params)
         return equation.primitive.name in _PLAIN and all(map(_fits, inside))
 

@@ -1,7 +1,6 @@
 """Average the simulations in chunks, over devices, with memory that does not grow with P."""
 
 import functools
-import operator
 from collections.abc import Callable
 from itertools import compress
 from typing import Any
@@ -48,7 +47,6 @@ def _fold(
     chunk: int,
     add: Callable[..., Any],
     start: Callable[[int], Any],
-    launch: Callable[[Callable[[], Any]], Any] = operator.call,
 ) -> Any:
     count, mesh = options.num_simulations, options.mesh
     devices = 1 if mesh is None else mesh.size
@@ -62,7 +60,7 @@ def _fold(
             # Padding repeats a real simulation, so it cannot meet a fault that the others do not.
             return add(shared, total, jnp.minimum(numbers, count - 1), numbers < count), None
 
-        total = launch(lambda: jax.lax.scan(step, start, numbers[0])[0])
+        total = as_one_kernel(lambda: jax.lax.scan(step, start, numbers[0])[0])
         return jax.tree.map(lambda leaf: leaf[None], total)
 
     if mesh is None:
@@ -133,9 +131,7 @@ def _in_one_pass(
     recursion: Recursion, changes: Recursion, scores: ScorePass, schedule: Schedule
 ) -> tuple[PerBlock, PerBlock]:
     options, by_block = recursion.problem.options, recursion.problem.layout.by_block
-    totals = _fold(
-        options, recursion, schedule.score_chunk, scores.add, scores.empty, as_one_kernel
-    )
+    totals = _fold(options, recursion, schedule.score_chunk, scores.add, scores.empty)
     value, weights = _pooled(totals.peak, totals.likelihood, options.num_simulations)
     return by_block([value]), by_block([scores.change(totals, weights, changes)])
 

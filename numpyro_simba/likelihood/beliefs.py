@@ -57,7 +57,11 @@ class ScaledBelief(NamedTuple):
         integer, bias = jnp.dtype(f"int{info.bits}"), info.maxexp - 1
         field = lax.bitcast_convert_type(largest, integer) >> info.nmant
         field = jnp.where(field == 0, bias, field - _headroom(largest))
-        power = lax.bitcast_convert_type(field << info.nmant, largest.dtype)
+        # Stored, the power is all that reads both masses, and XLA updates them without a copy.
+        power = lax.optimization_barrier(
+            lax.bitcast_convert_type(field << info.nmant, largest.dtype)
+        )
+        field = lax.bitcast_convert_type(power, integer) >> info.nmant
         masses = _divided(self.masses, power)
         return ScaledBelief(masses, self.exponent + (field - bias).astype(jnp.int32), self.offset)
 

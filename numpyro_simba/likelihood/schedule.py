@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_simba._tracing.kernels import LIBRARY_SIZE
 from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.views import links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.options import Options
@@ -80,9 +82,17 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
         for target in (_VALUE_ENTRIES, _GRADIENT_ENTRIES)
     )
     score = min(gradient, fitting_notes)
-    if jax.__version_info__ < (0, 11):
-        gradient = max(gradient, min(value, _WIDE_CHUNK))
-    return Schedule(value, gradient, score, segment)
+    is_counted = all(isinstance(pressure.mixing, Homogeneous) for pressure in pressures)
+    if pressures and is_counted and partition.sizes.max() == 1 and size < LIBRARY_SIZE:
+        # A chunk this small runs as one kernel, from the fastest cache.
+        return Schedule(
+            min(value, (LIBRARY_SIZE - 1) // size), _widened(gradient, value), score, segment
+        )
+    return Schedule(value, _widened(gradient, value), score, segment)
+
+
+def _widened(gradient: int, value: int) -> int:
+    return max(gradient, min(value, _WIDE_CHUNK)) if jax.__version_info__ < (0, 11) else gradient
 
 
 def _default_budget() -> float:
