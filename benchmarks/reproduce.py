@@ -8,7 +8,6 @@ runs every experiment at a toy size, on simulated data, to check that it works.
 
 import argparse
 import functools
-import json
 import time
 import warnings
 from pathlib import Path
@@ -19,18 +18,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import pandas as pd
-from scipy.special import expit, kl_div, logsumexp
+from scipy.special import expit, logsumexp
 
 import numpyro_simba as simba
 from benchmarks import paper_models as paper
+from benchmarks.divergence import kl, variants
+from benchmarks.timing import Notebook
 from numpyro_simba import baselines
 
 
 class Lab:
     def __init__(self, quick, data, output):
         self.quick, self.data, self.output = quick, data, output
-        self._path = output / ("reproduce-quick.json" if quick else "reproduce.json")
-        self._done = json.loads(self._path.read_text()) if self._path.exists() else {}
+        self.notebook = Notebook("reproduce-quick" if quick else "reproduce", output)
 
     def size(self, full, quick):
         return quick if self.quick else full
@@ -39,16 +39,9 @@ class Lab:
         return paper.simulate(0, 20, 10) if self.quick else paper.load(self.data, name)
 
     def keep(self, name, function, *args):
-        if name not in self._done:
-            self._done[name] = np.asarray(function(*args), float).tolist()
-            draft = self._path.with_suffix(".draft")
-            draft.write_text(json.dumps(self._done))
-            draft.replace(self._path)
-        return np.array(self._done[name])
-
-
-def variants(size):
-    return {"plain": {}, "feedback": {"feedback": True}, "pairs": {"blocks": np.arange(size) // 2}}
+        return np.array(
+            self.notebook.keep(name, lambda: np.asarray(function(*args), float).tolist())
+        )
 
 
 def log_prob(key, hmm, y, **options):
@@ -141,41 +134,6 @@ def earlier(lab):
         runs = [lab.keep(f"earlier {name} {k}", run, hmm, y, seir, k) for k in keys]
         rows[name] = list(map(spread, np.transpose(runs)))
     return pd.DataFrame(rows, ["APF", "look-ahead", "look-ahead without row 0"]).T
-
-
-def divergence(logs, plain):
-    """The authors' empirical KL, from log likelihoods of shape (data sets, blocks).
-
-    Each block's distances below its best data set are normalised to sum to 1. A data set that is
-    the best under one variant only would give an infinite term, and is left out, as they do.
-    """
-    gaps = (each.max(axis=0) - each for each in (logs, plain))
-    terms = kl_div(*(gap / gap.sum(axis=0) for gap in gaps))
-    return np.where(np.isinf(terms), 0, terms).sum(axis=0).mean()
-
-
-def kl(lab):
-    """KL divergences from the plain variant, per step, in units of 1e-9."""
-    rows = {}
-    for size in lab.size([10, 100, 1000], [10]):
-        steps, logs = lab.size(100, 10), {}
-        hmm = paper.build(paper.draw_covariates(0, size), steps + 1, paper.SIS)
-        for name, options in variants(size).items():
-
-            def one(seed, hmm=hmm, options=options):
-                key = jax.random.key(seed)
-                y = hmm.simulate(key).observations.at[0].set(jnp.nan)
-                options = options | {"num_simulations": lab.size(1024, 16), "rng_key": key}
-                return simba.SimBaCLFactor(hmm, **options).block_log_prob(y)
-
-            seeds = range(lab.size(30, 3))
-            logs[name] = np.array([lab.keep(f"kl {size} {name} {s}", one, s) for s in seeds])
-        plain = logs["plain"]
-        rows[size] = {
-            "feedback": divergence(logs["feedback"], plain) * 1e9 / steps,
-            "pairs": divergence(logs["pairs"], plain[:, ::2] + plain[:, 1::2]) * 1e9 / steps,
-        }
-    return pd.DataFrame(rows).T
 
 
 def surfaces(lab):

@@ -1,5 +1,6 @@
 """Measuring tools shared by the benchmarks."""
 
+import json
 import resource
 import time
 from typing import NamedTuple
@@ -7,11 +8,30 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from benchmarks.paper_models import RESULTS
+
 
 class Timing(NamedTuple):
     seconds: float
     megabytes: float
     value: float
+
+
+class Notebook:
+    """Results kept in a file as they come, so that a stopped study goes on where it was."""
+
+    def __init__(self, name, folder=RESULTS):
+        folder.mkdir(exist_ok=True)
+        self._path = folder / f"{name}.json"
+        self._done = json.loads(self._path.read_text()) if self._path.exists() else {}
+
+    def keep(self, name, function, *args):
+        if name not in self._done:
+            self._done[name] = function(*args)
+            draft = self._path.with_suffix(".draft")
+            draft.write_text(json.dumps(self._done))
+            draft.replace(self._path)
+        return self._done[name]
 
 
 def measure(cases, repeats=5, slow=1.5):

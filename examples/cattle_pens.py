@@ -33,7 +33,8 @@ def herd(pen, present, alpha, beta, m, nu, rams, faecal):
     return (
         simba.IndividualHMM(("S", "I"), num_individuals=len(pen), num_times=len(present))
         .initial({"I": nu})
-        .pressure("pen", source="I", mixing=simba.Groups(pen), weight=present)
+        .present(present)
+        .pressure("pen", source="I", mixing=simba.Groups(pen))
         .transition("S", "I", rate=lambda t, pressure: alpha + beta * pressure["pen"])
         .transition("I", "S", prob=1 / m)
         .observe({"S": dist.Bernoulli(0.0), "I": dist.Bernoulli(rams)})
@@ -42,7 +43,7 @@ def herd(pen, present, alpha, beta, m, nu, rams, faecal):
 
 
 def model(panel):
-    # An animal exerts pressure up to and including the day of its last sample.
+    # An animal is there up to and including the day of its last sample.
     sampled = ~np.isnan(panel.observations).all(axis=-1)
     present = np.logical_or.accumulate(sampled[::-1])[::-1]
     pen = panel.covariates["pen"]
@@ -65,7 +66,7 @@ def simulated_table():
 
 def read(table):
     return simba.read_panel(
-        table, individual="animal", time="day", value=["rams", "faecal"], step=1
+        table, individual="animal", time="day", value=["rams", "faecal"], step=1, varying=[]
     )
 
 
@@ -74,18 +75,12 @@ def main():
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--output", type=Path, default=Path())
     args = parser.parse_args()
-    keys = jax.random.split(jax.random.key(0), 4)
-    data = {"model_args": (read(args.folder / "tests.csv" if args.folder else simulated_table()),)}
+    panel = read(args.folder / "tests.csv" if args.folder else simulated_table())
 
-    fit = simba.fit_map(keys[0], model, **data)
-    laplace = simba.godambe_laplace(keys[1], model, fit.params, num_datasets=100, **data)
-    check = simba.check_fit(keys[2], model, laplace, **data)
-    print(
-        f"{fit.message} Log likelihood {fit.log_density:.2f}.", laplace.summary().round(5), sep="\n"
-    )
-    print("Worst fitted:", check.individuals.head().round(3), sep="\n")
+    analysis = simba.infer(jax.random.key(0), model, model_args=(panel,))
+    check, states = analysis.check(), analysis.states()
+    print(analysis, "Worst fitted:", check.individuals.head().round(3), sep="\n")
 
-    states = simba.estimate_states(keys[3], model, fit.params, **data)
     figure, axes = plt.subplots(1, 3, figsize=(16, 5), layout="constrained")
     simba.plots.positives(check, ax=axes[0])
     simba.plots.prevalence(states, "I", data=check, ax=axes[1])

@@ -52,14 +52,13 @@ def carriage(people, beta_G, beta_H, delta_A, delta_S):
     )
 
 
-def model(people, tests, simulation="mean_field"):
+def model(people, tests, simulation="mean_field", largest_block=6):
     positive = dist.ImproperUniform(dist.constraints.positive, (), ())
     real = dist.ImproperUniform(dist.constraints.real, (), ())
     priors = {"beta_G": positive, "beta_H": positive, "delta_A": real, "delta_S": real}
     hmm = carriage(people, **{name: numpyro.sample(name, prior) for name, prior in priors.items()})
-    simba.SimBaCLFactor(
-        hmm, simulation=simulation, num_simulations=16, blocks=people["household"], max_block_size=6
-    ).factor("y", tests)
+    blocks = {"blocks": people["household"], "max_block_size": largest_block}
+    simba.SimBaCLFactor(hmm, simulation=simulation, num_simulations=16, **blocks).factor("y", tests)
 
 
 def simulated_tables(seed):
@@ -92,6 +91,7 @@ def read(people, tests):
         step=1,
         start=0,
         end=NUM_WEEKS - 1,
+        varying=[],
     )
 
 
@@ -101,22 +101,21 @@ def main():
     parser.add_argument("--simulation", default="mean_field")
     parser.add_argument("--output", type=Path, default=Path())
     args = parser.parse_args()
-    keys = jax.random.split(jax.random.key(0), 4)
     if args.folder is None:
         panel = read(*simulated_tables(seed=0))
     else:
         panel = read(args.folder / "individuals.csv", args.folder / "tests.csv")
-    data = {"model_args": (panel.covariates, panel, args.simulation)}
 
-    fit = simba.fit_map(keys[0], model, **data)
-    laplace = simba.godambe_laplace(keys[1], model, fit.params, num_datasets=100, **data)
-    check = simba.check_fit(keys[2], model, laplace, **data)
-    print(fit.message, laplace.summary().join(PUBLISHED).round(4).to_string(), sep="\n")
+    arguments = panel.covariates, panel, args.simulation
+    analysis = simba.infer(jax.random.key(0), model, model_args=arguments)
+    check, sources = analysis.check(), analysis.sources()
+    print(analysis, PUBLISHED, "Infections by route:", sources.summary().round(2), sep="\n")
     print("Worst fitted:", check.individuals.head().round(3), sep="\n")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(12, 5), layout="constrained")
-    simba.plots.positives(check, ax=left)
-    simba.plots.heatmap(simba.estimate_states(keys[3], model, fit.params, **data), "I", ax=right)
+    figure, axes = plt.subplots(1, 3, figsize=(16, 5), layout="constrained")
+    simba.plots.positives(check, ax=axes[0])
+    simba.plots.sources(sources, ax=axes[1])
+    simba.plots.heatmap(analysis.states(), "I", ax=axes[2])
     figure.savefig(args.output / "household_carriage.png")
 
 

@@ -46,23 +46,18 @@ def main():
     parser.add_argument("--individuals", type=int, default=1000)
     parser.add_argument("--output", type=Path, default=Path())
     args = parser.parse_args()
-    keys = jax.random.split(jax.random.key(0), 5)
+    keys = jax.random.split(jax.random.key(0), 3)
 
     covariates = jnp.c_[jnp.ones(args.individuals), jax.random.normal(keys[0], (args.individuals,))]
-    states, y = epidemic(covariates, **TRUTH).simulate(keys[1])
-    data = {"model_args": (covariates, y.at[0].set(jnp.nan))}
+    y = epidemic(covariates, **TRUTH).simulate(keys[1]).observations
 
-    fit = simba.fit_map(keys[2], model, **data)
-    # More data sets than the default, because beta_0 and iota are barely identified.
-    laplace = simba.godambe_laplace(keys[3], model, fit.params, num_datasets=800, **data)
-    table = laplace.summary()
-    table.insert(0, "truth", np.hstack([TRUTH[name] for name in fit.params]))
-    print(fit.message, table.round(3), sep="\n")
+    analysis = simba.infer(keys[2], model, model_args=(covariates, y.at[0].set(jnp.nan)))
+    table = analysis.summary()
+    table.insert(0, "truth", np.hstack([TRUTH[name] for name in analysis.params]))
+    print(analysis.reason, table.round(3), sep="\n")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    left.plot((states == 1).mean(axis=1), "k.", markersize=3, label="truth")
-    simba.plots.prevalence(simba.estimate_states(keys[4], model, fit.params, **data), "I", ax=left)
-    simba.plots.ellipse(laplace, "beta_lambda[0]", "beta_lambda[1]", truth=TRUTH, ax=right)
+    figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    simba.plots.positives(analysis.check(positive=lambda reports: reports == 1), ax=ax)
     figure.savefig(args.output / "quickstart.png")
     print(f"Saved {args.output / 'quickstart.png'}")
 

@@ -63,20 +63,17 @@ def main():
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--output", type=Path, default=Path())
     args = parser.parse_args()
-    keys = jax.random.split(jax.random.key(0), 4)
     table = pd.read_csv(args.folder / "field_1929.csv") if args.folder else simulated_table()
     table = table.assign(date=table["t"].map(SURVEYS)).reset_index(drop=True)
-    panel = simba.read_panel(table, individual="id", time="date", value="diseased", step=1)
-    data = {"model_args": (panel,)}
+    panel = simba.read_panel(
+        table, individual="id", time="date", value="diseased", step=1, varying=[]
+    )
 
-    fit = simba.fit_map(keys[0], model, **data)
-    laplace = simba.godambe_laplace(keys[1], model, fit.params, **data)
-    check = simba.check_fit(keys[2], model, laplace, **data)
-    print(fit.message, laplace.summary().round(3), check.positives.round(1), sep="\n")
+    analysis = simba.infer(jax.random.key(0), model, model_args=(panel,))
+    check, states, future = analysis.check(), analysis.states(), analysis.forecast(14)
+    print(analysis, check.positives.round(1), sep="\n")
 
-    future = simba.forecast(keys[3], model, laplace, num_steps=14, **data)
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
-    states = simba.estimate_states(keys[3], model, fit.params, **data)
     simba.plots.prevalence(states, "diseased", data=check, ax=left)
     simba.plots.prevalence(future, "diseased", ax=left)
     simba.plots.risk_map(future, panel.covariates[["x", "y"]], "diseased", ax=right)

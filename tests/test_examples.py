@@ -72,7 +72,13 @@ def test_household_estimates_are_inside_the_published_intervals(shared_data, sim
         "quickstart",
         *(
             pytest.param(name, marks=pytest.mark.slow)
-            for name in ("household_carriage", "cattle_pens", "tomato_field")
+            for name in (
+                "household_carriage",
+                "cattle_pens",
+                "tomato_field",
+                "hospital_ward",
+                "farm_outbreak",
+            )
         ),
     ],
 )
@@ -80,7 +86,7 @@ def test_example_runs_on_simulated_data(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path)])
     importlib.import_module(f"examples.{name}").main()
     plt.close("all")
-    assert "The maximum is within" in capsys.readouterr().out
+    assert "std_error" in capsys.readouterr().out
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
@@ -108,7 +114,6 @@ def test_the_coverage_study_counts_a_failed_fit_as_a_miss():
         covariates, y = paper.simulate(seed, 20, 5)
         return covariates, y + 7
 
-    study = coverage.STUDIES["mean_field"]._replace(data=impossible)
-    (record,) = coverage.replicate(study, 0, ["total"])
+    record = coverage.replicate(coverage.STUDIES["mean_field"]._replace(data=impossible), 0, "auto")
     assert "outside the emission's support" in record["failure"]
     assert "joint" not in record

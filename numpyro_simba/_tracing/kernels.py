@@ -19,8 +19,9 @@ from numpyro_simba._tracing.subsets import ELEMENTWISE
 # A kernel cannot call XLA's libraries, so anything that is not listed here rules it out.
 _PLAIN = ELEMENTWISE | frozenset(
     """bitcast_convert_type broadcast_in_dim concatenate custom_jvp_call dynamic_slice
-    dynamic_update_slice gather iota jit optimization_barrier pad remat2 reshape scan shift_left shift_right_arithmetic
-    shift_right_logical slice split squeeze stack transpose unstack while xor""".split()  # noqa: SIM905
+    dynamic_update_slice gather iota jit optimization_barrier pad remat2 reshape scan shift_left
+    shift_right_arithmetic shift_right_logical slice split squeeze stack transpose unstack while
+    xor""".split()  # noqa: SIM905
 )
 # XLA hands these to a library from this many elements.
 _SUMS, LIBRARY_SIZE = ("dot_general", "reduce_max", "reduce_sum"), 4096
