@@ -61,7 +61,8 @@ class _Run:
             progress.advance()
 
     def warm_up_again(self) -> None:
-        self.chain = start_chain(self.chain.position, self.chain.paths, self.chain.tunings)
+        chain = self.chain
+        self.chain = start_chain(self._target, chain.position, chain.paths, chain.tunings)
 
 
 def exact_route(
@@ -147,10 +148,9 @@ def _collect(
             f"{mixing.ess.min():.0f} where {min_ess} is wanted, and R-hat reaches "
             f"{mixing.r_hat.max():.2f}. Raise max_seconds, or fix what the data barely determine."
         )
-    if (share := stats["diverging"].mean()) > _MOST_DIVERGING:
+    elif (share := stats["diverging"].mean()) > _MOST_DIVERGING:
         doubts.append(
             f"{share:.0%} of the sampler's steps diverged, so it may have missed part of the "
-            "posterior. Write random effects as scale * standard normal, or bound a rate that "
-            "overflows."
+            "posterior. Look for a rate that overflows, or a prior with a sharp edge."
         )
     return Exact(z, stats, drawn, tuple(doubts))

@@ -26,5 +26,6 @@ def hidden_scores(objective: Objective, z: Vector, rng_key: PRNGKeyArray, count:
     thinned, scores = copy.copy(objective), []
     for _ in range(count):
         thinned.data = jax.device_put(list(map(half, real)))
-        scores.append(whole - thinned(z, rng_key).gradient)
-    return np.array(scores)
+        scores.append(thinned(z, rng_key).gradient)
+    with np.errstate(invalid="ignore"):  # callers check for what is not finite
+        return whole - np.array(scores)

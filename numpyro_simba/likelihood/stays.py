@@ -66,7 +66,7 @@ def log_likelihoods(
         predict = _predict_logs if log_space else propagate
         belief, gain = correct(predict(law, belief), emission)
         if options.simulation == "unconditional":
-            return (belief, draw_next(noise, law, others)), gain
+            return (belief, draw_next(noise, law, jnp.where(staying, others, 0))), gain
         return (belief, from_belief(noise, belief)), gain
 
     start, first_gain = correct(tuple(map(as_belief, slots.initial)), [e[0] for e in emissions])

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import ParamInfo
 
+from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.paths.parameters import Adaptation, adapt, move, select, start_adaptation
 from numpyro_simba.paths.population import Leniency
 from numpyro_simba.paths.steps import Paths
@@ -14,7 +16,10 @@ from numpyro_simba.paths.target import Position, Target
 
 
 class Chain(NamedTuple):
-    """All that one iteration hands to the next. `tunings` are the sweepers'."""
+    """All that one iteration hands to the next. `tunings` are the sweepers'.
+
+    `adaptations` has a leading axis: for the parameters as they are, and then standardised.
+    """
 
     iteration: Int[Array, ""]
     position: Position
@@ -22,7 +27,7 @@ class Chain(NamedTuple):
     gradient: Position
     paths: tuple[Paths, ...]
     tunings: tuple[Any, ...]
-    adaptation: Adaptation
+    adaptations: Adaptation
 
 
 class Info(NamedTuple):
@@ -36,10 +41,13 @@ class Info(NamedTuple):
 
 
 @jax.jit
-def start_chain(z: Position, paths: tuple[Paths, ...], tunings: tuple[Any, ...]) -> Chain:
+def start_chain(
+    target: Target, z: Position, paths: tuple[Paths, ...], tunings: tuple[Any, ...]
+) -> Chain:
     """The first iteration works out the energy and the gradient."""
     unknown = jnp.zeros(()) + jnp.nan
-    adaptation = start_adaptation(len(z))
+    count = 1 if target.standardiser is None else 2
+    adaptation = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), start_adaptation(len(z)))
     chain = Chain(jnp.zeros((), jnp.int32), z, unknown, z * unknown, paths, tunings, adaptation)
     return _strong(chain)
 
@@ -84,7 +92,7 @@ def advance(
 def compile_step(target: Target, z: Position) -> None:
     """Have ready the part of `advance` that follows the sweep."""
     paths, tunings = blank_paths(target, z)
-    chain, key = start_chain(z, paths, tunings), jax.random.key(0)
+    chain, key = start_chain(target, z, paths, tunings), jax.random.key(0)
     swept = paths, chain.tunings, jnp.ones((), z.dtype)
     _after_sweep.lower(key, target, chain, *swept, 0, 0.5).compile()
 
@@ -119,14 +127,52 @@ def _after_sweep(
         info = Info(jnp.ones(()), jnp.zeros((), int), ~is_valid, energy, share)
         return chain._replace(potential_energy=energy), info
 
-    start = ParamInfo(z, energy, gradient)
-    moved = move(rng_key, lambda z: -target.log_density(z, paths), start, chain.adaptation)
-    adapted = adapt(chain.adaptation, moved, chain.iteration - 1, num_warmup, target_accept_prob)
+    def step(start: ParamInfo, inputs: Any) -> tuple[ParamInfo, Any]:
+        key, degree, tuned = inputs
+        moved, end = _move(key, target, paths, start, degree, tuned)
+        adapted = adapt(tuned, moved, chain.iteration - 1, num_warmup, target_accept_prob)
+        report = moved.accept_prob, moved.num_steps, moved.diverging, moved.energy
+        return end, (select(warming, adapted, tuned), *report)
+
+    count = len(chain.adaptations.step_size)
+    inputs = jax.random.split(rng_key, count), jnp.arange(count, dtype=z.dtype), chain.adaptations
+    end, reports = jax.lax.scan(step, ParamInfo(z, energy, gradient), inputs)
+    adaptations, accept_probs, num_steps, diverging, energies = reports
     chain = chain._replace(
-        position=moved.z,
-        potential_energy=moved.potential_energy,
-        gradient=moved.z_grad,
-        adaptation=select(warming, adapted, chain.adaptation),
+        position=end.z,
+        potential_energy=end.potential_energy,
+        gradient=end.z_grad,
+        adaptations=adaptations,
     )
-    diverging = moved.diverging | ~is_valid
-    return chain, Info(moved.accept_prob, moved.num_steps, diverging, moved.energy, share)
+    # Each kind of step is expected to fail where the other is needed.
+    is_lost = diverging.all() | ~is_valid
+    return chain, Info(accept_probs.mean(), num_steps.sum(), is_lost, energies[0], share)
+
+
+def _move(
+    rng_key: PRNGKeyArray,
+    target: Target,
+    paths: tuple[Paths, ...],
+    start: ParamInfo,
+    degree: Array,
+    tuned: Adaptation,
+) -> tuple[HMCState, ParamInfo]:
+    """An HMC step with the effects standardised to this degree, and its end in terms of z."""
+    if (maps := target.standardiser) is None:
+        moved = move(rng_key, lambda z: -target.log_density(z, paths), start, tuned)
+        return moved, ParamInfo(moved.z, moved.potential_energy, moved.z_grad)
+
+    def potential(u: Position) -> Array:
+        z, log_jacobian = maps.from_standard(u, degree)
+        return -target.log_density(z, paths) - log_jacobian
+
+    def carried_over(at: Any, there: Staged, back: Staged, sign: float) -> ParamInfo:
+        """By the chain rule, which spares a gradient of the whole density."""
+        point = there(at.z, degree)[0]
+        (_, log_jacobian), pull_back = jax.vjp(lambda x: back(x, degree), point)
+        (gradient,) = pull_back((at.z_grad, jnp.full_like(log_jacobian, sign)))
+        return ParamInfo(point, at.potential_energy + sign * log_jacobian, gradient)
+
+    moved = move(rng_key, potential, carried_over(start, *maps, -1.0), tuned)
+    end = carried_over(moved, *maps[::-1], 1.0)
+    return moved, select(jnp.isfinite(end.z_grad).all(), end, start)

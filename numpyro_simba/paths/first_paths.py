@@ -67,7 +67,7 @@ def first_chain(
             for _ in range(SETTLING_SWEEPS):
                 settled = sweep(z, settled, Leniency())
             is_sound = not _count(jax.device_get(_impossible(target, z, settled)[1]))
-            return start_chain(z, settled if is_sound else paths, tunings)
+            return start_chain(target, z, settled if is_sound else paths, tunings)
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
     raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
 

@@ -58,8 +58,9 @@ class PathGibbs(MCMCKernel):
     """An MCMC kernel for the exact posterior of a model that holds `SimBaCLFactor`s.
 
     Each iteration redraws hidden paths, one individual's given the others', and then moves every
-    latent site by HMC. The factors' `simulation`, `blocks`, `feedback` and `num_simulations` play
-    no part. As under NUTS, a `numpyro.param` site keeps its initial value.
+    latent site by HMC, a second time with any random effects standardised. The factors'
+    `simulation`, `blocks`, `feedback` and `num_simulations` play no part. As under NUTS, a
+    `numpyro.param` site keeps its initial value.
 
     `extra_fields` may name `"potential_energy"`, `"energy"`, `"accept_prob"`, `"mean_accept_prob"`,
     `"num_steps"` and `"adapt_state.step_size"`, as for NUTS, and `"path_accept_prob"`. Two more
@@ -169,7 +170,7 @@ class PathGibbs(MCMCKernel):
             chain.iteration,
             prepared.unflatten(chain.position),
             chain.potential_energy,
-            chain.adaptation,
+            jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
             *(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero, zero),
             *(declared, shares, grids, chain, rng_key),
         )
@@ -192,7 +193,7 @@ class PathGibbs(MCMCKernel):
             chain.iteration,
             prepared.unflatten(chain.position),
             chain.potential_energy,
-            chain.adaptation,
+            jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
             *info,
             *(mean_accept_prob, declared, shares, state.grids, chain, rng_key),
         )

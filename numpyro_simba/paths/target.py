@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.records import record
-from numpyro_simba._tracing.staging import Staged, run, split
+from numpyro_simba._tracing.staging import Staged, inputs_read, run, split
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.hmm.slots import pack
@@ -17,6 +17,7 @@ from numpyro_simba.likelihood.stays import slot_emissions
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.plan import plan_sweeps
 from numpyro_simba.paths.population import Population, Sweeper, cell_terms
+from numpyro_simba.paths.standardising import Standardiser, centre_and_spread
 from numpyro_simba.paths.steps import Paths
 from numpyro_simba.program.sites import transform_of
 from numpyro_simba.program.space import ParameterSpace
@@ -31,24 +32,29 @@ class Target:
     Attributes:
         terms: From unconstrained parameters to the log density of all but the paths, Jacobians
             included, and a `Population` for each factor.
+        standardiser: None unless the spread of some prior depends on other parameters.
     """
 
     terms: Staged
     sweepers: tuple[Sweeper, ...]
+    standardiser: Standardiser | None
 
     @staticmethod
     def of(space: ParameterSpace) -> "Target":
         _require_plain_sum(space)
-        model = _with_constants_known(space.stage(lambda z: _trace_model(space, z)))
+        staged = space.stage(lambda z: _trace_model(space, z))
+        model = _with_constants_known(staged)
+        effects = [name for name, read in inputs_read(staged)[2].items() if read]
         sweepers: list[Sweeper] = []
 
         def terms(z: Position) -> tuple[Array, list[Population]]:
-            rest, populations = model(z)
+            rest, populations, _ = model(z)
             sweepers[:] = map(plan_sweeps, populations)
             pairs = zip(populations, sweepers, strict=True)
             return rest, [p._replace(extras=sweeper.extras(p)) for p, sweeper in pairs]
 
-        return Target(space.stage(terms), jax.device_put(tuple(sweepers)))
+        standardiser = Standardiser.of(space, effects) if effects else None
+        return Target(space.stage(terms), jax.device_put(tuple(sweepers)), standardiser)
 
     def populations(self, z: Position) -> list[Population]:
         return self.terms(z)[1]
@@ -77,7 +83,8 @@ def _require_plain_sum(space: ParameterSpace) -> None:
             )
 
 
-def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Population]]:
+def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Population], Any]:
+    """The terms, and the spread of each prior."""
     result = space.run(z, jax.random.key(0))
     rest = result.log_prior + result.log_likelihood
     for name, place in space.slices.items():
@@ -88,7 +95,7 @@ def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Popula
         population, shared = _population(space.weighting.counted(evaluation, index))
         rest += shared.sum()
         populations.append(population)
-    return rest, populations
+    return rest, populations, {k: centre_and_spread(result.sites[k])[1] for k in space.slices}
 
 
 def _population(evaluation: Evaluation) -> tuple[Population, Array]:

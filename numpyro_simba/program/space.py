@@ -313,7 +313,7 @@ def _middle(site: Site) -> np.ndarray:
     transform, shape = transform_of(site), _shape(site)
     if site["type"] == "param":
         return _unconstrained(site, _initial_param(site))
-    prior = _plain(site["fn"])
+    prior = plain_prior(site["fn"])
 
     def unconstrained(centre: Callable[[], Any]) -> Array:
         return transform.inv(jnp.broadcast_to(jnp.asarray(centre(), float), shape))
@@ -330,7 +330,7 @@ def _middle(site: Site) -> np.ndarray:
     return np.zeros(transform.inverse_shape(shape))
 
 
-def _plain(prior: Any) -> Any:
+def plain_prior(prior: Any) -> Any:
     """The prior without the wrappers that only change its shape."""
     while type(prior).__name__ in ("ExpandedDistribution", "Independent", "MaskedDistribution"):
         prior = prior.base_dist

@@ -16,6 +16,7 @@ RNG, ROWS = np.random.default_rng(0), np.arange(T)[:, None]
 ADMITTED, LENGTH = RNG.integers(-2, T, N), RNG.integers(1, 5, N)
 # Every fifth comes back, the last never comes, and slots are refilled with no gap.
 MASK = ((ROWS - ADMITTED) % np.where(np.arange(N) % 5, 99, 7) < LENGTH) & (np.arange(N) < N - 1)
+MASK &= ROWS >= ADMITTED
 AGE = RNG.normal(size=N)
 DOSE = np.where(MASK, RNG.uniform(0.5, 1.5, (T, N)), np.nan)
 EDGES = RNG.integers(N, size=(2000, 2))

@@ -36,7 +36,7 @@ def epidemic(z, has_community):
     hmm = hmm.pressure("near", source="I", mixing=near, weight=INFECTIVITY)
     hmm = hmm.pressure("all", source=["E", "I"], weight=1 / N) if has_community else hmm
     # The rate bends with the pressure, so that nothing linear could pass for exact.
-    hmm = hmm.transition("S", "E", rate=lambda t, p: beta * jnp.log1p(2 * sum(p.values())))
+    hmm = hmm.transition("S", "E", rate=lambda t, p: beta * jnp.log1p(2 * sum(p.values()) + 0.02))
     hmm = hmm.transition("E", "I", rate=0.8).transition("I", "S", rate=gamma)
     return hmm.observe(dict(zip("SEI", map(dist.Bernoulli, POSITIVE), strict=True)))
 
@@ -72,10 +72,10 @@ def drifts(has_community, count=600):
         keys = jax.random.split(key, 6)
         z = MIDDLE + 0.3 * jax.random.normal(keys[0], (2,))
         states, y = epidemic(z, has_community).simulate(keys[1])
-        target = Target(jax.tree_util.Partial(terms, y), unobserved.sweepers)
+        target = Target(jax.tree_util.Partial(terms, y), unobserved.sweepers, None)
         paths = states.T.astype(jnp.int8)
-        chain = start_chain(z, (paths,), (sweeper.start(paths, 3),))
-        chain = chain._replace(adaptation=chain.adaptation._replace(step_size=jnp.float32(0.04)))
+        chain = start_chain(target, z, (paths,), (sweeper.start(paths, 3),))
+        chain = chain._replace(adaptations=chain.adaptations._replace(step_size=jnp.array([0.04])))
         chain = jax.lax.scan(lambda c, key: advance(key, target, c, 0, 0.75), chain, keys[2:])[0]
         after = statistics(chain.position, chain.paths[0].T, y, has_community)
         return after - statistics(z, states, y, has_community), (chain.paths[0] != paths).mean()

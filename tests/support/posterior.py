@@ -48,9 +48,11 @@ def run_chain(model, num_draws, num_warmup=200, thinning=3):
 
 def gap(draws, expected):
     """How many Monte Carlo errors the mean of correlated draws is from its expected value."""
-    draws = np.asarray(draws, float)
-    count = np.minimum(effective_sample_size(draws[None]), len(draws))
-    return abs(draws.mean(axis=0) - expected) / draws.std(axis=0) * np.sqrt(count)
+    is_event, draws = np.asarray(draws).dtype == bool, np.asarray(draws, float)
+    spread = np.sqrt(expected * (1 - expected)) if is_event else draws.std(axis=0)
+    with np.errstate(invalid="ignore"):  # a rare event may never happen
+        count = np.fmin(effective_sample_size(draws[None]), len(draws))
+    return abs(draws.mean(axis=0) - expected) / spread * np.sqrt(count)
 
 
 def frequency_gaps(numbers, probabilities, num_bins=25):
