@@ -1,4 +1,4 @@
-"""All the blocks of one size, filtered together.
+"""Blocks of one size, filtered together.
 
 Single individuals and pairs keep one array per joint state, and touch only the declared
 transitions. Larger blocks keep one array and take a step by a matrix product.
@@ -6,10 +6,9 @@ transitions. Larger blocks keep one array and take a step by a matrix product.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -18,19 +17,16 @@ from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.draws import draw_from
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Occupancy, RateDynamics
-from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.hmm.uniforms import Noise
 from numpyro_simba.likelihood.beliefs import Masses, Move
-from numpyro_simba.likelihood.kernel_probes import probe
+from numpyro_simba.likelihood.large_blocks import Combine, LargeBlocks, Members
 from numpyro_simba.likelihood.moment import Influence, Moment
 from numpyro_simba.likelihood.partition import joint_states
 
-Combine = Callable[[Array, Array], Array]
-
 # A pair with more joint states than this is treated as a large block.
 _MOST_UNROLLED = 16
-# Finite, so that multiplying it by 0 gives 0, and low enough that its exponential is exactly 0.
-_LOG_OF_ZERO = -1e4
+# Blocks with up to so many joint states may share a table, at so many more products a step.
+_MOST_MERGED, _SPARE_WORK = 81, 2**17
 
 
 @record
@@ -109,93 +105,35 @@ class SmallBlocks:
         return joint_states(self.num_states, len(self.members))
 
 
-@record
-class LargeBlocks:
-    """Blocks of any size. The methods mean what they do in `SmallBlocks`."""
-
-    num_states: int = static()
-    members: Int[Any, "members blocks"]
-    inside: Influence | None
-
-    def gather(self, values: Array) -> Float[Array, "... members blocks"]:
-        return jnp.asarray(values)[..., self.members]
-
-    def combine(self, per_state: Sequence[Any], operation: Combine) -> Masses:
-        return (_outer(jnp.stack(per_state, axis=1), operation),)
-
-    def arrange(self, values: Float[Array, "cases blocks"], case_of: np.ndarray) -> Masses:
-        return (values[case_of],)
-
-    def move(self, moment: Moment) -> Move:
-        # From one joint state the members move independently, so the law is an outer product of
-        # two halves, and the (joint, joint) matrix is never formed.
-        count = len(self.members)
-        logs = [jnp.maximum(safe_log(prob), _LOG_OF_ZERO) for prob in self._arrivals(moment)]
-
-        def half(start: int, stop: int) -> Float[Array, "joint blocks half"]:
-            # A sum of logs is a matrix product, which XLA runs and differentiates fast.
-            targets = np.full((count, self.num_states ** (stop - start)), -1)
-            targets[start:stop] = joint_states(self.num_states, stop - start).T
-            sums = (
-                jnp.dot(log, (targets == state).astype(log.dtype), precision="highest")
-                for state, log in enumerate(logs)
-            )
-            return jnp.exp(functools.reduce(jnp.add, sums))
-
-        left, right = half(0, count // 2), half(count // 2, count)
-
-        def apply(masses: Masses) -> Masses:
-            moved = jnp.einsum(
-                "jbl,jbr->lrb", left * masses[0][..., None], right, precision="highest"
-            )
-            return (moved.reshape(masses[0].shape),)
-
-        return apply
-
-    def marginals(self, probabilities: Masses) -> Occupancy:
-        is_state = jax.nn.one_hot(self._joint, self.num_states)
-        marginals = jnp.einsum("jmk,jb->kmb", is_state, probabilities[0], precision="highest")
-        return tuple(marginals.reshape(self.num_states, -1))
-
-    def draw(self, noise: Noise, probabilities: Masses) -> Float[Array, " members_blocks"]:
-        uniform = noise._replace(individuals=noise.individuals[self.members[0]]).uniform()
-        cumulative = jnp.cumsum(probabilities[0], axis=0)
-        reached = (cumulative > uniform * cumulative[-1]) & (probabilities[0] > 0)
-        return jnp.asarray(self._joint, float)[reached.argmax(axis=0)].T.reshape(-1)
-
-    def _arrivals(self, moment: Moment) -> list[Float[Array, "joint blocks members"]]:
-        """For each state, each member's probability of being in it next."""
-        if self.inside is None:
-            rows = probe(moment, self.members, lambda matrices, block, own: matrices[block, own])
-            return list(jnp.moveaxis(rows, -1, 0))
-        receivers, shape = self.inside.receivers, self.members.shape[::-1]
-        law = jax.vmap(
-            lambda pressures: jax.tree.map(
-                lambda prob: jnp.broadcast_to(prob, self.members.size).reshape(shape),
-                moment.dynamics.law_under(moment.t, pressures, receivers),
-            ),
-            axis_size=len(self._joint),
-        )(self.inside.pressures(moment, self._joint))
-        own = self._joint[:, None, :]
-        return [
-            functools.reduce(
-                jnp.add, (row[j] * (own == i) for i, row in enumerate(law) if j in row)
-            )
-            for j in range(self.num_states)
-        ]
-
-    @property
-    def _joint(self) -> np.ndarray:
-        return joint_states(self.num_states, len(self.members))
-
-
 Bucket = SmallBlocks | LargeBlocks
+
+
+def merged(tables: list[Members], num_states: int) -> list[Members]:
+    """Put the modest sizes in one table, padded at the top with -1, if that adds little work.
+
+    Each table costs its own compilation, and its own operations at every step.
+    """
+    modest = [
+        table
+        for table in tables
+        if not _is_small(len(table), num_states) and num_states ** len(table) <= _MOST_MERGED
+    ]
+    if len(modest) < 2:
+        return tables
+    joint, counts = np.array([(num_states ** len(table), table.shape[1]) for table in modest]).T
+    apart, together = joint**2 @ counts, joint.max() * joint @ counts
+    if together > 2 * apart + _SPARE_WORK:
+        return tables
+    padded = [
+        np.pad(x, ((len(modest[-1]) - len(x), 0), (0, 0)), constant_values=-1) for x in modest
+    ]
+    return [*(x for x in tables if not any(x is each for each in modest)), np.hstack(padded)]
 
 
 def make_bucket(
     dynamics: RateDynamics | KernelDynamics,
     num_states: int,
-    members: Int[np.ndarray, "members blocks"],
+    members: Members,
     size: int,
     confined: Sequence[bool],
 ) -> Bucket:
@@ -206,14 +144,16 @@ def make_bucket(
     if isinstance(dynamics, KernelDynamics):
         if count == 1:
             return SmallBlocks(num_states, members, (Subset.of(members[0]),), ())
-        return LargeBlocks(num_states, members, None)
+        return LargeBlocks(num_states, members, None, None)
+    if not _is_small(count, num_states):
+        return LargeBlocks.of(dynamics, num_states, members, size, confined)
     influence = functools.partial(Influence.of, dynamics.pressures, size=size, complete=confined)
-    if count == 1 or (count == 2 and num_states**2 <= _MOST_UNROLLED):
-        inside = tuple(influence(members[m], np.delete(members, m, axis=0)) for m in range(count))
-        return SmallBlocks(num_states, members, tuple(each.receivers for each in inside), inside)
-    return LargeBlocks(
-        num_states, members, influence(members.T.ravel(), members.repeat(count, axis=1))
-    )
+    inside = tuple(influence(members[m], np.delete(members, m, axis=0)) for m in range(count))
+    return SmallBlocks(num_states, members, tuple(each.receivers for each in inside), inside)
+
+
+def _is_small(count: int, num_states: int) -> bool:
+    return count == 1 or (count == 2 and num_states**2 <= _MOST_UNROLLED)
 
 
 def representatives(dynamics: RateDynamics) -> Int[np.ndarray, " states"]:
@@ -223,13 +163,3 @@ def representatives(dynamics: RateDynamics) -> Int[np.ndarray, " states"]:
         for state in range(dynamics.num_states)
     ]
     return np.array([roles.index(role) for role in roles])
-
-
-def _outer(values: Float[Array, "members states ..."], operation: Combine) -> Array:
-    """Combine the members' values for each joint state, along the first axis of the result."""
-    return functools.reduce(
-        lambda joint, member: operation(joint[:, None], member[None]).reshape(
-            -1, *member.shape[1:]
-        ),
-        values,
-    )

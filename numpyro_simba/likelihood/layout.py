@@ -11,7 +11,7 @@ from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure
 from numpyro_simba.hmm.mixing.views import cells_of, links_of, timed_cells_of, timed_links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
-from numpyro_simba.likelihood.buckets import Bucket, make_bucket
+from numpyro_simba.likelihood.buckets import Bucket, make_bucket, merged
 from numpyro_simba.likelihood.feedback.plan import FeedbackPlan, plan_feedback, refines
 from numpyro_simba.likelihood.options import FeedbackName
 from numpyro_simba.likelihood.partition import Partition
@@ -54,11 +54,13 @@ def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName
     plan, num_states = None, len(dynamics.declared_of)
     if feedback and not all(confined):
         plan = plan_feedback(dynamics, partition, tables, confined, local=feedback == "local")
+    if plan is None and not isinstance(dynamics, KernelDynamics):
+        tables = merged(tables, num_states)
     return Layout(
         tuple(make_bucket(dynamics, num_states, m, len(block_of), confined) for m in tables),
         block_of.astype(np.int32),
         _inverse(np.concatenate([members.ravel() for members in tables])),
-        _inverse(np.concatenate([block_of[members[0]] for members in tables])),
+        _inverse(np.concatenate([block_of[members[-1]] for members in tables])),
         plan,
         all(confined),
     )
@@ -74,9 +76,11 @@ def _is_confined(pressure: Pressure, block_of: np.ndarray) -> bool:
     return not block_of.any()
 
 
-def _inverse(permutation: np.ndarray) -> np.ndarray | None:
-    in_order = (np.diff(permutation) > 0).all()
-    return None if in_order else np.argsort(permutation).astype(np.int32)
+def _inverse(listed: np.ndarray) -> np.ndarray | None:
+    """Where each number from 0 is in the list, which may also hold padding of -1."""
+    if np.array_equal(listed, np.arange(len(listed))):
+        return None
+    return np.argsort(listed)[np.sum(listed < 0) :].astype(np.int32)
 
 
 def _reorder(pieces: Sequence[Array], order: Any) -> Array:

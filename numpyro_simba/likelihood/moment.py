@@ -68,8 +68,16 @@ class Influence:
         listed = Subset.of(senders.ravel()) if senders.size else None
         return Influence(Subset.of(receivers), listed, tuple(map(entries, pressures)), (*complete,))
 
-    def pressures(self, moment: Moment, states: Int[np.ndarray, "*cases senders"]) -> Pressures:
-        """The receivers' pressures were the senders in `states`, with the same leading axes."""
+    def pressures(
+        self,
+        moment: Moment,
+        states: Int[np.ndarray, "*cases senders"],
+        fixed: Int[Array, "first receivers"] | tuple[()] = (),
+    ) -> Pressures:
+        """The receivers' pressures were the senders in `states`, with the same leading axes.
+
+        `fixed` gives the states of the first senders instead, the same in every case.
+        """
         results = []
         shape = (*states.shape[:-1], len(self.receivers.index))
         for r, pressure in enumerate(moment.dynamics.pressures):
@@ -80,9 +88,12 @@ class Influence:
                 if not self.complete[r]:
                     sending = self._of_senders(pressure.sending(moment.occupancy))
                     actual = remainder(actual, (reach * sending).sum(axis=0))
+                if len(fixed):
+                    is_sending = sum(fixed == state for state in pressure.sources)
+                    actual += (is_sending * reach[: len(fixed)]).sum(axis=0)
                 is_source = np.isin(states, pressure.sources).astype(reach.dtype)
                 if is_source.any():
-                    actual += _weighted_sum(is_source, reach)
+                    actual += _weighted_sum(is_source, reach[len(fixed) :])
             results.append(jnp.broadcast_to(actual, shape))
         return results
 

@@ -67,7 +67,7 @@ def make_partition(blocks: Any, max_block_size: int | None, size: int) -> Partit
 
 def joint_states(num_states: int, num_members: int) -> Int[np.ndarray, "joint members"]:
     """Every combination of the members' states. The first member varies slowest."""
-    return np.indices((num_states,) * num_members).reshape(num_members, -1).T
+    return np.indices((num_states,) * num_members).reshape(num_members, num_states**num_members).T
 
 
 def pairs_within(cells: Int[np.ndarray, " individuals"]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,201 @@
+"""Blocks whose filter is one array, and takes a step by a matrix product."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba.hmm.dynamics import Occupancy, RateDynamics
+from numpyro_simba.hmm.uniforms import Noise
+from numpyro_simba.likelihood.beliefs import Masses, Move
+from numpyro_simba.likelihood.kernel_probes import probe
+from numpyro_simba.likelihood.moment import Influence, Moment
+from numpyro_simba.likelihood.partition import joint_states
+
+Combine = Callable[[Array, Array], Array]
+Members = Int[np.ndarray, "members blocks"]
+
+_NOBODY = -1
+
+
+@record
+class Tiles:
+    """The joint states that can occur, in runs as long as the smallest block's.
+
+    Within a tile the last members take every combination of states, and the others keep theirs.
+
+    Attributes:
+        places: Of each tile, among all the blocks' runs laid end to end.
+        fixed: The states of those other members, and -1 for the padding.
+        outside: The influence within each block, which leaves what comes from outside it.
+        inside: The same within each tile.
+    """
+
+    places: Int[Any, " tiles"]
+    fixed: Int[Any, "others tiles"]
+    outside: Influence
+    inside: Influence
+
+
+@record
+class LargeBlocks:
+    """The methods mean what they do in `SmallBlocks`.
+
+    Attributes:
+        is_real: False for the padding, which comes first, repeats a member and stays in state 0.
+        tiles: None for a kernel, which is probed.
+    """
+
+    num_states: int = static()
+    members: Int[Any, "members blocks"]
+    is_real: Bool[Any, "members blocks"] | None
+    tiles: Tiles | None
+
+    @staticmethod
+    def of(
+        dynamics: RateDynamics, num_states: int, table: Members, size: int, confined: Sequence[bool]
+    ) -> "LargeBlocks":
+        is_real, count = table != _NOBODY, len(table)
+        sizes = is_real.sum(axis=0)
+        members = np.where(is_real, table, table[count - sizes, np.arange(len(sizes))])
+        prefixes = joint_states(num_states, count - sizes.min())
+        blocks, runs = np.nonzero(
+            np.arange(len(prefixes)) < num_states ** (sizes - sizes.min())[:, None]
+        )
+        fixed = np.where(is_real[: prefixes.shape[1], blocks], prefixes[runs].T, _NOBODY)
+
+        def influence(columns: Any, complete: Sequence[bool]) -> Influence:
+            receivers = members[:, columns].ravel()
+            # Nobody acts on themselves, so padding that stands for the receiver sends nothing.
+            senders = np.where(
+                np.tile(is_real[:, columns], count), np.tile(members[:, columns], count), receivers
+            )
+            return Influence.of(dynamics.pressures, receivers, senders, size, complete)
+
+        tiles = Tiles(
+            (blocks * len(prefixes) + runs).astype(np.int32),
+            fixed.astype(np.int32),
+            influence(slice(None), confined),
+            influence(blocks, [True] * len(confined)),
+        )
+        return LargeBlocks(num_states, members, None if is_real.all() else is_real, tiles)
+
+    def gather(self, values: Array) -> Float[Array, "... members blocks"]:
+        return jnp.asarray(values)[..., self.members]
+
+    def combine(self, per_state: Sequence[Any], operation: Combine) -> Masses:
+        if self.is_real is not None:
+            is_product = operation is jnp.multiply
+            per_state = [
+                jnp.where(self.is_real, values, float(is_product and state == 0))
+                for state, values in enumerate(per_state)
+            ]
+        return (_outer(jnp.stack(per_state, axis=1), operation),)
+
+    def arrange(self, values: Float[Array, "cases blocks"], case_of: np.ndarray) -> Masses:
+        return (values[case_of],)
+
+    def move(self, moment: Moment) -> Move:
+        # From one joint state the members move independently, so the law is an outer product of
+        # two halves, and the (joint, joint) matrix is never formed.
+        arrivals, (count, num_blocks) = self._arrivals(moment), self.members.shape
+        left, right = (
+            _outer(half, jnp.multiply) for half in (arrivals[: count // 2], arrivals[count // 2 :])
+        )
+
+        def apply(masses: Masses) -> Masses:
+            (mass,), tiles = masses, self.tiles
+            is_tiled = tiles is not None and len(tiles.fixed)
+            if tiles is not None and is_tiled:
+                mass = mass.T.reshape(-1, left.shape[1])[tiles.places].T
+            moved = _product((left * mass).transpose(2, 0, 1), right.transpose(2, 0, 1))
+            if tiles is not None and is_tiled:
+                blocks = tiles.places // self.num_states ** len(tiles.fixed)
+                moved = jax.ops.segment_sum(moved, blocks, num_blocks, indices_are_sorted=True)
+            return (moved.reshape(num_blocks, -1).T,)
+
+        return apply
+
+    def marginals(self, probabilities: Masses) -> Occupancy:
+        is_state = jax.nn.one_hot(self._joint, self.num_states)
+        marginals = jnp.einsum("jmk,jb->kmb", is_state, probabilities[0], precision="highest")
+        return tuple(marginals.reshape(self.num_states, -1))
+
+    def draw(self, noise: Noise, probabilities: Masses) -> Float[Array, " members_blocks"]:
+        uniform = noise._replace(individuals=noise.individuals[self.members[0]]).uniform()
+        cumulative = jnp.cumsum(probabilities[0], axis=0)
+        reached = (cumulative > uniform * cumulative[-1]) & (probabilities[0] > 0)
+        return jnp.asarray(self._joint, float)[reached.argmax(axis=0)].T.reshape(-1)
+
+    def _arrivals(self, moment: Moment) -> Float[Array, "members states run tiles"]:
+        """Each member's probability of each next state, from each joint state of each tile."""
+        if (tiles := self.tiles) is None:
+            rows = probe(moment, self.members, lambda matrices, block, own: matrices[block, own])
+            return rows.transpose(2, 3, 0, 1)
+        (num_fixed, num_tiles), count = tiles.fixed.shape, len(self.members)
+        varying = joint_states(self.num_states, count - num_fixed)
+        pressures = tiles.outside.pressures(moment, np.full(count, _NOBODY))
+        if num_fixed:
+            blocks = tiles.places // self.num_states**num_fixed
+            pressures = [each.reshape(count, -1)[:, blocks].ravel() for each in pressures]
+        inside = tiles.inside.pressures(moment, varying, jnp.tile(tiles.fixed, count))
+        law = jax.vmap(
+            lambda added: jax.tree.map(
+                lambda prob: jnp.broadcast_to(prob, count * num_tiles).reshape(count, -1),
+                moment.dynamics.law_under(
+                    moment.t, list(map(jnp.add, pressures, added)), tiles.inside.receivers
+                ),
+            ),
+            axis_size=len(varying),
+        )(inside)
+        own = jnp.concatenate(
+            [
+                jnp.broadcast_to(tiles.fixed, (len(varying), num_fixed, num_tiles)),
+                jnp.broadcast_to(varying[..., None], (*varying.shape, num_tiles)).astype(jnp.int32),
+            ],
+            axis=1,
+        )
+        arrivals = [
+            sum(
+                (row[j] * (own == i) for i, row in enumerate(law) if j in row),
+                (own == _NOBODY) * float(j == 0),
+            )
+            for j in range(self.num_states)
+        ]
+        return jnp.stack(arrivals).transpose(2, 0, 1, 3)
+
+    @property
+    def _joint(self) -> np.ndarray:
+        return joint_states(self.num_states, len(self.members))
+
+
+def _plain_product(
+    left: Float[Array, "tiles left run"], right: Float[Array, "tiles right run"]
+) -> Float[Array, "tiles left right"]:
+    return jnp.einsum("blj,brj->blr", left, right, precision="highest")
+
+
+_product = jax.custom_jvp(_plain_product)
+
+
+@_product.defjvp
+def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Arranged so that the reverse pass transposes no left factor, for which XLA is 10x slower."""
+    (left, right), (left_change, right_change) = primals, tangents
+    swapped = jax.lax.optimization_barrier(_plain_product(right_change, left)).swapaxes(1, 2)
+    return _product(left, right), _plain_product(left_change, right) + swapped
+
+
+def _outer(values: Float[Array, "members states ..."], operation: Combine) -> Array:
+    """Combine the members' values for each joint state, along the first axis of the result."""
+    return functools.reduce(
+        lambda joint, member: operation(joint[:, None], member[None]).reshape(
+            -1, *member.shape[1:]
+        ),
+        values,
+    )
