@@ -1,22 +1,28 @@
-"""Fit a synthetic foot-and-mouth outbreak at the paper's scale, since its data are not public.
+"""The paper's farm analysis, on a simulated outbreak of its size, since its data are not public.
 
-Usage: python -m benchmarks.farm_outbreak [--outbreak NAME] [--farms N] [--days T]
+Usage: python -m benchmarks.farm_outbreak [--outbreak NAME] [--infectious STATE] [ROUTE ...]
+
+A route is `paper` (unconditional simulation with Bartlett's identities), `mean_field` (the fit
+alone) or `exact`. Finished routes are kept in benchmarks/results/, where the picture goes too.
 """
 
 import argparse
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
 import numpyro_simba as simba
-from benchmarks.timing import peak_gigabytes
+from benchmarks.paper_models import RESULTS
+from benchmarks.timing import Notebook, peak_gigabytes, plain_gradient
 
-CUTOFF = 5.0
+NUM_FARMS, NUM_DAYS, CUTOFF = 8791, 200, 5.0
 # The infection rate is delta / N, so delta is given here per farm.
 SHARED = {"delta": 2e-5, "zeta": 4.0, "xi": 2.5, "chi": 0.5}
 OUTBREAKS = {
@@ -49,30 +55,120 @@ def build(farms, num_days, delta, **params):
     )
 
 
-def model(farms, y):
+def model(farms, y, infectious="I", **options):
     params = {
         name: jnp.exp(numpyro.sample(f"log_{name}", dist.Normal(np.log(median), 2.0)))
         for name, median in PRIOR_MEDIANS.items()
     }
-    simba.SimBaCLFactor(build(farms, len(y), **params), simulation="mean_field").factor("y", y)
+    hmm = build(farms, len(y), infectious=infectious, **params)
+    simba.SimBaCLFactor(hmm, **{"simulation": "mean_field"} | options).factor("y", y)
+
+
+def truth_of(outbreak, infectious):
+    """A notified farm infects for one day only, so it must do so faster for the same outbreak."""
+    truth = OUTBREAKS[outbreak]
+    days = 1 if infectious == "I" else -1 / np.expm1(-truth["gamma"])
+    return truth | {"delta": truth["delta"] * days, "tau": truth["tau"] / days}
+
+
+def by_paper(key, call):
+    call = call | {"model_kwargs": {"simulation": "unconditional", "num_simulations": 16}}
+    fit = simba.fit_map(key, model, max_steps=40, **call)
+    laplace = simba.godambe_laplace(
+        key, model, fit.params, method="bartlett", num_datasets=30, **call
+    )
+    return {"table": laplace.summary().to_dict("list")}
+
+
+def by_mean_field(key, call):
+    params = simba.fit_map(key, model, **call).params
+    return {"table": {"estimate": [float(value) for value in params.values()]}}
+
+
+def by_exact(key, call):
+    analysis = simba.infer(key, model, method="exact", min_ess=100, max_seconds=1500, **call)
+    seconds, wide = time.perf_counter(), analysis.summary(0.99)
+    posterior = analysis.to_arviz().posterior
+    risk = 1 - analysis.forecast(30).probabilities.sel(state="S").isel(time=-1)
+    return {
+        "table": analysis.summary().assign(low99=wide["low"], high99=wide["high"]).to_dict("list"),
+        "ended": seconds,
+        "kernel": np.exp(
+            [posterior[f"log_{k}"].to_numpy().ravel() for k in ("delta", "psi")]
+        ).tolist(),
+        "risk": risk.to_numpy().tolist(),
+    }
+
+
+ROUTES = {"paper": by_paper, "mean_field": by_mean_field, "exact": by_exact}
+
+
+def timed(route, arguments):
+    started = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", simba.InferenceWarning)
+        try:
+            found = ROUTES[route](jax.random.key(1), {"model_args": arguments})
+        except ValueError as error:
+            found = {"table": {}, "failure": str(error)}
+    seconds, gigabytes = found.pop("ended", time.perf_counter()) - started, peak_gigabytes()
+    said = [str(each.message) for each in caught if each.category is simba.InferenceWarning]
+    return found | {"cost": (seconds, seconds / plain_gradient(), gigabytes), "warnings": said}
+
+
+def draw(results, truth, coords, y):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+    distance = np.linspace(0, CUTOFF, 100)[:, None]
+
+    def shape(psi):
+        return psi**2 / (distance**2 + psi**2)
+
+    band = np.quantile(shape(np.array(results["exact"]["kernel"][1])), [0.025, 0.975], axis=1)
+    left.fill_between(distance[:, 0], *band, alpha=0.3, label="exact, 95%")
+    for route, found in results.items():
+        if route != "exact" and found["table"]:
+            psi = np.exp(found["table"]["estimate"][list(truth).index("psi")])
+            left.plot(
+                distance,
+                shape(psi),
+                color=f"C{1 + (route == 'paper')}",
+                label=route.replace("_", " "),
+            )
+    left.plot(distance, shape(truth["psi"]), "k--", label="truth")
+    left.set(xlabel="km", ylabel="kernel, relative to that at 0 km", ylim=(0, 1.02))
+    left.legend()
+    notified, risk = (y == 2).any(axis=0), np.array(results["exact"]["risk"])
+    right.scatter(*coords[notified].T, 3, "0.45", label="notified")
+    order = [n for n in np.argsort(risk) if not notified[n]]
+    dots = right.scatter(*coords[order].T, 5, risk[order], cmap="YlOrRd", vmin=0)
+    figure.colorbar(dots, label="chance of being infected within 30 more days")
+    right.set(aspect="equal", xlabel="km", ylabel="km")
+    right.legend(loc="upper right")
+    return figure
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--outbreak", choices=OUTBREAKS, default="widespread")
-    parser.add_argument("--farms", type=int, default=8791)
-    parser.add_argument("--days", type=int, default=200)
+    parser.add_argument("routes", nargs="*", metavar="ROUTE", default=list(ROUTES))
+    parser.add_argument("--outbreak", choices=OUTBREAKS, default="clustered")
+    parser.add_argument("--infectious", choices="IN", default="I")
     args = parser.parse_args()
-    farms, truth = landscape(args.farms), OUTBREAKS[args.outbreak]
-    y = np.asarray(build(farms, args.days, **truth).simulate(jax.random.key(0)).observations)
+    farms, truth = landscape(NUM_FARMS), truth_of(args.outbreak, args.infectious)
+    hmm = build(farms, NUM_DAYS, infectious=args.infectious, **truth)
+    y = np.asarray(hmm.simulate(jax.random.key(0)).observations)
     days = np.nonzero(y == 2)[0]
     print(f"{len(days)} farms notified, from day {days.min()} to day {days.max()}", flush=True)
-    started = time.perf_counter()
-    fit = simba.fit_map(jax.random.key(1), model, model_args=(farms, y), progress_bar=False)
-    print(f"{fit.message} {time.perf_counter() - started:.0f} s, {peak_gigabytes():.1f} GB")
-    estimates = {name: float(jnp.exp(fit.params[f"log_{name}"])) for name in truth}
-    table = pd.DataFrame({"truth": truth, "start": PRIOR_MEDIANS, "estimate": estimates})
-    print(table.to_string(float_format="{:.3g}".format))
+    name, results = f"farms-{args.outbreak}-{args.infectious}", {}
+    for route in args.routes:
+        found = Notebook(f"{name}-{route}").keep(route, timed, route, (farms, y, args.infectious))
+        results[route], table = found, pd.DataFrame(found["table"], list(truth))
+        logs = table.filter(regex="estimate|low|high").columns
+        table[logs] = np.exp(table[logs])
+        print("\n{}: {:.0f} s, {:.1f} plain gradients, {:.1f} GB".format(route, *found["cost"]))
+        print(table.assign(truth=truth).to_string(float_format="{:.3g}".format))
+        print(*found["warnings"], found.get("failure", ""), sep="\n", flush=True)
+    if "exact" in results:
+        draw(results, truth, farms[2], y).savefig(RESULTS / f"{name}.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks.paper_models import RESULTS
+from benchmarks import baseline
+from benchmarks import paper_models as paper
 
 
 class Timing(NamedTuple):
@@ -20,7 +21,7 @@ class Timing(NamedTuple):
 class Notebook:
     """Results kept in a file as they come, so that a stopped study goes on where it was."""
 
-    def __init__(self, name, folder=RESULTS):
+    def __init__(self, name, folder=paper.RESULTS):
         folder.mkdir(exist_ok=True)
         self._path = folder / f"{name}.json"
         self._done = json.loads(self._path.read_text()) if self._path.exists() else {}
@@ -57,6 +58,16 @@ def measure(cases, repeats=5, slow=1.5):
         )
         for name in cases
     }
+
+
+def plain_gradient():
+    """The unit of time: a value and gradient of the baseline on data like `sis_1000`."""
+
+    def value(z, covariates, y):
+        return baseline.log_likelihood(paper.constrain(z), covariates, y, jax.random.key(0), 512)
+
+    arrays = map(jax.numpy.asarray, (paper.UNCONSTRAINED, *paper.simulate(0, 1000, 100)))
+    return measure({"": (jax.value_and_grad(value), *arrays)})[""].seconds
 
 
 def peak_gigabytes():

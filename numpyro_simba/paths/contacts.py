@@ -12,18 +12,23 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool
 
-from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import weights_of
 from numpyro_simba.likelihood.moment import remainder
 from numpyro_simba.paths.inputs import Input
-from numpyro_simba.paths.laws import law_of_some
+from numpyro_simba.paths.laws import law_of_runs
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.slabs import Carry, Reach, Slabs, Weigher, in_slabs
-from numpyro_simba.paths.steps import Codes, Series, log_ratio, probability, tile_width
-
-Tiles = Bool[Array, "senders tiles"]
+from numpyro_simba.paths.slabs import Carry, Reach, Slabs, Tiles, Weigher, in_slabs
+from numpyro_simba.paths.steps import (
+    Codes,
+    Series,
+    log_ratio,
+    probability,
+    step_rows,
+    take,
+    tile_width,
+)
 
 _TILES_AT_ONCE = 16
 
@@ -35,6 +40,9 @@ class Contacts(Slabs):
     @staticmethod
     def of(reached: scipy.sparse.csr_array) -> "Contacts":
         return Contacts(*in_slabs(reached, own=np.arange(reached.shape[0]), widest=256))
+
+    def num_tiles(self, num_times: int) -> int:
+        return len(step_rows(num_times)) // tile_width(num_times)
 
     def reach(self, mixing: Matrix, num_times: int) -> Reach:
         senders = np.broadcast_to(self.senders[:, None], self.entries.shape)
@@ -49,32 +57,33 @@ class Contacts(Slabs):
     ) -> Series:
         return _push(self, reach, senders, changes, _tiles(changes != 0, num_times), into)
 
-    def weigher(self, population: Population, chunk: int, floor: Any) -> Weigher:
+    def weigher(self, population: Population, floor: Any) -> Weigher:
         dynamics: Any = population.dynamics
-        width = self.entries.shape[1]
-        law = law_of_some(dynamics, chunk * width, population.num_times)
+        width = tile_width(population.num_times)
+        law = law_of_runs(dynamics, self.size, population.num_times, width)
 
-        def weigh(members: Array, changes: list[Series], codes: Codes, pressures: Any) -> Series:
-            def add(slabs: Array, total: Array) -> Array:
-                receivers = self.entries[slabs]
-                is_padding = (receivers == self.senders[slabs, None]).ravel()
-                index = receivers.ravel()
-                actual = [jnp.maximum(pressure[index], 0) for pressure in pressures]
-                supposed = [
-                    remainder(
-                        value, -(reach[slabs][..., None] * more[:, None]).reshape(value.shape)
-                    )
-                    for value, reach, more in zip(actual, population.extras, changes, strict=True)
-                ]
-                new, old = (
-                    probability(law(values, index, is_padding), codes[index])
-                    for values in (supposed, actual)
+        def weigh(
+            members: Array, is_open: Tiles, changes: list[Series], codes: Codes, pressures: Any
+        ) -> Series:
+            def add(index: Array, real: Array, slabs: Array, cells: Array, total: Array) -> Array:
+                counts = real[:, None] & (self.entries[slabs] != self.senders[slabs, None])
+                runs = cells.ravel()
+                actual = [jnp.maximum(take(x.reshape(-1, width), runs), 0) for x in pressures]
+                sent = (
+                    reach[slabs][..., None] * take(more.reshape(-1, width), index)[:, None]
+                    for reach, more in zip(population.extras, changes, strict=True)
                 )
-                return total + jnp.where(is_padding[:, None], 0.0, log_ratio(new, old, floor))
+                supposed = [
+                    remainder(value, -more.reshape(value.shape))
+                    for value, more in zip(actual, sent, strict=True)
+                ]
+                taken = take(codes.reshape(-1, width), runs)
+                new, old = (probability(law(values, runs), taken) for values in (supposed, actual))
+                ratios = jnp.where(counts.reshape(-1, 1), log_ratio(new, old, floor), 0.0)
+                return total.at[index].add(ratios.reshape(*cells.shape, width).sum(axis=1))
 
-            zeros = jnp.zeros((width * chunk, codes.shape[1]))
-            total = as_one_kernel(lambda: self.fold(members, add, zeros))
-            return total.reshape(chunk, width, -1).sum(axis=1)
+            zeros = jnp.zeros((is_open.size, width))
+            return _over_tiles(self, members, is_open, add, zeros).reshape(len(members), -1)
 
         return weigh
 

@@ -12,9 +12,9 @@ from numpyro_simba.hmm.mixing.matrix import Index, Matrix
 from numpyro_simba.hmm.mixing.views import weights_of
 from numpyro_simba.likelihood.moment import remainder
 from numpyro_simba.paths.inputs import Input
-from numpyro_simba.paths.laws import law_of_cells
+from numpyro_simba.paths.laws import law_of_runs
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.slabs import Reach, Slabs, Weigher, in_slabs
+from numpyro_simba.paths.slabs import Reach, Slabs, Tiles, Weigher, in_slabs
 from numpyro_simba.paths.steps import Codes, Series, log_ratio, probability, step_rows, take
 
 
@@ -31,6 +31,9 @@ class Encounters(Slabs):
             (np.ones(real.sum(), bool), places), shape=(size, size * num_steps)
         )
         return Encounters(*in_slabs(reached, own=np.arange(size) * num_steps, widest=2048))
+
+    def num_tiles(self, num_times: int) -> int:
+        return 1
 
     def reach(self, mixing: Matrix, num_times: int) -> Reach:
         receivers, rows = np.divmod(self.entries, len(step_rows(num_times)))
@@ -50,11 +53,13 @@ class Encounters(Slabs):
 
         return self.fold(senders, add, into.ravel()).reshape(into.shape)
 
-    def weigher(self, population: Population, chunk: int, floor: Any) -> Weigher:
+    def weigher(self, population: Population, floor: Any) -> Weigher:
         dynamics: Any = population.dynamics
-        law = law_of_cells(dynamics, self.size, population.num_times)
+        law = law_of_runs(dynamics, self.size, population.num_times, width=1)
 
-        def weigh(members: Array, changes: list[Series], codes: Codes, pressures: Any) -> Series:
+        def weigh(
+            members: Array, is_open: Tiles, changes: list[Series], codes: Codes, pressures: Any
+        ) -> Series:
             def add(slabs: Array, total: Array) -> Array:
                 table = take(self.entries, slabs)
                 cells, own = table.ravel(), _own_cells(table, codes.shape[1]).ravel()
@@ -63,11 +68,14 @@ class Encounters(Slabs):
                     remainder(value, -take(reach, slabs).ravel() * take(more.ravel(), own))
                     for value, reach, more in zip(actual, population.extras, changes, strict=True)
                 ]
-                taken = take(codes.ravel(), cells)
-                new, old = (probability(law(values, cells), taken) for values in (supposed, actual))
+                taken = take(codes.ravel(), cells)[:, None]
+                new, old = (
+                    probability(law([each[:, None] for each in values], cells), taken)[:, 0]
+                    for values in (supposed, actual)
+                )
                 return _added(total, own, log_ratio(new, old, floor))
 
-            return self.fold(members, add, jnp.zeros(chunk * codes.shape[1])).reshape(chunk, -1)
+            return self.fold(members, add, jnp.zeros(changes[0].size)).reshape(len(members), -1)
 
         return weigh
 

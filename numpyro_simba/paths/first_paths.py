@@ -65,7 +65,7 @@ def first_chain(
         if (paths := mended(z, tilt, floors)) is not None:
             settled = paths
             for _ in range(SETTLING_SWEEPS):
-                settled = sweep(z, settled, Leniency())
+                settled, tunings, _ = sweep_all(next_key(), target, z, settled, tunings, Leniency())
             is_sound = not _count(jax.device_get(_impossible(target, z, settled)[1]))
             return start_chain(target, z, settled if is_sound else paths, tunings)
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."

@@ -40,13 +40,29 @@ def law_of_some(dynamics: RateDynamics, count: int, num_times: int) -> Callable[
     return hoist(law, [series] * len(dynamics.pressures), index, index > 0)
 
 
-def law_of_cells(dynamics: RateDynamics, size: int, num_times: int) -> Callable[..., Law]:
-    """A function of pressures and of cells, which count along each individual's steps in turn."""
+def law_of_runs(
+    dynamics: RateDynamics, size: int, num_times: int, width: int
+) -> Callable[[list[Series], Int[Array, " runs"]], Law]:
+    """A function of pressures, and of runs of `width` steps numbered along each history in turn."""
+    if not is_by_individual(dynamics):
+        return functools.partial(_law_of_any_runs, dynamics, size, num_times, width)
     places = jnp.arange(size, dtype=jnp.int32), jnp.asarray(step_rows(num_times))
     pressures = [jnp.zeros(())] * len(dynamics.pressures)
     rest, prepared = for_all(functools.partial(_one_law, dynamics), places, pressures)
-    flat = [each.reshape(-1, *each.shape[2:]) for each in prepared]
-    return lambda values, cells: jax.vmap(rest)([take(each, cells) for each in flat], values)
+    flat = [each.reshape(-1, width, *each.shape[2:]) for each in prepared]
+    return lambda values, runs: jax.vmap(jax.vmap(rest))([take(x, runs) for x in flat], values)
+
+
+def _law_of_any_runs(
+    dynamics: RateDynamics, size: int, num_times: int, width: int, values: list[Series], runs: Array
+) -> Law:
+    """A rate that is not plainly elementwise is evaluated for everyone, so no run may repeat."""
+    whole = [
+        jnp.ones((size * len(step_rows(num_times)) // width, width)).at[runs].set(x) for x in values
+    ]
+    law = law_of(dynamics, num_times, [x.reshape(size, -1) for x in whole], jnp.arange(size))
+    shape = size, len(step_rows(num_times))
+    return jax.tree.map(lambda prob: jnp.broadcast_to(prob, shape).reshape(-1, width)[runs], law)
 
 
 def is_by_individual(dynamics: RateDynamics) -> bool:

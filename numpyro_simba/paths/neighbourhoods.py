@@ -5,7 +5,7 @@ A path's weight is the probability of its neighbours' actual steps, were it in e
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.dynamics import Law
 from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.paths.activity import Activity
 from numpyro_simba.paths.colouring import colour_table
 from numpyro_simba.paths.inputs import inputs_of
 from numpyro_simba.paths.laws import law_of, law_of_some
 from numpyro_simba.paths.population import Leniency, Population
 from numpyro_simba.paths.redraw import redraw, uniforms_for, with_feedback
-from numpyro_simba.paths.slabs import Reach, Slabs
+from numpyro_simba.paths.slabs import Reach, Slabs, Tiles
 from numpyro_simba.paths.steps import (
+    LOG_ZERO,
     Codes,
     Paths,
     Series,
@@ -32,17 +34,8 @@ from numpyro_simba.paths.steps import (
     starts_in,
 )
 
-# Someone whose path hardly ever changes is still redrawn in about this share of the sweeps.
-_RAREST = 0.04
 # Enough work for one operation to outweigh its overhead, in (individual, neighbour) pairs.
 _PAIRS_AT_ONCE = 512
-
-
-class Activity(NamedTuple):
-    """How often each individual's path has lately changed when redrawn, and the visits so far."""
-
-    changes: Float[Array, " individuals"]
-    visits: Float[Array, " individuals"]
 
 
 @record
@@ -73,7 +66,7 @@ class Neighbourhoods:
         return law_of(dynamics, population.num_times, pressures, jnp.arange(len(codes)))
 
     def start(self, paths: Paths, num_states: int) -> Activity:
-        return Activity(jnp.ones(len(paths)), jnp.ones(len(paths)))
+        return Activity.unknown(len(paths), self.contacts.num_tiles(paths.shape[1]))
 
     def sweep(
         self,
@@ -84,48 +77,32 @@ class Neighbourhoods:
         leniency: Leniency,
     ) -> tuple[Paths, Activity, Float[Array, ""]]:
         order_key, draw_key = jax.random.split(rng_key)
-        chunks, count = self._schedule(order_key, tuning.changes)
-        update = self._updater(key_words(draw_key), population, leniency.floor)
+        visits = tuning.visits_for(order_key, self.colours, self.chunk)
+        update = self._updater(key_words(draw_key), population, visits.is_open, leniency.floor)
         codes = encode(paths, population.num_states)
-
-        def step(number: Array, carry: Any) -> Any:
-            visited = carry[3].at[chunks[number]].set(True, mode="drop")
-            return *update(chunks[number], *carry[:3]), visited
-
-        start = paths, codes, self._pressures(population, codes), jnp.zeros(len(paths), bool)
-        moved, _, _, visited = jax.lax.fori_loop(0, count, step, start)
-        visits = tuning.visits + visited
-        gap = (moved != paths).any(axis=1) - tuning.changes
-        changes = tuning.changes + visited * jnp.maximum(1 / visits, 0.1) * gap
-        return moved, Activity(changes, visits), jnp.ones(())
-
-    def _schedule(
-        self, rng_key: PRNGKeyArray, changes: Float[Array, " individuals"]
-    ) -> tuple[Int[Array, "chunks chunk"], Int[Array, ""]]:
-        """Whom to redraw, which must not depend on the paths, and in how many chunks.
-
-        The square root of the chance of a change is the best frequency for a random scan.
-        """
-        chances = jnp.append(jnp.maximum(jnp.sqrt(changes), _RAREST), 0.0)[self.colours]
-        waits = jax.random.uniform(rng_key, chances.shape, minval=1e-6) / chances
-        ordered = jnp.take_along_axis(self.colours, jnp.argsort(waits, axis=1), axis=1)
-        needed = jnp.ceil((waits < 1).sum(axis=1) / self.chunk)
-        is_used = (jnp.arange(ordered.shape[1] // self.chunk) < needed[:, None]).ravel()
-        return ordered.reshape(-1, self.chunk)[jnp.argsort(~is_used)], is_used.sum()
+        moved, new_codes, _ = jax.lax.fori_loop(
+            0,
+            visits.count,
+            lambda number, carry: update(visits.chunks[number], *carry),
+            (paths, codes, self._pressures(population, codes)),
+        )
+        return moved, tuning.after(visits, new_codes != codes), jnp.ones(())
 
     def _pressures(self, population: Population, codes: Codes) -> list[Series]:
         sources = inputs_of(population, [None] * len(population.extras))
         pairs = zip(sources, population.extras, strict=True)
         return [self.contacts.pressure(source, reach, codes) for source, reach in pairs]
 
-    def _updater(self, words: Array, population: Population, floor: Any) -> Callable[..., Any]:
+    def _updater(
+        self, words: Array, population: Population, is_open: Tiles, floor: Any
+    ) -> Callable[..., Any]:
         dynamics: Any = population.dynamics
         (size, num_times), num_states = population.emissions[0].shape, population.num_states
         sources = [pressure.sources for pressure in dynamics.pressures]
         role_of, sends = roles_of(sources, num_states)
         weights = [over_steps(pressure.weight_at, num_times) for pressure in dynamics.pressures]
         own_law = law_of_some(dynamics, self.chunk, num_times)
-        feedback = self.contacts.weigher(population, self.chunk, floor)
+        feedback = self.contacts.weigher(population, floor)
 
         def sent(members: Array, codes: Codes, shift: int = 0) -> list[Series]:
             """What the members send, or would if each were `shift` roles further on."""
@@ -141,12 +118,15 @@ class Neighbourhoods:
 
         def update(chunk: Array, paths: Paths, codes: Codes, pressures: list[Series]) -> Any:
             members, is_padding = jnp.minimum(chunk, size - 1), chunk == size
-            own_codes = codes[members]
+            own_codes, tiles = codes[members], is_open[members] & ~is_padding[:, None]
             old, by_role = sent(members, own_codes), [jnp.zeros(own_codes.shape)] * len(sends)
             # Only the roles that a member is not in need working out.
             for shift in range(1, len(sends)):
                 changes = list(map(jnp.subtract, sent(members, own_codes, shift), old))
-                ratios = feedback(members, changes, codes, pressures)
+                ratios = feedback(members, tiles, changes, codes, pressures)
+                ratios = jnp.where(
+                    tiles.repeat(ratios.shape[1] // tiles.shape[1], 1), ratios, LOG_ZERO
+                )
                 for role in range(len(sends)):
                     states = np.flatnonzero((role_of + shift) % len(sends) == role)
                     by_role[role] += jnp.where(starts_in(own_codes, states, num_states), ratios, 0)

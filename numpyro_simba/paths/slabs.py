@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm.mixing.matrix import Matrix
@@ -18,9 +18,10 @@ from numpyro_simba.paths.steps import Codes, Series
 Carry = TypeVar("Carry")
 # One pressure's mixing weight for each of `Slabs.entries`.
 Reach = Float[Array, "slabs width"]
-# From members, what more they would send of each pressure, the codes and the pressures, to the log
-# ratio that this makes in the probability of their receivers' steps.
-Weigher = Callable[[Array, list[Series], Codes, list[Series]], Series]
+Tiles = Bool[Array, "senders tiles"]
+# From members, their open tiles, what more they would send of each pressure, the codes and the
+# pressures, to the log ratio that this makes in the probability of their receivers' steps.
+Weigher = Callable[[Array, Tiles, list[Series], Codes, list[Series]], Series]
 
 
 @record
@@ -41,6 +42,10 @@ class Slabs:
     def size(self) -> int:
         return len(self.starts) - 1
 
+    def num_tiles(self, num_times: int) -> int:
+        """The equal stretches of a history that a `Weigher` can leave out one by one."""
+        raise NotImplementedError
+
     def reach(self, mixing: Matrix, num_times: int) -> Reach:
         raise NotImplementedError
 
@@ -54,7 +59,7 @@ class Slabs:
         """The pressure once the senders send so much more."""
         raise NotImplementedError
 
-    def weigher(self, population: Population, chunk: int, floor: Any) -> Weigher:
+    def weigher(self, population: Population, floor: Any) -> Weigher:
         raise NotImplementedError
 
     def fold(
