@@ -110,10 +110,10 @@ class _Route:
             replicates = search.replicates(mode.point.z)
             if give_up_early:
                 looks = appearance(replicates, mode.point.z, rough_count(mode.point.z))
-                # The bias that is still to be removed can itself cause a misfit.
-                for doubt in doubts.about_appearance(
-                    search.space, looks._replace(misfit=0), _MARGIN
-                ):
+                # The bias that is still to be removed can cause a misfit, or too much clustering.
+                real, simulated = looks.clustering
+                looks = looks._replace(misfit=0, clustering=(real, min(real, simulated)))
+                for doubt in doubts.about_appearance(search.space, looks, _MARGIN):
                     return _without_intervals(search, mode, doubt.sentence)
             # A simulated score may have a root although mean field has no maximum.
             if self.has_bias and (mode.converged or search.objective.is_simulated):

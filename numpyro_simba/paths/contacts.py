@@ -3,6 +3,7 @@
 Only tiles in which someone is sending are visited, so a local outbreak costs its own size.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool
 
+from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import weights_of
@@ -30,7 +32,7 @@ from numpyro_simba.paths.steps import (
     tile_width,
 )
 
-_TILES_AT_ONCE = 16
+_PUSHED_AT_ONCE, _WEIGHED_AT_ONCE = 16, 8
 
 
 @record
@@ -65,12 +67,11 @@ class Contacts(Slabs):
         def weigh(
             members: Array, is_open: Tiles, changes: list[Series], codes: Codes, pressures: Any
         ) -> Series:
-            def add(index: Array, real: Array, slabs: Array, cells: Array, total: Array) -> Array:
-                counts = real[:, None] & (self.entries[slabs] != self.senders[slabs, None])
-                runs = cells.ravel()
+            def add(index: Array, slabs: Array, total: Array) -> Array:
+                runs = _cells(self, slabs, index, is_open).ravel()
                 actual = [jnp.maximum(take(x.reshape(-1, width), runs), 0) for x in pressures]
                 sent = (
-                    reach[slabs][..., None] * take(more.reshape(-1, width), index)[:, None]
+                    take(reach, slabs)[..., None] * take(more.reshape(-1, width), index)[:, None]
                     for reach, more in zip(population.extras, changes, strict=True)
                 )
                 supposed = [
@@ -79,11 +80,18 @@ class Contacts(Slabs):
                 ]
                 taken = take(codes.reshape(-1, width), runs)
                 new, old = (probability(law(values, runs), taken) for values in (supposed, actual))
-                ratios = jnp.where(counts.reshape(-1, 1), log_ratio(new, old, floor), 0.0)
-                return total.at[index].add(ratios.reshape(*cells.shape, width).sum(axis=1))
+                is_padding = take(self.entries, slabs) == take(self.senders, slabs)[:, None]
+                return total + jnp.where(is_padding.reshape(-1, 1), 0.0, log_ratio(new, old, floor))
+
+            def batch(index: Array, is_real: Array, total: Array) -> Array:
+                senders, step = members[index // is_open.shape[1]], functools.partial(add, index)
+                zeros = jnp.zeros((len(index) * self.entries.shape[1], width))
+                ratios = as_one_kernel(lambda: self.fold(senders, step, zeros))
+                places = jnp.where(is_real, index, len(total))
+                return total.at[places].set(ratios.reshape(len(index), -1, width).sum(axis=1))
 
             zeros = jnp.zeros((is_open.size, width))
-            return _over_tiles(self, members, is_open, add, zeros).reshape(len(members), -1)
+            return _in_batches(is_open, _WEIGHED_AT_ONCE, batch, zeros).reshape(len(members), -1)
 
         return weigh
 
@@ -138,20 +146,30 @@ def _over_tiles(
     contacts: Contacts, senders: Array, active: Tiles, add: Callable[..., Carry], start: Carry
 ) -> Carry:
     """`add(tiles, is_real, slabs, the receivers' tiles, total)` over all the active tiles."""
-    num_tiles = active.shape[1]
-    count, size = active.sum(), active.size + -active.size % _TILES_AT_ONCE
+
+    def batch(index: Array, is_real: Array, total: Carry) -> Carry:
+        def slab(slabs: Array, total: Carry) -> Carry:
+            return add(index, is_real, slabs, _cells(contacts, slabs, index, active), total)
+
+        return contacts.fold(senders[index // active.shape[1]], slab, total)
+
+    return _in_batches(active, _PUSHED_AT_ONCE, batch, start)
+
+
+def _cells(contacts: Contacts, slabs: Array, index: Array, tiles: Tiles) -> Array:
+    """The receivers' tiles at the same time as each of the senders'."""
+    return take(contacts.entries, slabs) * tiles.shape[1] + (index % tiles.shape[1])[:, None]
+
+
+def _in_batches(active: Tiles, length: int, batch: Callable[..., Carry], start: Carry) -> Carry:
+    """`batch(tiles, is_real, total)`. The last is padded with its own first tile."""
+    count, size = active.sum(), active.size + -active.size % length
     places = jnp.where(active.ravel(), jnp.cumsum(active.ravel()) - 1, size)
     listed = jnp.zeros(size, int).at[places].set(jnp.arange(active.size), mode="drop")
-    batches = listed.reshape(-1, _TILES_AT_ONCE)
+    batches = listed.reshape(-1, length)
 
-    def batch(number: Array, total: Carry) -> Carry:
-        is_real = number * _TILES_AT_ONCE + jnp.arange(_TILES_AT_ONCE) < count
-        index = jnp.where(is_real, batches[number], batches[number, 0])
+    def step(number: Array, total: Carry) -> Carry:
+        is_real = number * length + jnp.arange(length) < count
+        return batch(jnp.where(is_real, batches[number], batches[number, 0]), is_real, total)
 
-        def slab(slabs: Array, total: Carry) -> Carry:
-            cells = contacts.entries[slabs] * num_tiles + (index % num_tiles)[:, None]
-            return add(index, is_real, slabs, cells, total)
-
-        return contacts.fold(senders[index // num_tiles], slab, total)
-
-    return jax.lax.fori_loop(0, -(-count // _TILES_AT_ONCE), batch, start)
+    return jax.lax.fori_loop(0, -(-count // length), step, start)
