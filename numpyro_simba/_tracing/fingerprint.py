@@ -107,10 +107,8 @@ def _derivative(equation: Any, orders: int) -> Hashable:
         return results, backward(results)
 
     try:
-        shapes = [
-            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-            for v in inputs
-        ]
+        avals: list[Any] = [variable.aval for variable in inputs]
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
         return fingerprint(jax.make_jaxpr(gradient)(*shapes), orders)
     except Exception:  # when in doubt, compile again
         return _Identity(equation)
@@ -139,4 +137,5 @@ def _parameter(name: str, value: Any, orders: int) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return type(value), value
+    kind: Any = type(value)
+    return kind, value

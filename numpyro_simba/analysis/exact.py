@@ -87,7 +87,7 @@ def exact_route(
         total, planned = 2 * warm, 0
         while True:
             progress.expect(len(runs) * (total - planned))
-            limits = {"total": total, "num_warmup": num_warmup, "deadline": deadline}
+            limits: Any = {"total": total, "num_warmup": num_warmup, "deadline": deadline}
             on_threads(functools.partial(_Run.extend, **limits, progress=progress), runs)
             planned, (kept, mixing) = total, _best_stretch(runs, warm)
             if mixing.is_good(min_ess) or time.monotonic() > deadline:

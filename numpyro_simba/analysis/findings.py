@@ -94,16 +94,17 @@ def from_composite(
 ) -> Findings:
     laplace, size = route.laplace, len(space.point)
     z = np.zeros((_NUM_CHAINS, 0, size))
+    columns: dict[str, list[Any]]
+    doubts = () if laplace is None else laplace.doubts
     if laplace is None:
         endless = np.full(len(_LEVELS), np.inf)
         sites = {}
         for name, value in space.constrain(route.centre).items():
             high = np.multiply.outer(endless, np.ones(value.shape))
             sites[name] = Description(np.asarray(value), high[0], -high, high)
-        region, columns, doubts = Region(route.centre, np.zeros((0, size)), 0), {}, ()
+        region, columns = Region(route.centre, np.zeros((0, size)), 0), {}
     else:
         sites, region = describe_at(laplace, _LEVELS), region_of(laplace)
-        doubts: tuple[str, ...] = laplace.doubts  # type: ignore[no-redef]
         columns = {"doubts": list(laplace.summary()["doubts"])} if doubts else {}
         if np.isfinite(laplace.standard_error).all():
             z = draw_unconstrained(laplace, rng_key, _NUM_CHAINS * _NUM_DRAWS)

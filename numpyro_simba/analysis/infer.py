@@ -78,8 +78,8 @@ def infer(
     composite_key, exact_key = next_key(), next_key()
 
     def composite(give_up_early: bool) -> Composite:
-        options = {"max_datasets": max_datasets, "give_up_early": give_up_early}
-        return composite_route(composite_key, space, progress_bar=progress_bar, **options)  # type: ignore[arg-type]
+        options: Any = {"max_datasets": max_datasets, "give_up_early": give_up_early}
+        return composite_route(composite_key, space, progress_bar=progress_bar, **options)
 
     def exact(start: Vector, reason: str) -> Findings:
         options: Any = {"min_ess": min_ess, "max_seconds": max_seconds}

@@ -59,7 +59,7 @@ class Infectors:
 
 def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a place in `wanted` and a place in the sorted `keys` that hold the same number."""
-    first, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    first, end = np.searchsorted(keys, wanted, "left"), np.searchsorted(keys, wanted, "right")
     event = np.repeat(np.arange(len(wanted)), end - first)
     return event, np.arange(len(event)) + (end - np.cumsum(end - first))[event]
 

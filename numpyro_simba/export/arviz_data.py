@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -191,5 +191,5 @@ def as_arviz(datasets: Mapping[str, xr.Dataset]) -> Any:
     import arviz  # slow to import, and needed nowhere else
 
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**datasets)
+        return arviz.InferenceData(**cast(Any, datasets))
     return xr.DataTree.from_dict({name: without_slashes(each) for name, each in datasets.items()})

@@ -61,6 +61,7 @@ INTERCEPTOR: ContextVar[Interceptor | None] = ContextVar("interceptor", default=
 @contextmanager
 def intercept(interceptor: Interceptor) -> Iterator[None]:
     """Send every evaluation to `interceptor`, one for each element if it is under a `vmap`."""
+    current: Any = None
 
     def rebuilt(traced: tuple[Likelihood, Observations, PRNGKeyArray]) -> Array:
         likelihood, obs, rng_key = traced
@@ -71,7 +72,6 @@ def intercept(interceptor: Interceptor) -> Iterator[None]:
         current = evaluation
         return unbatched((evaluation.likelihood, evaluation.obs, evaluation.rng_key))
 
-    current: Any = None
     unbatched = outside_vmap(rebuilt, ValueError(_HIDDEN))
     token = INTERCEPTOR.set(receive)
     try:

@@ -128,7 +128,7 @@ def _explained(target: Vector, columns: Rows) -> Vector | None:
 
 def _groups(space: ParameterSpace) -> list[np.ndarray]:
     """Each site's coordinates. Scalar sites that differ by a number, as in a loop, go together."""
-    groups = defaultdict(list)
+    groups: dict[str, list[Any]] = defaultdict(list)
     for name, place in space.slices.items():
         family = name if space.shapes[name] else re.sub(r"\d+", "#", name)
         groups[family] += range(place.start, place.stop)

@@ -33,7 +33,7 @@ class Quantities:
         self._places = {label: self._find(label) for label in labels}
         self.slopes = self.slopes_at(space.point)
         self.own: Bool[np.ndarray, " parameters"] = np.zeros(len(space.point), bool)
-        touched = self.slopes.any(axis=0)
+        touched = np.asarray(self.slopes.any(axis=0))
         self.are_parameters = all(map(self._is_parameter, labels))
         for label, (site, elements) in self._places.items():
             if self._is_parameter(label):

@@ -1,6 +1,6 @@
 """Check rates and weights in the cells that some step reads. The others may hold anything."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,7 @@ class Cells(NamedTuple):
         values, mask = known(self.values), None if present is None else known(present)
         if values is None or self._is_valid(values).all():
             return
-        read = np.ones(values.shape, bool)
+        read: Any = np.ones(values.shape, bool)
         if values.ndim == 2:
             read[-1] = False
         if present is not None and values.ndim:
@@ -49,7 +49,7 @@ class Cells(NamedTuple):
         values = known(self.values)
         if values is not None:
             valid = self._is_valid(values)
-            return self.values if valid.all() else np.where(valid, values, np.nan)
+            return self.values if valid.all() else cast(Array, np.where(valid, values, np.nan))
         if not self.values.ndim:
             return in_range(self.name, self.values, self.remedy, self.high)
         return jnp.where(self._is_valid(self.values), self.values, jnp.nan)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from numpyro_simba.hmm.own_family import OwnFamily, as_counts_if_needed, is_user
 
 Grid = Float[Array, "times individuals"]
 Cells = Bool[Any, "#times #individuals"]
-Family = dist.Distribution | OwnFamily
+Family: TypeAlias = dist.Distribution | OwnFamily
 
 CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 TABULAR = dist.BernoulliProbs, dist.BernoulliLogits, *CATEGORICAL
@@ -128,7 +128,7 @@ def sample(family: Family, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Gri
     return jnp.where(is_valid(family) & ~jnp.isnan(draws), draws, jnp.inf)
 
 
-def safe_log(value: Float[Array, "..."]) -> Float[Array, "..."]:
+def safe_log(value: Float[Array, "..."] | float) -> Float[Array, "..."]:
     """The logarithm, with a zero derivative at 0 in place of NaN."""
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
 
@@ -143,8 +143,10 @@ def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
             return rebuilt.log_prob(inputs[0]).astype(values.dtype)
         return as_counts_if_needed(rebuilt, inputs[0]).astype(values.dtype)
 
-    is_own = isinstance(family, OwnFamily)
-    feasible = family.feasible if is_own else family.support.feasible_like(values)
+    if isinstance(family, OwnFamily):
+        feasible = family.feasible
+    else:
+        feasible = family.support.feasible_like(values)
     safe = jnp.where(read, values, jax.lax.stop_gradient(feasible)).astype(values.dtype)
     return cell_by_cell(function, [safe, *leaves], [True, *_broadcast_leaves(family)])
 
@@ -152,7 +154,7 @@ def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
 def _broadcast_leaves(node: Any) -> list[bool]:
     """For each leaf, whether it is known to have no axis besides those of the cells."""
     has_own_axis = OwnFamily, dist.MixtureSameFamily, *CATEGORICAL
-    if isinstance(node, has_own_axis) or getattr(node, "event_shape", ()):
+    if isinstance(node, has_own_axis) or len(getattr(node, "event_shape", ())) > 0:
         return [False] * len(jax.tree.leaves(node))
     if not isinstance(node, dist.Distribution):
         return [True]

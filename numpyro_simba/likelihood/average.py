@@ -113,8 +113,8 @@ def _log_mean(recursion: Recursion, schedule: Schedule) -> PerBlock:
 
     options, zeros = recursion.problem.options, jnp.zeros(recursion.problem.layout.num_blocks)
     start = zeros + jnp.finfo(zeros.dtype).min, zeros
-    totals = _fold(options, recursion, schedule.value_chunk, add, lambda chunk: start)
-    return _pooled(*totals, options.num_simulations)[0]
+    peaks, sums = _fold(options, recursion, schedule.value_chunk, add, lambda chunk: start)
+    return _pooled(peaks, sums, options.num_simulations)[0]
 
 
 @functools.partial(_log_mean.defjvp, symbolic_zeros=True)

@@ -16,10 +16,10 @@ _FIRST_VISITS = 6
 
 
 class Visits(NamedTuple):
-    """The first `count` of the chunks are redrawn, in order. They are padded with N."""
+    """The first `num_used` of the chunks are redrawn, in order. They are padded with N."""
 
     chunks: Int[Array, "chunks chunk"]
-    count: Int[Array, ""]
+    num_used: Int[Array, ""]
     is_open: Bool[Array, "individuals tiles"]
 
 

@@ -75,7 +75,7 @@ def sweep_all(
     leniency: Leniency,
 ) -> tuple[tuple[Paths, ...], tuple[Any, ...], Float[Array, ""]]:
     keys = jax.random.split(rng_key, len(paths))
-    each = zip(target.sweepers, keys, target.populations(z), paths, tunings, strict=True)
+    each: Any = zip(target.sweepers, keys, target.populations(z), paths, tunings, strict=True)
     moved, tuned, shares = zip(*(s.sweep(*rest, leniency) for s, *rest in each), strict=True)
     return _strong((moved, tuned, sum(shares) / len(shares)))
 

@@ -120,6 +120,7 @@ def _steered(tilt: float, rng_key: PRNGKeyArray, population: Population) -> Path
     def step(states: Array, inputs: Any) -> tuple[Array, Array]:
         t, message, uniform = inputs
         law = dynamics.law(t, one_hot(states.astype(float), num_states), True)
+        logs: list[dict[int, Any]]
         logs = [{j: floored_log(prob, -1e4) for j, prob in row.items()} for row in law]
         scores = [
             along([row.get(j, LOG_ZERO) for row in logs], states) + message[j]

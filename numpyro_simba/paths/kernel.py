@@ -189,13 +189,14 @@ class PathGibbs(MCMCKernel):
             (state.mean_accept_prob, state.shares),
             (info.accept_prob, _one_hot(state.grids, declared)),
         )
+        rest: Any = mean_accept_prob, declared, shares, state.grids, chain, rng_key
         return PathGibbsState(
             chain.iteration,
             prepared.unflatten(chain.position),
             chain.potential_energy,
             jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
             *info,
-            *(mean_accept_prob, declared, shares, state.grids, chain, rng_key),
+            *rest,
         )
 
 

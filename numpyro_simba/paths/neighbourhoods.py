@@ -82,7 +82,7 @@ class Neighbourhoods:
         codes = encode(paths, population.num_states)
         moved, new_codes, _ = jax.lax.fori_loop(
             0,
-            visits.count,
+            visits.num_used,
             lambda number, carry: update(visits.chunks[number], *carry),
             (paths, codes, self._pressures(population, codes)),
         )

@@ -54,7 +54,9 @@ def plan_sweeps(population: Population) -> Sweeper:
     if len(listed) == len(edges) and not is_timed:
         return _neighbourhoods(_graph(listed, size))
     if is_timed and is_by_individual(dynamics) and (timed := _at_rows(edges, grid)) is not None:
-        return Neighbourhoods.of(Encounters.of(*timed, grid), _graph([timed[1:]], size))
+        rows, receivers, senders = timed
+        encounters = Encounters.of(rows, receivers, senders, grid)
+        return Neighbourhoods.of(encounters, _graph([(receivers, senders)], size))
     groups = [cells_of(mixing, size) for mixing in mixings]
     wide = [cells for cells, each in zip(groups, edges, strict=True) if each is None]
     if any(cells is None for cells in wide):

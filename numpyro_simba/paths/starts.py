@@ -119,7 +119,7 @@ def _moved(rng_key: PRNGKeyArray, target: Target, chain: Chain, wanted: Position
         is_finite = jnp.isfinite(target.log_density(at(halvings), chain.paths))
         return (halvings < _MOST_HALVINGS) & ~is_finite
 
-    z = at(jax.lax.while_loop(is_too_far, lambda halvings: halvings + 1, 0))
+    z = at(jax.lax.while_loop(is_too_far, lambda halvings: halvings + 1, jnp.int32(0)))
 
     def settle(paths: Any, key: PRNGKeyArray) -> tuple[Any, None]:
         return sweep_all(key, target, z, paths, chain.tunings, Leniency())[0], None

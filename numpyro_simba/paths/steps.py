@@ -30,7 +30,7 @@ def tile_width(num_times: int) -> int:
     return min(max(num_times - 1, 1), _TILE)
 
 
-def step_rows(num_times: int) -> Int[np.ndarray, " steps"]:
+def step_rows(num_times: int) -> Int[Any, " steps"]:
     """The row that each step starts from. The padding repeats the last."""
     width, last = tile_width(num_times), max(num_times - 2, 0)
     return np.minimum(np.arange((last // width + 1) * width), last).astype(np.int32)
@@ -82,9 +82,8 @@ def take(values: Array, index: Array) -> Array:
 
 def log_probability(law: Law, codes: Codes) -> Series:
     """Exactly, where 1 - (a tiny chance of leaving) would round: there are millions of those."""
-    leaving = probability(
-        [{i: sum(p for j, p in row.items() if j != i)} for i, row in enumerate(law)], codes
-    )
+    away: list[Any] = [{i: sum(p for j, p in row.items() if j != i)} for i, row in enumerate(law)]
+    leaving = probability(away, codes)
     is_small = (leaving > 0) & (leaving < 1e-3)
     plain = jnp.log(jnp.where(is_small, 1.0, probability(law, codes)))
     return jnp.where(is_small, -leaving * (1 + leaving * (0.5 + leaving / 3)), plain)

@@ -122,6 +122,7 @@ def plan_feedback(
     pressures = dynamics.pressures
     crossing = {r: pressure for r, pressure in enumerate(pressures) if not confined[r]}
     counts = None if local else _nested_counts(crossing, partition)
+    links: list[Any]
     if local:
         links = [_pairs_if_few(scope)]
     else:
@@ -176,8 +177,8 @@ def _by_row(
         timed_entries_of(pressure.mixing, rows, receivers[:, None], senders, size) * is_real
         for pressure in pressures
     )
-    subsets = map(Subset.by_row, (receivers, senders.reshape(num_times, -1)))
-    return Neighbours(blocks, Influence(*subsets, entries, (False,) * len(pressures)))  # type: ignore[call-arg]
+    heads, tails = Subset.by_row(receivers), Subset.by_row(senders.reshape(num_times, -1))
+    return Neighbours(blocks, Influence(heads, tails, entries, (False,) * len(pressures)))
 
 
 def refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
