@@ -1,6 +1,6 @@
-"""What the study designs cost, and whether their rates are recovered.
+"""What the study designs cost.
 
-Usage: python -m benchmarks.designs {hospital,contacts,continuous,monthly,coverage}
+Usage: python -m benchmarks.designs {hospital,contacts,continuous} ...
 """
 
 import argparse
@@ -8,10 +8,11 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 
 import numpyro_simba as simba
-from benchmarks.timing import measure, row
+from benchmarks.timing import measure, row, sweep_seconds
 
 KEY = jax.random.key(0)
 SWAB = {"S": dist.Bernoulli(0.01), "I": dist.Bernoulli(0.85)}
@@ -79,6 +80,16 @@ def hospital():
         timings = measure({name: gradient(*model, **options) for name, model in models.items()}, 9)
         ratio = timings["hospital"].seconds / timings["closed"].seconds
         row(work, f"{timings['hospital'].seconds * 1e3:.1f} ms, {ratio:.1f}x closed", "5x")
+
+    def case(build, y, point):
+        def model():
+            hmm = build(*numpyro.sample("point", dist.LogNormal().expand([len(point)])))
+            simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
+
+        return model, (), {"point": np.array(point)}
+
+    closed, packed = sweep_seconds(*(case(*each) for each in models.values()))
+    row("A sweep of the paths", f"{packed * 1e3:.0f} ms, {packed / closed:.1f}x closed", "5x")
 
 
 def contacts(size=2000, num_times=200, daily=4000):

@@ -9,7 +9,6 @@ a quiet machine. The dynamax part needs that package.
 import argparse
 import functools
 import importlib.util
-import os
 import subprocess
 import sys
 import time
@@ -23,9 +22,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 import numpyro_simba as simba
-from benchmarks import baseline
+from benchmarks import baseline, designs
 from benchmarks import paper_models as paper
-from benchmarks.timing import measure, peak_gigabytes, row
+from benchmarks.timing import measure, peak_gigabytes, plain_gradient, row
+from examples import household_carriage as household
 
 
 def ours(covariates, y, seir=False, **options):
@@ -55,26 +55,34 @@ def with_gradient(case):
 
 
 def against_baseline(name, folder):
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("simulations",))
     data, seir = paper.load(folder, name), name.startswith("seir")
-    cases = {
-        "plain": plain(*data, seir),
-        "one device": ours(*data, seir),
-        f"{mesh.size} devices": ours(*data, seir, mesh=mesh),
-    }
+    cases = {"plain": plain(*data, seir), "ours": ours(*data, seir)}
     for work, change, target in (
-        ("value", lambda case: case, "20x"),
-        ("value and gradient", with_gradient, "12x, 100 MB"),
+        ("value", lambda case: case, "" if seir else "25x"),
+        ("value and gradient", with_gradient, "16x"),
     ):
-        timings = measure({label: change(case) for label, case in cases.items()}, repeats=9)
-        base = timings.pop("plain")
-        text = f"{base.seconds:.2f} s, {base.megabytes:.0f} MB, log likelihood {base.value:.0f}"
-        row(f"`{name}`, {work}, plain JAX", text)
-        for label, each in timings.items():
-            text = f"**{base.seconds / each.seconds:.1f}x**: {each.seconds:.3f} s"
-            text += f", {each.megabytes:.0f} MB, log likelihood {each.value:.0f}"
-            row(f"`{name}`, {work}, {label}", text, target)
+        base, each = measure({k: change(case) for k, case in cases.items()}, repeats=9).values()
+        text = f"**{base.seconds / each.seconds:.1f}x**: " + " against ".join(
+            f"{x.seconds:.3f} s, {x.megabytes:.0f} MB, value {x.value:.0f}" for x in (each, base)
+        )
+        row(f"`{name}`, {work}", text, target)
+
+
+def hub(folder):
+    """One individual with 10,000 contacts, beside as many edges spread evenly."""
+    size, generator = 20_000, np.random.default_rng(0)
+    even = generator.integers(size, size=(50_000, 2))
+    star = np.r_[even[:40_000], np.c_[np.zeros(10_000, int), np.arange(1, 10_001)]]
+
+    def case(edges):
+        def build(*point):
+            return designs.carriage((50, size), simba.Network(edges, symmetric=True), *point)
+
+        y = np.asarray(build(0.05, 0.2, 0.1).simulate(jax.random.key(0)).observations)
+        return designs.gradient(build, y, (0.05, 0.2, 0.1))
+
+    flat, peaked = measure({"even": case(even), "hub": case(star)}).values()
+    row("A hub of 10,000 contacts, gradient", f"**{peaked.seconds / flat.seconds:.1f}x** the time")
 
 
 def variants(folder):
@@ -88,7 +96,7 @@ def variants(folder):
 
     timings = measure(cases(*paper.load(folder, "sis_1000"), 512))
     sizes = {size: cases(*paper.simulate(0, size, 100), 128) for size in (1000, 10_000)}
-    for name, target in (("feedback", "5x"), ("pairs", "4x")):
+    for name, target in (("feedback", "3x"), ("pairs", "")):
         ratio = timings[name].seconds / timings["plain"].seconds
         row(f"`sis_1000`, value with {name}, against without", f"**{ratio:.1f}x** the time", target)
         small, large = measure({size: each[name] for size, each in sizes.items()}).values()
@@ -169,32 +177,37 @@ def farms(folder):
     report_process("N = 188,361, spatial with a cutoff, T = 100, mean-field gradient", case, "8 GB")
 
 
-def analysis(folder, simulation):
-    data, times = paper.load(folder, "sis_1000"), []
+def first_call(work, function, target):
+    """In a fresh process, so with compilation."""
     warnings.simplefilter("ignore", simba.InferenceWarning)
-    for args in (data, paper.simulate(1, 1000, 100)):
-        call = {
-            "model_args": args,
-            "model_kwargs": {"simulation": simulation},
-            "progress_bar": False,
-        }
-        started = time.perf_counter()
-        fit = simba.fit_map(jax.random.key(0), paper.sis_model, **call)
-        laplace = simba.godambe_laplace(jax.random.key(1), paper.sis_model, fit.params, **call)
-        times.append(time.perf_counter() - started)
-        if args is data:
-            truth = np.hstack([paper.SIS_SITES[name] for name in fit.params])
-            table = laplace.summary()
-            gaps = abs((table["estimate"] - truth) / table["std_error"]).filter(
-                regex="lambda|gamma|q"
-            )
-    (base,) = measure({"": with_gradient(plain(*data))}, repeats=2).values()
-    row(
-        f"`fit_map` and `godambe_laplace` on `sis_1000`, {simulation}, with compilation",
-        f"**{times[0] / base.seconds:.1f}** plain gradients: {times[0]:.0f} s, then "
-        f"{times[1]:.0f} s on new data; beta_lambda, beta_gamma and q within {gaps.max():.1f} "
-        "standard errors",
-        "3" if simulation == "mean_field" else "8",
+    started = time.perf_counter()
+    function()
+    seconds = time.perf_counter() - started
+    row(work, f"**{seconds / plain_gradient():.1f}** plain gradients: {seconds:.1f} s", target)
+
+
+def analysis(folder, simulation, by_infer=False):
+    key, model = jax.random.key(0), paper.sis_model
+    call = {"model_args": paper.load(folder, "sis_1000"), "progress_bar": False}
+    call["model_kwargs"] = {"simulation": simulation}
+
+    def in_two_steps():
+        simba.godambe_laplace(key, model, simba.fit_map(key, model, **call).params, **call)
+
+    if by_infer:
+        work = f"`infer` on `sis_1000`, {simulation}"
+        return first_call(work, lambda: simba.infer(key, model, **call), "1.5x the two steps")
+    work = f"`fit_map` and `godambe_laplace` on `sis_1000`, {simulation}"
+    first_call(work, in_two_steps, "1.3" if simulation == "mean_field" else "3")
+
+
+def households(folder, simulation):
+    panel = household.read(folder / "antidote/individuals.csv", folder / "antidote/tests.csv")
+    call = {"model_args": (panel.covariates, panel, simulation), "progress_bar": False}
+    first_call(
+        f"`fit_map` on `antidote`, households split at 6, {simulation}",
+        lambda: simba.fit_map(jax.random.key(0), household.model, **call),
+        "2" if simulation == "mean_field" else "5",
     )
 
 
@@ -242,6 +255,11 @@ PARTS = {
     "farms": farms,
     "analysis": functools.partial(analysis, simulation="unconditional"),
     "analysis_mean_field": functools.partial(analysis, simulation="mean_field"),
+    "infer": functools.partial(analysis, simulation="unconditional", by_infer=True),
+    "infer_mean_field": functools.partial(analysis, simulation="mean_field", by_infer=True),
+    "households": functools.partial(households, simulation="unconditional"),
+    "households_mean_field": functools.partial(households, simulation="mean_field"),
+    "hub": hub,
     "dynamax": dynamax,
 }
 

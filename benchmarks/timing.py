@@ -10,6 +10,11 @@ import numpy as np
 
 from benchmarks import baseline
 from benchmarks import paper_models as paper
+from numpyro_simba.paths.chain import sweep_all
+from numpyro_simba.paths.first_paths import first_chain
+from numpyro_simba.paths.population import Leniency
+from numpyro_simba.paths.target import Target
+from numpyro_simba.program.space import space_at
 
 
 class Timing(NamedTuple):
@@ -41,7 +46,8 @@ def measure(cases, repeats=5, slow=1.5):
     The cases take turns, so that a slow spell of the machine does not fall on one of them. A case
     that takes over `slow` seconds is run twice only.
     """
-    compiled = {name: jax.jit(case[0]).lower(*case[1:]).compile() for name, case in cases.items()}
+    jitted = {name: f if hasattr(f, "lower") else jax.jit(f) for name, (f, *_) in cases.items()}
+    compiled = {name: jitted[name].lower(*case[1:]).compile() for name, case in cases.items()}
     times, values = {name: [] for name in cases}, {}
     for turn in range(repeats):
         for name, case in cases.items():
@@ -68,6 +74,23 @@ def plain_gradient():
 
     arrays = map(jax.numpy.asarray, (paper.UNCONSTRAINED, *paper.simulate(0, 1000, 100)))
     return measure({"": (jax.value_and_grad(value), *arrays)})[""].seconds
+
+
+def sweep_seconds(*cases):
+    """The best time of a tuned sweep of the paths, for each `(model, arguments, params)`."""
+    sweeps = {}
+    for number, (model, arguments, params) in enumerate(cases):
+        space, keys = (
+            space_at(model, params, arguments, None),
+            jax.random.split(jax.random.key(0), 16),
+        )
+        target = Target.of(space)
+        chain = first_chain(keys[0], space, target, [space.point])
+        state = chain.paths, chain.tunings
+        for key in keys:
+            state = sweep_all(key, target, chain.position, *state, Leniency())[:2]
+        sweeps[number] = sweep_all, keys[0], target, chain.position, *state, Leniency()
+    return [each.seconds for each in measure(sweeps, repeats=9).values()]
 
 
 def peak_gigabytes():

@@ -1,0 +1,90 @@
+"""The exact route's time, compilation and warm-up included, and its answers on the reference data.
+
+Usage: python -m benchmarks.exact PART [--data FOLDER]
+
+The outbreak of 8,791 farms is in benchmarks.farm_outbreak, and the peer in gemlib_peer.py.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import arviz
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.infer import MCMC, init_to_value
+
+import numpyro_simba as simba
+from benchmarks.paper_models import DEFAULT_DATA
+from benchmarks.timing import plain_gradient, row, sweep_seconds
+from examples import cattle_pens, farm_outbreak
+from examples import household_carriage as household
+
+KEY = jax.random.key(0)
+
+
+def until_mixed(name, model, arguments, min_ess, target=""):
+    started = time.perf_counter()
+    call = {"model_args": arguments, "min_ess": min_ess, "progress_bar": False}
+    analysis = simba.infer(KEY, model, method="exact", **call)
+    seconds = time.perf_counter() - started
+    print(analysis)
+    row(
+        f"{name}, ESS {min_ess}",
+        f"{seconds:.0f} s, {seconds / plain_gradient():.1f} plain gradients",
+        target,
+    )
+
+
+def outbreak(folder):
+    farms = pd.read_csv(folder / "outbreak" / "farms.csv")
+    return farms, farm_outbreak.reports(farms, 60)
+
+
+def farms(folder):
+    until_mixed("farms.csv", farm_outbreak.model, outbreak(folder), 400, "24")
+
+
+def antidote(folder):
+    panel = household.read(folder / "antidote/individuals.csv", folder / "antidote/tests.csv")
+    until_mixed("antidote", household.model, (panel.covariates, panel), 100, "60")
+
+
+def cattle(folder):
+    until_mixed("cattle", cattle_pens.model, (cattle_pens.read(folder / "cattle/tests.csv"),), 200)
+
+
+def kernel(folder):
+    """As the peer is timed: one chain from the truth, after its warm-up."""
+    start = init_to_value(values=farm_outbreak.TRUTH)
+    mcmc = MCMC(
+        simba.PathGibbs(farm_outbreak.model, init_strategy=start), num_warmup=100, num_samples=1000
+    )
+    mcmc.warmup(KEY, *(arguments := outbreak(folder)))
+    started = time.perf_counter()
+    mcmc.run(KEY, *arguments)
+    ess = min(arviz.ess(np.asarray(each)[None]) for each in mcmc.get_samples().values())
+    row(
+        "farms.csv, one chain",
+        f"{ess / (time.perf_counter() - started):.2f} effective draws a second",
+    )
+
+
+def scaling(folder):
+    def case(size):
+        farms = farm_outbreak.simulated_list(0, size)
+        return farm_outbreak.model, (farms, farm_outbreak.reports(farms, 60)), farm_outbreak.TRUTH
+
+    small, large = sweep_seconds(case(1200), case(12_000))
+    row("A sweep of 12,000 farms", f"{large:.2f} s, {large / small:.1f}x that of 1,200", "13x")
+
+
+PARTS = {each.__name__: each for each in (farms, antidote, cattle, kernel, scaling)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
+    args = parser.parse_args()
+    PARTS[args.part](args.data)
