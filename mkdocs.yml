@@ -17,13 +17,15 @@ plugins:
             filters: ["!^_", "!^(expand|pytree_data_fields)$"]
 nav:
   - Quickstart: index.md
+  - Four studies: studies.md
   - Building models: models.md
   - Reading data: data.md
+  - The two routes: exact.md
+  - Answers: answers.md
   - Choosing the likelihood: choosing.md
   - Fitting: fitting.md
   - Uncertainty and ArviZ: uncertainty.md
   - Calibration: calibration.md
-  - States, forecasts and checks: answers.md
   - Performance: performance.md
   - The method: method.md
   - The full likelihood: baselines.md

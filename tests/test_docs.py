@@ -5,17 +5,23 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from support.study_files import write_study_files
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+STUDIES = ROOT / "docs" / "studies.md"
+PAGES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page == STUDIES))
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text("utf-8"))
+]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", PAGES)
 def test_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    if page == STUDIES:
+        write_study_files(tmp_path)
     exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page, "exec"), {})
     plt.close("all")
     assert capsys.readouterr().out

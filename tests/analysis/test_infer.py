@@ -132,3 +132,14 @@ def test_the_outbreaks_match_a_separate_sampler(shared_data, name, means, sds, h
     assert_allclose(logs.std(axis=1), sds, rtol=0.15)
     last = 1200 * analysis.states().prevalence("I")["mean"].iloc[-1]
     assert abs(last - hidden[0]) < 0.2 * hidden[1]
+
+
+@pytest.mark.slow
+def test_the_older_functions_doubt_the_small_outbreak(shared_data):
+    farms = pd.read_csv(shared_data / "outbreak" / "small.csv")
+    key, call = jax.random.key(0), {"model_args": (farms, farm_outbreak.reports(farms, 60))}
+    fit = simba.fit_map(key, farm_outbreak.model, **call)
+    with pytest.warns(simba.InferenceWarning, match="exact route"):
+        table = simba.godambe_laplace(key, farm_outbreak.model, fit.params, **call).summary()
+    print(table)
+    assert table["doubts"].all()

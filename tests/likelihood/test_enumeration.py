@@ -2,9 +2,10 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from support.enumeration import members_of
+from support.enumeration import Enumeration, members_of
 from support.tiny import Y, tiny
 
 import numpyro_simba as simba
@@ -59,6 +60,29 @@ def test_conditional(num_states, blocks):
     hmm, twin = tiny("nested", num_states, y=Y[:3])
     actual = terms(hmm, Y[:3], blocks=blocks, simulation="conditional", num_simulations=MANY)
     assert_allclose(actual, twin().conditional(members_of(blocks)), atol=TOLERANCE)
+
+
+def test_blocks_of_several_sizes_share_a_table():
+    blocks, generator = np.array([0, 1, 2, 0, 1, 1, 0, 1]), np.random.default_rng(0)
+    contacts = generator.uniform(size=(8, 8)) * (1 - np.eye(8))
+    y, positive = generator.integers(2, size=(4, 8)), np.array([0.1, 0.8])
+    hmm = (
+        simba.IndividualHMM(("S", "I"), num_individuals=8, num_times=4)
+        .initial({"I": 0.3})
+        .pressure("near", source="I", mixing=simba.Network(contacts))
+        .transition("S", "I", rate=lambda t, p: 0.4 * p["near"])
+        .transition("I", "S", prob=0.3)
+        .observe({"S": dist.Bernoulli(positive[0]), "I": dist.Bernoulli(positive[1])})
+    )
+
+    def next_law(t, x, n, own):
+        well = 0.3 if own else np.exp(-0.4 * contacts[n] @ x[:, 1])
+        return [well, 1 - well]
+
+    emission = np.where(y[..., None], positive, 1 - positive)
+    twin = Enumeration(np.tile([0.7, 0.3], (8, 1)), next_law, emission)
+    actual = terms(hmm, y, blocks=blocks, simulation="mean_field")
+    assert_allclose(actual, twin.mean_field(members_of(blocks)), atol=1e-5)
 
 
 @pytest.mark.parametrize(("num_states", "style"), [(2, "kernel"), (3, "builder"), (2, "stacked")])

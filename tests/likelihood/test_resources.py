@@ -1,5 +1,9 @@
 """Chunks, devices, memory and program size."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,3 +95,30 @@ def test_large_blocks_are_split_evenly():
 
     split = terms(blocks=["b"] * 7 + ["a"] * 2, max_block_size=3)
     assert_allclose(split, terms(blocks=[1, 1, 1, 2, 2, 3, 3, 0, 0]))
+
+
+CACHED_RUN = """
+import sys, jax, numpy as np, numpyro_simba as simba
+from support.survival import survival, survival_data
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+y = survival_data(seed=int(sys.argv[2]))
+simba.infer(jax.random.key(0), survival, model_args=(y,), progress_bar=False).states()
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    def counts(seed):
+        command = [sys.executable, "-c", CACHED_RUN, tmp_path, str(seed)]
+        return list(
+            map(int, subprocess.check_output(command, cwd=Path(__file__).parents[1]).split())
+        )
+
+    assert counts(0)[1] > 10
+    hits, misses = counts(1)
+    assert hits > 10
+    assert misses == 0
