@@ -5,8 +5,7 @@ Usage: python -m benchmarks.choices [TABLE ...] [--data FOLDER]
 
 import argparse
 import functools
-import time
-import warnings
+import itertools
 from pathlib import Path
 
 import jax
@@ -30,33 +29,16 @@ def households(folder):
     blocks = {"blocks": panel.covariates["household"], "max_block_size": 6}
     model = functools.partial(carriage_model, panel)
     rows = {}
-    for label, grouping in (("individuals", {}), ("households", blocks)):
-        for simulation in ("unconditional", "mean_field"):
-            options = grouping | {"simulation": simulation}
-            started = time.perf_counter()
-            fit = simba.fit_map(jax.random.key(0), model, model_kwargs=options, progress_bar=False)
-            estimates = np.append(np.exp(fit.params["log_rates"]), fit.params["effects"])
-            rows[label, simulation] = *estimates, fit.converged, time.perf_counter() - started
-            jax.clear_caches()  # so that every fit pays for its own compilation
-    return pd.DataFrame(rows, [*household.PUBLISHED.index, "converged", "seconds"]).T
-
-
-def splits(folder):
-    """The bias and standard error of the two log rates, at the truth of the coverage study."""
-    panel = household.read(*household.simulated_tables(0))
-    model, truth = functools.partial(carriage_model, panel), household.PUBLISHED["published"]
-    params = {"log_rates": np.log(truth.iloc[:2].to_numpy()), "effects": truth.iloc[2:].to_numpy()}
-    settings = [("mean_field", size) for size in (1, 3, 6, None)]
-    rows = {}
-    for simulation, size in (*settings, ("unconditional", 6)):
-        options = {"simulation": simulation, "blocks": panel.covariates["household"]}
-        call = {"model_kwargs": options | {"max_block_size": size}, "progress_bar": False}
-        with warnings.catch_warnings(action="ignore", category=simba.InferenceWarning):
-            laplace = simba.godambe_laplace(jax.random.key(0), model, params, **call)
-        errors = np.sqrt(laplace.standard_error**2 - laplace.bias**2)
-        rows[simulation, size or "whole"] = *laplace.bias[:2], *errors[:2]
-    names = [f"{what} {name}" for what in ("bias", "error") for name in ("community", "household")]
-    return pd.DataFrame(rows, names).T
+    for (label, grouping), simulation, remove_bias in itertools.product(
+        (("individuals", {}), ("households", blocks)),
+        ("unconditional", "mean_field"),
+        (False, True),
+    ):
+        call = {"model_kwargs": grouping | {"simulation": simulation}, "progress_bar": False}
+        fit = simba.fit_map(jax.random.key(0), model, remove_bias=remove_bias, **call)
+        estimates = np.append(np.exp(fit.params["log_rates"]), fit.params["effects"])
+        rows[label, simulation, "bias removed" * remove_bias] = *estimates, fit.converged
+    return pd.DataFrame(rows, [*household.PUBLISHED.index, "converged"]).T
 
 
 def simulations(folder):
@@ -71,7 +53,7 @@ def simulations(folder):
     return pd.DataFrame(rows, ["beta_lambda[0]", "beta_lambda[1]", "error of the value"]).T
 
 
-TABLES = {each.__name__: each for each in (households, splits, simulations)}
+TABLES = {each.__name__: each for each in (households, simulations)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
