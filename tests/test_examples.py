@@ -90,6 +90,7 @@ def test_example_runs_on_simulated_data(name, tmp_path, monkeypatch, capsys):
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", reproduce.EXPERIMENTS)
 def test_reproduction_in_quick_mode_resumes(name, tmp_path):
     table = reproduce.EXPERIMENTS[name](reproduce.Lab(True, None, tmp_path))

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from support.survival import survival_data, survival_factor
 
-from numpyro_simba.export.arviz_data import to_arviz, without_slashes
+from numpyro_simba.export.arviz_data import arviz_groups, as_arviz, without_slashes
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.space import space_at
 
@@ -37,7 +37,9 @@ def model():
 def idata():
     objective = Objective(space_at(model, {"p": 0.2}, (), None))
     z = np.linspace(-2, 0, 4).reshape(2, 2, 1)
-    return to_arviz(objective, z, jax.random.key(0), True, True, {}, {"pair": ["side"]})
+    return as_arviz(
+        arviz_groups(objective, z, jax.random.key(0), True, True, {}, {"pair": ["side"]})
+    )
 
 
 def test_a_plate_of_individuals_takes_their_ids(idata):

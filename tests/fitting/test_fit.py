@@ -200,6 +200,7 @@ def test_mistaken_arguments():
         fit(lambda: numpyro.sample("x", dist.Normal()))
 
 
+@pytest.mark.slow
 def test_a_misleading_mean_field_does_not_spoil_a_good_start():
     def build(z):
         # Whole numbers of infected make the bump vanish, so only mean field sees it.

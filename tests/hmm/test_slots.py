@@ -47,7 +47,11 @@ def hospital(beta, kind):
 
 @pytest.mark.parametrize(
     ("kind", "simulation"),
-    [("wards", "mean_field"), ("contacts", "conditional"), ("wards", "unconditional")],
+    [
+        ("wards", "mean_field"),
+        ("contacts", "conditional"),
+        pytest.param("wards", "unconditional", marks=pytest.mark.slow),
+    ],
 )
 def test_slots_give_the_terms_and_gradients_of_the_whole_grid(kind, simulation, float64):
     y = np.asarray(hospital(0.4, kind).simulate(KEY).observations).reshape(T, N, -1)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 SCRIPT = """
 import json, sys
@@ -35,6 +36,7 @@ print(json.dumps([jax.device_count(), fit.converged, [*laplace.mean, *laplace.st
 """
 
 
+@pytest.mark.slow
 def test_two_processes_find_the_fit_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

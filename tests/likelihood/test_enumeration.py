@@ -35,7 +35,13 @@ def terms(hmm, y=Y, **options):
     return simba.SimBaCLFactor(hmm, rng_key=KEY, **options).block_log_prob(y)
 
 
-@pytest.mark.parametrize(("kind", "num_states", "blocks", "style"), CASES, ids=str)
+def every_other_slow(cases):
+    return [pytest.param(*x, marks=[pytest.mark.slow] * (n % 2)) for n, x in enumerate(cases)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "num_states", "blocks", "style"), every_other_slow(CASES), ids=str
+)
 def test_simulation_converges_to_the_marginals(kind, num_states, blocks, style):
     hmm, twin = tiny(kind, num_states, style=style)
     exact = np.array([twin().exact(members) for members in members_of(blocks)])
@@ -93,14 +99,16 @@ def test_one_block_of_everyone_is_exact(num_states, style, float64):
 
 @pytest.mark.parametrize(
     ("kind", "blocks", "simulation", "general"),
-    [
-        ("homogeneous", SINGLES, "unconditional", "dense"),
-        ("nested", SINGLES, "unconditional", "kernel"),
-        ("nested", [0, 0, 1, 2], "conditional", "dense"),
-        ("crossed", SINGLES, "unconditional", "dense"),
-        ("sparse and homogeneous", UNEQUAL, "unconditional", "dense"),
-        ("sparse", PAIRS, "unconditional", "stacked"),
-    ],
+    every_other_slow(
+        [
+            ("homogeneous", SINGLES, "unconditional", "dense"),
+            ("nested", [0, 0, 1, 2], "conditional", "dense"),
+            ("nested", SINGLES, "unconditional", "kernel"),
+            ("sparse and homogeneous", UNEQUAL, "unconditional", "dense"),
+            ("sparse", PAIRS, "unconditional", "stacked"),
+            ("crossed", SINGLES, "unconditional", "dense"),
+        ]
+    ),
     ids=str,
 )
 def test_fast_feedback_equals_the_general_route(kind, blocks, simulation, general, float64):

@@ -46,7 +46,9 @@ def test_each_chain_method_gives_distinct_chains_from_the_posterior(chain_method
     assert arviz.from_numpyro(mcmc).posterior["p"].shape == (2, 300)
 
 
-def test_a_run_goes_on_from_its_warm_up_and_gives_paths_when_asked(capsys):
+def test_a_run_goes_on_from_its_warm_up_and_gives_paths_when_asked(capsys, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # either turns NumPyro's progress bar off
+        monkeypatch.delenv(name, raising=False)
     hidden = np.where(np.arange(8)[:, None] % 7, np.nan, Y)
     kernel = simba.PathGibbs(survival, init_strategy=init_to_value(values={"p": 0.9}))
     assert_allclose(kernel.init(KEY, 50, None, (hidden,), {}).z["p"], np.log(9), rtol=1e-5)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from support.surface import surface
 
-RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+RELEASES = sorted(Path(__file__).parent.glob("[0-9a-f]" * 7 + ".json"))
 
 
 def breaks(released, present):
