@@ -89,14 +89,12 @@ def by_exact(key, call):
     analysis = simba.infer(key, model, method="exact", min_ess=100, max_seconds=1500, **call)
     seconds, wide = time.perf_counter(), analysis.summary(0.99)
     posterior = analysis.to_arviz().posterior
-    risk = 1 - analysis.forecast(30).probabilities.sel(state="S").isel(time=-1)
     return {
         "table": analysis.summary().assign(low99=wide["low"], high99=wide["high"]).to_dict("list"),
         "ended": seconds,
         "kernel": np.exp(
             [posterior[f"log_{k}"].to_numpy().ravel() for k in ("delta", "psi")]
         ).tolist(),
-        "risk": risk.to_numpy().tolist(),
     }
 
 
@@ -116,7 +114,13 @@ def timed(route, arguments):
     return found | {"cost": (seconds, seconds / plain_gradient(), gigabytes), "warnings": said}
 
 
-def draw(results, truth, coords, y):
+def risk_of(farms, infectious, params, count=200):
+    """Each farm's chance of being infected in a new outbreak."""
+    hmm = build(farms, NUM_DAYS, infectious=infectious, **params)
+    return np.mean([hmm.simulate(jax.random.key(1 + n)).states[-1] > 0 for n in range(count)], 0)
+
+
+def draw(results, truth, coords, risk):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
     distance = np.linspace(0, CUTOFF, 100)[:, None]
 
@@ -137,13 +141,10 @@ def draw(results, truth, coords, y):
     left.plot(distance, shape(truth["psi"]), "k--", label="truth")
     left.set(xlabel="km", ylabel="kernel, relative to that at 0 km", ylim=(0, 1.02))
     left.legend()
-    notified, risk = (y == 2).any(axis=0), np.array(results["exact"]["risk"])
-    right.scatter(*coords[notified].T, 3, "0.45", label="notified")
-    order = [n for n in np.argsort(risk) if not notified[n]]
+    order = np.argsort(risk)
     dots = right.scatter(*coords[order].T, 5, risk[order], cmap="YlOrRd", vmin=0)
-    figure.colorbar(dots, label="chance of being infected within 30 more days")
-    right.set(aspect="equal", xlabel="km", ylabel="km")
-    right.legend(loc="upper right")
+    figure.colorbar(dots, label="chance of being infected in a new outbreak")
+    right.set(aspect="equal", xlabel="km", ylabel="km", facecolor="0.85")
     return figure
 
 
@@ -168,7 +169,9 @@ def main():
         print(table.assign(truth=truth).to_string(float_format="{:.3g}".format))
         print(*found["warnings"], found.get("failure", ""), sep="\n", flush=True)
     if "exact" in results:
-        draw(results, truth, farms[2], y).savefig(RESULTS / f"{name}.png", dpi=90)
+        fitted = dict(zip(truth, np.exp(results["exact"]["table"]["estimate"]), strict=True))
+        risk = risk_of(farms, args.infectious, fitted)
+        draw(results, truth, farms[2], risk).savefig(RESULTS / f"{name}.png", dpi=90)
 
 
 if __name__ == "__main__":
