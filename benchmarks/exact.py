@@ -72,11 +72,15 @@ def kernel(folder):
 
 
 def scaling(folder):
-    def case(size):
-        farms = farm_outbreak.simulated_list(0, size)
+    """Ten copies of the outbreak side by side, since a sweep's cost follows the cases too."""
+    one = outbreak(folder)[0]
+
+    def case(count):
+        copies = [one.assign(x=one["x"] + n * (one["x"].max() + 4)) for n in range(count)]
+        farms = pd.concat(copies, ignore_index=True).drop(columns="farm").reset_index(names="farm")
         return farm_outbreak.model, (farms, farm_outbreak.reports(farms, 60)), farm_outbreak.TRUTH
 
-    small, large = sweep_seconds(case(1200), case(12_000))
+    small, large = sweep_seconds(case(1), case(10))
     row("A sweep of 12,000 farms", f"{large:.2f} s, {large / small:.1f}x that of 1,200", "13x")
 
 
