@@ -13,7 +13,7 @@ import arviz
 import jax
 import numpy as np
 import pandas as pd
-from numpyro.infer import MCMC, init_to_value
+from numpyro.infer import init_to_value
 
 import numpyro_simba as simba
 from benchmarks.paper_models import DEFAULT_DATA
@@ -56,19 +56,21 @@ def cattle(folder):
 
 
 def kernel(folder):
-    """As the peer is timed: one chain from the truth, after its warm-up."""
+    """As the peer is timed: one chain from the truth, without its compilation and warm-up."""
     start = init_to_value(values=farm_outbreak.TRUTH)
-    mcmc = MCMC(
-        simba.PathGibbs(farm_outbreak.model, init_strategy=start), num_warmup=100, num_samples=1000
+    sampler, arguments = simba.PathGibbs(farm_outbreak.model, init_strategy=start), outbreak(folder)
+    state = sampler.init(KEY, 200, None, arguments, {})
+    step, draws = jax.jit(lambda state: sampler.sample(state, arguments, {})), []
+    for number in range(1000):
+        if number == 200:
+            started, draws = time.perf_counter(), []
+        state = step(state)
+        draws.append([float(value) for value in state.z.values()])
+    seconds, ess = (
+        time.perf_counter() - started,
+        min(map(arviz.ess, np.transpose([draws], (2, 0, 1)))),
     )
-    mcmc.warmup(KEY, *(arguments := outbreak(folder)))
-    started = time.perf_counter()
-    mcmc.run(KEY, *arguments)
-    ess = min(arviz.ess(np.asarray(each)[None]) for each in mcmc.get_samples().values())
-    row(
-        "farms.csv, one chain",
-        f"{ess / (time.perf_counter() - started):.2f} effective draws a second",
-    )
+    row("farms.csv, one chain", f"ESS {ess:.0f} in {seconds:.0f} s: {ess / seconds:.2f} a second")
 
 
 def scaling(folder):
