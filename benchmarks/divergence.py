@@ -102,7 +102,7 @@ def exact_logs(covariates, params, data):
 def _summary(plain, feedback, pairs):
     return {
         "mean": feedback.mean(),
-        "sd": feedback.mean(axis=1).std(),
+        "sd": feedback.std(axis=0).mean(),
         "KL feedback": 1e5 * divergence(feedback, plain),
         "KL pairs": 1e5 * divergence(pairs, plain[:, ::2] + plain[:, 1::2]),
     }

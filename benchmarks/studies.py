@@ -24,7 +24,8 @@ class Study(NamedTuple):
     data: Callable
     truth: dict
     count: int = 100
-    settings: dict = {}  # noqa: RUF012
+    # A short budget, in case a data set takes the exact route.
+    settings: dict = {"min_ess": 100, "max_seconds": 60}  # noqa: RUF012
 
 
 def sis(**options):

@@ -67,13 +67,19 @@ def simulated_list(seed, size=1200, num_days=60):
     return farms.reset_index(names="farm")
 
 
+def large_outbreak(num_days):
+    """Many introductions die out, so this is the largest of ten."""
+    lists = (simulated_list(seed, num_days=num_days) for seed in range(10))
+    return max(lists, key=lambda farms: farms["notified"].count())
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", type=Path)
     parser.add_argument("--days", type=int, default=60)
     parser.add_argument("--output", type=Path, default=Path())
     args = parser.parse_args()
-    farms = pd.read_csv(args.file) if args.file else simulated_list(0, num_days=args.days)
+    farms = pd.read_csv(args.file) if args.file else large_outbreak(args.days)
 
     analysis = simba.infer(jax.random.key(0), model, model_args=(farms, reports(farms, args.days)))
     print(analysis, "Who infected whom:", analysis.sources().infectors.head(), sep="\n")

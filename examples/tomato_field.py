@@ -73,10 +73,13 @@ def main():
     check, states, future = analysis.check(), analysis.states(), analysis.forecast(14)
     print(analysis, check.positives.round(1), sep="\n")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(9, 5), width_ratios=(2, 1), layout="constrained"
+    )
     simba.plots.prevalence(states, "diseased", data=check, ax=left)
     simba.plots.prevalence(future, "diseased", ax=left)
     simba.plots.risk_map(future, panel.covariates[["x", "y"]], "diseased", ax=right)
+    right.set(xlabel="x", ylabel="y")
     figure.savefig(args.output / "tomato_field.png")
 
 

@@ -168,9 +168,9 @@ def risk_map(
     check_shape("coords", places.shape, {"(individuals, 2)": (risk.size, 2)})
     order = np.argsort(risk.to_numpy())  # the highest risks go on top
     size = np.clip(20_000 / risk.size, 2, 60)
-    dots = ax.scatter(
-        places[order, 0], places[order, 1], size, risk.to_numpy()[order], **_PROBABILITY
-    )
+    # Small risks would all look alike on a scale up to 1.
+    colours = _PROBABILITY | {"vmax": max(np.ceil(10 * float(risk.fillna(0).max())) / 10, 0.1)}
+    dots = ax.scatter(places[order, 0], places[order, 1], size, risk.to_numpy()[order], **colours)
     ax.figure.colorbar(dots, ax=ax, label=_text(f"probability of {state}"))
     when = pd.Index([risk["time"].to_numpy()[()]]).astype(str)[0]
     ax.set(aspect="equal", title=_text(f"time {when}"), facecolor="0.85")
