@@ -86,8 +86,9 @@ class Lots:
         leniency: Leniency,
     ) -> tuple[Paths, LotSizes, Float[Array, ""]]:
         (size, _), (num_colours, width) = paths.shape, self.colours.shape
-        order_key, draw_key, test_key = jax.random.split(rng_key, 3)
-        splits = jnp.round(jnp.exp(tuning.log_splits)).astype(jnp.int32)
+        order_key, draw_key, test_key, split_key = jax.random.split(rng_key, 4)
+        # Rounded at random, or a warm-up could end on a single lot that is seldom accepted.
+        splits = (jnp.exp(tuning.log_splits) + jax.random.uniform(split_key)).astype(jnp.int32)
         waits = jax.random.uniform(order_key, self.colours.shape) + (self.colours == size)
         lot_of = jnp.where(self.colours == size, -1, jnp.argsort(jnp.argsort(waits)) % splits)
         # Each lot's test takes the number of its first member in the part.

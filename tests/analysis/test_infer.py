@@ -139,7 +139,8 @@ def test_the_older_functions_doubt_the_small_outbreak(shared_data):
     farms = pd.read_csv(shared_data / "outbreak" / "small.csv")
     key, call = jax.random.key(0), {"model_args": (farms, farm_outbreak.reports(farms, 60))}
     fit = simba.fit_map(key, farm_outbreak.model, **call)
-    with pytest.warns(simba.InferenceWarning, match="exact route"):
+    with pytest.warns(simba.InferenceWarning):
         table = simba.godambe_laplace(key, farm_outbreak.model, fit.params, **call).summary()
-    print(table)
     assert table["doubts"].all()
+    assert "exact route" in " ".join(table.attrs["doubts"])
+    assert table.loc["psi", "low"] < 1 < table.loc["psi", "high"]
