@@ -9,11 +9,8 @@ import argparse
 import time
 from pathlib import Path
 
-import arviz
 import jax
-import numpy as np
 import pandas as pd
-from numpyro.infer import init_to_value
 
 import numpyro_simba as simba
 from benchmarks.paper_models import DEFAULT_DATA
@@ -55,24 +52,6 @@ def cattle(folder):
     until_mixed("cattle", cattle_pens.model, (cattle_pens.read(folder / "cattle/tests.csv"),), 200)
 
 
-def kernel(folder):
-    """As the peer is timed: one chain from the truth, without its compilation and warm-up."""
-    start = init_to_value(values=farm_outbreak.TRUTH)
-    sampler, arguments = simba.PathGibbs(farm_outbreak.model, init_strategy=start), outbreak(folder)
-    state = sampler.init(KEY, 200, None, arguments, {})
-    step, draws = jax.jit(lambda state: sampler.sample(state, arguments, {})), []
-    for number in range(1000):
-        if number == 200:
-            started, draws = time.perf_counter(), []
-        state = step(state)
-        draws.append([float(value) for value in state.z.values()])
-    seconds, ess = (
-        time.perf_counter() - started,
-        min(map(arviz.ess, np.transpose([draws], (2, 0, 1)))),
-    )
-    row("farms.csv, one chain", f"ESS {ess:.0f} in {seconds:.0f} s: {ess / seconds:.2f} a second")
-
-
 def scaling(folder):
     """Ten copies of the outbreak side by side, since a sweep's cost follows the cases too."""
     one = outbreak(folder)[0]
@@ -86,7 +65,7 @@ def scaling(folder):
     row("A sweep of 12,000 farms", f"{large:.2f} s, {large / small:.1f}x that of 1,200", "13x")
 
 
-PARTS = {each.__name__: each for each in (farms, antidote, cattle, kernel, scaling)}
+PARTS = {each.__name__: each for each in (farms, antidote, cattle, scaling)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
