@@ -32,6 +32,7 @@ def model(y):
     simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
 
 
+@pytest.mark.slow
 def test_answers_speak_of_those_present_and_of_declared_states():
     y, there = np.asarray(ward(0.05).simulate(KEY).observations), PRESENT[:T]
     analysis = simba.infer(KEY, model, model_args=(y,), progress_bar=False)

@@ -23,6 +23,7 @@ def test_one_block_of_everyone_equals_enumeration():
     assert_allclose(result.filtered, twin().state_probabilities(smooth=False), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_feedback_gives_each_block_its_exact_posterior():
     hmm, twin = tiny("homogeneous")
     result = estimate(hmm, Y, blocks=[0, 0, 1, 1], feedback=True, num_simulations=50_000)

@@ -55,6 +55,7 @@ def test_a_collapse_names_its_time_and_looking_ahead_avoids_it():
     assert_allclose(LOOKAHEAD(KEY, hmm, y).log_likelihood, 60 * np.log(0.5), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_block_filter_gives_the_value_of_the_paper(shared_data):
     covariates, y = paper.load(shared_data, "sis_1000")
     result = baselines.block_particle_filter(KEY, paper.build(covariates, len(y), paper.SIS), y)
@@ -78,6 +79,7 @@ def test_the_auxiliary_filter_gives_the_value_of_the_paper(shared_data):
     ("name", "horizon", "initial", "published", "sd"),
     [("sis_1000", 5, 0.01, -79552.2, 1.6), ("seir_1000", 50, 0.001, -42998.1, 2.7)],
 )
+@pytest.mark.slow
 def test_looking_ahead_gives_the_values_of_the_paper(
     shared_data, name, horizon, initial, published, sd
 ):

@@ -29,7 +29,10 @@ def run(model=survival, *args, kernel=None, extra_fields=(), **options):
     return mcmc
 
 
-@pytest.mark.parametrize("chain_method", ["sequential", "parallel", "vectorized"])
+@pytest.mark.parametrize(
+    "chain_method",
+    ["vectorized", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sequential", "parallel"))],
+)
 def test_each_chain_method_gives_distinct_chains_from_the_posterior(chain_method, capsys):
     mcmc = run(num_chains=2, chain_method=chain_method, thinning=2, extra_fields=("counts",))
     draws = mcmc.get_samples(group_by_chain=True)
@@ -66,6 +69,7 @@ def test_a_run_goes_on_from_its_warm_up_and_gives_paths_when_asked(capsys, monke
     assert_array_equal(pickle.loads(pickle.dumps(mcmc)).get_samples()["p"], mcmc.get_samples()["p"])
 
 
+@pytest.mark.slow
 def test_two_factors_and_an_ordinary_likelihood_share_a_parameter():
     other = survival_data(size=25, p=0.3, seed=1)[:5]
 
