@@ -169,7 +169,8 @@ def risk_map(
     order = np.argsort(risk.to_numpy())  # the highest risks go on top
     size = np.clip(20_000 / risk.size, 2, 60)
     # Small risks would all look alike on a scale up to 1.
-    colours = _PROBABILITY | {"vmax": max(np.ceil(10 * float(risk.fillna(0).max())) / 10, 0.1)}
+    top = max(np.ceil(10 * float(risk.fillna(0).max())) / 10, 0.1)
+    colours: dict[str, Any] = _PROBABILITY | {"vmax": top}
     dots = ax.scatter(places[order, 0], places[order, 1], size, risk.to_numpy()[order], **colours)
     ax.figure.colorbar(dots, ax=ax, label=_text(f"probability of {state}"))
     when = pd.Index([risk["time"].to_numpy()[()]]).astype(str)[0]
