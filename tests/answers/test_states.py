@@ -34,6 +34,7 @@ def test_feedback_gives_each_block_its_exact_posterior():
 
 
 @pytest.mark.parametrize("simulation", ["unconditional", "conditional", "mean_field"])
+@pytest.mark.slow
 def test_events_given_probability_p_happen_p_of_the_time(simulation):
     hmm = sis((30, 1000))
     states, y = hmm.simulate(KEY)
