@@ -87,8 +87,14 @@ def exact_route(
         total, planned = 2 * warm, 0
         while True:
             progress.expect(len(runs) * (total - planned))
-            limits: Any = {"total": total, "num_warmup": num_warmup, "deadline": deadline}
-            on_threads(functools.partial(_Run.extend, **limits, progress=progress), runs)
+            extend = functools.partial(
+                _Run.extend,
+                total=total,
+                num_warmup=num_warmup,
+                deadline=deadline,
+                progress=progress,
+            )
+            on_threads(extend, runs)
             planned, (kept, mixing) = total, _best_stretch(runs, warm)
             if mixing.is_good(min_ess) or time.monotonic() > deadline:
                 return _collect(space, runs, kept, room, mixing, min_ess, max_seconds)

@@ -78,13 +78,23 @@ def infer(
     composite_key, exact_key = next_key(), next_key()
 
     def composite(give_up_early: bool) -> Composite:
-        options: Any = {"max_datasets": max_datasets, "give_up_early": give_up_early}
-        return composite_route(composite_key, space, progress_bar=progress_bar, **options)
+        return composite_route(
+            composite_key,
+            space,
+            progress_bar=progress_bar,
+            max_datasets=max_datasets,
+            give_up_early=give_up_early,
+        )
 
     def exact(start: Vector, reason: str) -> Findings:
-        options: Any = {"min_ess": min_ess, "max_seconds": max_seconds}
         route = exact_route(
-            exact_key, space, source.target, start, progress_bar=progress_bar, **options
+            exact_key,
+            space,
+            source.target,
+            start,
+            min_ess=min_ess,
+            max_seconds=max_seconds,
+            progress_bar=progress_bar,
         )
         source.drawn = route.paths
         return from_exact(

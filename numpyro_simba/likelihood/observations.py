@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,7 @@ def _warn_if_densities_are_unused(channel: DistributionChannel, values: np.ndarr
     if not any(map(has_density, channel.distributions)):
         return
     with jax.ensure_compile_time_eval():
-        exact = known(channel.at_atoms(jnp.asarray(values)))
+        exact = known(channel.at_atoms(cast(jax.Array, values)))
     missing = np.isnan(values)
     if exact is not None and (exact | missing).all() and len(np.unique(values[~missing])) > 2:
         warnings.warn(
