@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import evolve, is_traced, record
+from numpyro_simba.hmm.mixing.slopes import Slopes
 
 Ends = Int[np.ndarray, " edges"]
 Values = Float[Array, "individuals *batch"]
@@ -66,27 +67,43 @@ class Table:
         return evolve(self, entries=tuple(padded[edges] for edges in self.entries))
 
     def times(self, values: Values) -> Values:
+        # Otherwise XLA computes a value again for each edge that reads it.
+        values = jax.lax.optimization_barrier(values)
         sums = [_sum(values, *bucket) for bucket in zip(self.senders, self.entries, strict=True)]
         return _take(jnp.concatenate([*sums, jnp.zeros_like(values[:1])]), self.place)
 
 
 @record
 class Neighbours:
-    """A square matrix and its transpose."""
+    """A square matrix and its transpose.
+
+    Attributes:
+        slopes: If any, all the numbers on which the entries depend, each with their derivative.
+    """
 
     forward: Table
     backward: Table
+    slopes: tuple[tuple[Float[Array, ""], "Neighbours"], ...]
 
     @staticmethod
     def of(receivers: Ends, senders: Ends, size: int) -> "Neighbours":
-        return Neighbours(Table.of(receivers, senders, size), Table.of(senders, receivers, size))
+        tables = Table.of(receivers, senders, size), Table.of(senders, receivers, size)
+        return Neighbours(*tables, ())
 
     @property
     def size(self) -> int:
         return len(self.forward.place)
 
-    def weighted(self, weights: Float[Any, " edges"]) -> "Neighbours":
-        return Neighbours(self.forward.weighted(weights), self.backward.weighted(weights))
+    def weighted(self, weights: Float[Any, " edges"], slopes: Slopes = ()) -> "Neighbours":
+        return Neighbours(
+            self.forward.weighted(weights),
+            self.backward.weighted(weights),
+            tuple((number, self.weighted(slope)) for number, slope in slopes),
+        )
+
+    def transposed(self) -> "Neighbours":
+        slopes = tuple((number, slope.transposed()) for number, slope in self.slopes)
+        return Neighbours(self.backward, self.forward, slopes)
 
     def times(self, values: Values) -> Values:
         leaves, tree = jax.tree.flatten(self)
@@ -139,18 +156,22 @@ def _evaluate(values: Values, *leaves: Array, tree: Any) -> Values:
 
 def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> tuple[Values, Any]:
     values, matrix = primals[0], jax.tree.unflatten(tree, primals[1:])
-    changes = jax.tree.unflatten(tree, tangents[1:]).forward.entries
+    changes = jax.tree.unflatten(tree, tangents[1:])
     terms = [] if isinstance(tangents[0], ad.Zero) else [matrix.times(tangents[0])]
-    if not all(isinstance(change, ad.Zero) for change in changes):
-        entries = tuple(map(ad.instantiate_zeros, changes))
+    for (_, slope), (change, _) in zip(matrix.slopes, changes.slopes, strict=True):
+        if not isinstance(change, ad.Zero):
+            terms.append(
+                change.astype(values.dtype) * checkpoint_name(slope.times(values), "neighbours")
+            )
+    if not (matrix.slopes or all(isinstance(x, ad.Zero) for x in changes.forward.entries)):
+        entries = tuple(map(ad.instantiate_zeros, changes.forward.entries))
         terms.append(evolve(matrix.forward, entries=entries).times(values))
     change = functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
     return checkpoint_name(matrix.times(values), "neighbours"), change
 
 
 def _transpose(cotangent: Any, _: Any, *leaves: Array, tree: Any) -> list[Any]:
-    matrix = jax.tree.unflatten(tree, leaves)
-    transposed = Neighbours(matrix.backward, matrix.forward)
+    transposed = jax.tree.unflatten(tree, leaves).transposed()
     return [transposed.times(ad.instantiate_zeros(cotangent)), *[None] * len(leaves)]
 
 

@@ -13,6 +13,7 @@ from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 from numpyro_simba.hmm.mixing.neighbours import Neighbours
+from numpyro_simba.hmm.mixing.slopes import Slopes
 from numpyro_simba.hmm.mixing.timed import DatedEdges, as_rows, check_ends
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
@@ -39,7 +40,13 @@ class Weighted(Matrix):
         )
 
     def _store_edges(
-        self, name: str, receivers: Any, senders: Any, weights: Any, size: int | None
+        self,
+        name: str,
+        receivers: Any,
+        senders: Any,
+        weights: Any,
+        size: int | None,
+        slopes: Slopes = (),
     ) -> None:
         if is_traced((receivers, senders)):
             edges, tables = (receivers, senders), None
@@ -47,7 +54,8 @@ class Weighted(Matrix):
         else:
             order, edges, tables = _arranged(np.array([receivers, senders], np.int64).tobytes())
             weights = _checked(name, weights[order])
-        neighbours = None if tables is None else tables.weighted(weights)
+            slopes = [(number, slope[order]) for number, slope in slopes]
+        neighbours = None if tables is None else tables.weighted(weights, slopes)
         vars(self).update(_weights=weights, _edges=edges, _neighbours=neighbours, _size=size)
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from numpyro_simba._tracing.records import is_traced, record
 from numpyro_simba.hmm.checks import as_floats, check_shape
 from numpyro_simba.hmm.mixing.network import Weighted
+from numpyro_simba.hmm.mixing.slopes import slopes_of
 
 
 @record
@@ -45,8 +46,13 @@ class Spatial(Weighted):
         one, other = KDTree(coords).query_pairs(reach, output_type="ndarray").T
         distances = np.tile(np.linalg.norm(coords[one] - coords[other], axis=1), 2)
         distances = np.minimum(distances, float(cutoff))
-        weights = _weights(kernel, jnp.asarray(distances, float))
-        self._store_edges("The kernel", np.append(one, other), np.append(other, one), weights, size)
+
+        def weigh() -> Array:
+            return _weights(kernel, jnp.asarray(distances, float))
+
+        weights, ends = weigh(), (np.append(one, other), np.append(other, one))
+        slopes = slopes_of(weigh) if is_traced(weights) else ()
+        self._store_edges("The kernel", *ends, weights, size, slopes)
 
 
 def _rounding(coords: Any, cutoff: Any) -> float:

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose
 
@@ -42,6 +43,64 @@ def test_products_and_their_derivatives_equal_the_dense_ones(batched, float64):
 
     for actual, expected in zip(derivatives(sparse), derivatives(dense), strict=True):
         assert_allclose(actual, expected, rtol=1e-8, atol=1e-8)
+
+
+COORDS = np.random.default_rng(0).uniform(0, 4, (30, 2))
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return x
+
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+def spatial_total(kernel, cutoff):
+    """Without a cutoff the matrix is dense, and the kernel does the cutting."""
+
+    def total(z):
+        mixing = simba.Spatial(COORDS, lambda d: (d <= 2) * kernel(d, z), cutoff)
+        return jnp.sin(mixing.total(jnp.exp(z[0] * COORDS[:, 0] / 4))).sum()
+
+    return total
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_kernels_slopes_give_the_dense_derivatives(size, float64):
+    def derivatives(cutoff):
+        total = spatial_total(lambda d, z: z[0] / (d ** z[1] + z[-1] ** 2), cutoff)
+        points = np.random.default_rng(1).uniform(0.5, 1.5, (2, size))
+        batched = jax.grad(lambda points: jax.vmap(total)(points).sum())
+        second = jax.jacrev(jax.grad(total)), jax.hessian(total)
+        return jax.jit(lambda z: (batched(z), *(each(z[0]) for each in second)))(points)
+
+    for actual, expected in zip(derivatives(2.0), derivatives(None), strict=True):
+        assert_allclose(actual, expected, rtol=1e-8, atol=1e-8)
+
+
+def test_slopes_are_kept_for_a_few_numbers_only():
+    def count(z):
+        mixing = simba.Spatial(COORDS, lambda d: jnp.exp(-d * z.sum()), 2.0)
+        return len(mixing._neighbours.slopes)
+
+    assert [jax.jit(count)(jnp.ones(size)) for size in (1, 3, 4)] == [1, 3, 0]
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda d, z: jnp.exp(-d * reverse_only(z[1])),
+        lambda d, z: jnp.exp(-d * z[1]) if z[1] > 0 else 1.0,
+        lambda d, z: numpyro.deterministic("kernel", jnp.exp(-d * z[1])),
+    ],
+    ids=["reverse mode only", "a branch", "a site"],
+)
+def test_a_kernel_without_slopes_keeps_its_gradient(kernel):
+    z = jnp.array([0.7, 1.2])
+    expected = jax.grad(spatial_total(lambda d, z: jnp.exp(-d * z[1]), None))(z)
+    with numpyro.handlers.trace():
+        assert_allclose(jax.grad(spatial_total(kernel, 2.0))(z), expected, rtol=1e-3)
 
 
 def test_a_hub_costs_its_edges_and_no_scatter():
