@@ -105,26 +105,42 @@ def _pooled(peaks: Array, sums: Array, count: int) -> tuple[PerBlock, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _log_mean(recursion: Recursion, schedule: Schedule) -> PerBlock:
+    return _by_chunks(recursion, schedule.value_chunk, None)
+
+
+def _by_chunks(recursion: Recursion, chunk: int, segment: int | None) -> PerBlock:
     def add(recursion: Recursion, total: Any, simulations: Array, real: Array) -> Any:
         # A running peak and sum lose nothing to rounding when the logs are large.
-        logs = _chunk_logs(recursion, simulations, real, None)
-        peak = jnp.maximum(total[0], logs.max(axis=0))
+        logs = _chunk_logs(recursion, simulations, real, segment)
+        peak = jax.lax.stop_gradient(jnp.maximum(total[0], logs.max(axis=0)))
         return peak, total[1] * jnp.exp(total[0] - peak) + jnp.exp(logs - peak).sum(axis=0)
 
     options, zeros = recursion.problem.options, jnp.zeros(recursion.problem.layout.num_blocks)
     start = zeros + jnp.finfo(zeros.dtype).min, zeros
-    peaks, sums = _fold(options, recursion, schedule.value_chunk, add, lambda chunk: start)
-    return _pooled(peaks, sums, options.num_simulations)[0]
+    peaks, sums = _fold(options, recursion, chunk, add, lambda chunk: start)
+    return _pooled(jax.lax.stop_gradient(peaks), sums, options.num_simulations)[0]
 
 
 @functools.partial(_log_mean.defjvp, symbolic_zeros=True)
 def _log_mean_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[PerBlock, PerBlock]:
-    """Neither route stores anything between chunks. A JVP serves forward mode and Hessians too."""
+    """A JVP serves forward mode and Hessians too."""
     (recursion,), (changes,) = primals, tangents
     moving = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), changes)
     if schedule.score_chunk and (scores := ScorePass.of(recursion, moving)) is not None:
         return _in_one_pass(recursion, changes, scores, schedule)
-    return _in_two_passes(recursion, changes, jax.tree.leaves(moving), schedule)
+    flags, (leaves, tree) = jax.tree.leaves(moving), jax.tree.flatten(recursion)
+
+    def along(function: Callable[[Recursion], PerBlock]) -> tuple[PerBlock, PerBlock]:
+        return jax.jvp(
+            lambda moved: function(jax.tree.unflatten(tree, merge(flags, moved, leaves))),
+            ([jnp.asarray(leaf) for leaf in compress(leaves, flags)],),
+            (list(compress(jax.tree.leaves(changes), flags)),),
+        )
+
+    if recursion.problem.options.num_simulations <= schedule.most_stored:
+        return along(lambda varied: _by_chunks(varied, schedule.gradient_chunk, schedule.segment))
+    value = _log_mean(recursion, schedule)
+    return value, along(lambda varied: _relative_mean(varied, value, schedule))[1]
 
 
 def _in_one_pass(
@@ -136,11 +152,8 @@ def _in_one_pass(
     return by_block([value]), by_block([scores.change(totals, weights, changes)])
 
 
-def _in_two_passes(
-    recursion: Recursion, changes: Recursion, moving: list[bool], schedule: Schedule
-) -> tuple[PerBlock, PerBlock]:
-    """With the mean known, the derivative is a plain sum over simulations."""
-    leaves, tree = jax.tree.flatten(recursion)
+def _relative_mean(recursion: Recursion, value: PerBlock, schedule: Schedule) -> PerBlock:
+    """With the log mean known, its derivative is that of this plain sum, which stores nothing."""
     options = recursion.problem.options
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -151,12 +164,5 @@ def _in_two_passes(
     def add(recursion: Recursion, total: Any, simulations: Array, real: Array) -> Any:
         return total[0], total[1] + chunk_share(recursion, total[0], simulations, real)
 
-    def relative_mean(moved: list[Array]) -> PerBlock:
-        varied = jax.tree.unflatten(tree, merge(moving, moved, leaves))
-        start = jnp.where(value == -jnp.inf, 0.0, value), jnp.zeros_like(value)
-        return _fold(options, varied, schedule.gradient_chunk, add, lambda chunk: start)[1].sum(0)
-
-    value = _log_mean(recursion, schedule)
-    point = [jnp.asarray(leaf) for leaf in compress(leaves, moving)]
-    direction = list(compress(jax.tree.leaves(changes), moving))
-    return value, jax.jvp(relative_mean, (point,), (direction,))[1]
+    start = jnp.where(value == -jnp.inf, 0.0, value), jnp.zeros_like(value)
+    return _fold(options, recursion, schedule.gradient_chunk, add, lambda chunk: start)[1].sum(0)

@@ -108,26 +108,28 @@ class SmallBlocks:
 Bucket = SmallBlocks | LargeBlocks
 
 
-def merged(tables: list[Members], num_states: int) -> list[Members]:
+def merged(tables: list[Members], num_states: int, with_small: bool) -> list[Members]:
     """Put the modest sizes in one table, padded at the top with -1, if that adds little work.
 
-    Each table costs its own compilation, and its own operations at every step.
+    Each table costs its own compilation, and its own operations at every step. `with_small` lets
+    a few singles and pairs join too.
     """
-    modest = [
-        table
-        for table in tables
-        if not _is_small(len(table), num_states) and num_states ** len(table) <= _MOST_MERGED
-    ]
-    if len(modest) < 2:
-        return tables
-    joint, counts = np.array([(num_states ** len(table), table.shape[1]) for table in modest]).T
-    apart, together = joint**2 @ counts, joint.max() * joint @ counts
-    if together > 2 * apart + _SPARE_WORK:
-        return tables
-    padded = [
-        np.pad(x, ((len(modest[-1]) - len(x), 0), (0, 0)), constant_values=-1) for x in modest
-    ]
-    return [*(x for x in tables if not any(x is each for each in modest)), np.hstack(padded)]
+    modest = [table for table in tables if num_states ** len(table) <= _MOST_MERGED]
+    large = [table for table in modest if not _is_small(len(table), num_states)]
+    for chosen in ([modest] if with_small and large else []) + [large]:
+        if len(chosen) > 1 and _merging_pays(chosen, num_states ** len(large[0]), num_states):
+            padding = [((len(chosen[-1]) - len(x), 0), (0, 0)) for x in chosen]
+            joined = np.hstack(
+                list(map(functools.partial(np.pad, constant_values=-1), chosen, padding))
+            )
+            return [*(x for x in tables if not any(x is each for each in chosen)), joined]
+    return tables
+
+
+def _merging_pays(tables: list[Members], run: int, num_states: int) -> bool:
+    joint, counts = np.array([(num_states ** len(table), table.shape[1]) for table in tables]).T
+    apart, together = joint**2 @ counts, joint.max() * np.maximum(joint, run) @ counts
+    return together <= 2 * apart + _SPARE_WORK
 
 
 def make_bucket(
@@ -146,7 +148,9 @@ def make_bucket(
             return SmallBlocks(num_states, members, (Subset.of(members[0]),), ())
         return LargeBlocks(num_states, members, None, None)
     if not _is_small(count, num_states):
-        return LargeBlocks.of(dynamics, num_states, members, size, confined)
+        sizes = np.unique((members >= 0).sum(axis=0)).tolist()
+        num_varying = min(each for each in sizes if not _is_small(each, num_states))
+        return LargeBlocks.of(dynamics, num_states, members, size, confined, num_varying)
     influence = functools.partial(Influence.of, dynamics.pressures, size=size, complete=confined)
     inside = tuple(influence(members[m], np.delete(members, m, axis=0)) for m in range(count))
     return SmallBlocks(num_states, members, tuple(each.receivers for each in inside), inside)

@@ -25,19 +25,22 @@ _NOBODY = -1
 
 @record
 class Tiles:
-    """The joint states that can occur, in runs as long as the smallest block's.
+    """The joint states that can occur, in runs of one length.
 
     Within a tile the last members take every combination of states, and the others keep theirs.
+    Where a small block's padding is among the last, the states that it cannot take have no mass.
 
     Attributes:
         places: Of each tile, among all the blocks' runs laid end to end.
         fixed: The states of those other members, and -1 for the padding.
+        states: Those of all the members, likewise, at each place in the run.
         outside: The influence within each block, which leaves what comes from outside it.
         inside: The same within each tile.
     """
 
     places: Int[Any, " tiles"]
     fixed: Int[Any, "others tiles"]
+    states: Int[Any, "run members tiles"]
     outside: Influence
     inside: Influence
 
@@ -58,16 +61,23 @@ class LargeBlocks:
 
     @staticmethod
     def of(
-        dynamics: RateDynamics, num_states: int, table: Members, size: int, confined: Sequence[bool]
+        dynamics: RateDynamics,
+        num_states: int,
+        table: Members,
+        size: int,
+        confined: Sequence[bool],
+        num_varying: int,
     ) -> "LargeBlocks":
         is_real, count = table != _NOBODY, len(table)
         sizes = is_real.sum(axis=0)
         members = np.where(is_real, table, table[count - sizes, np.arange(len(sizes))])
-        prefixes = joint_states(num_states, count - sizes.min())
-        blocks, runs = np.nonzero(
-            np.arange(len(prefixes)) < num_states ** (sizes - sizes.min())[:, None]
-        )
-        fixed = np.where(is_real[: prefixes.shape[1], blocks], prefixes[runs].T, _NOBODY)
+        prefixes = joint_states(num_states, count - num_varying)
+        num_tiles = num_states ** np.maximum(sizes - num_varying, 0)
+        blocks, runs = np.nonzero(np.arange(len(prefixes)) < num_tiles[:, None])
+        varying = joint_states(num_states, num_varying)
+        states = np.empty((len(varying), count, len(blocks)), np.int32)
+        states[:, :-num_varying], states[:, -num_varying:] = prefixes[runs].T, varying[..., None]
+        states = np.where(is_real[:, blocks], states, _NOBODY)
 
         def influence(columns: Any, complete: Sequence[bool]) -> Influence:
             receivers = members[:, columns].ravel()
@@ -79,7 +89,8 @@ class LargeBlocks:
 
         tiles = Tiles(
             (blocks * len(prefixes) + runs).astype(np.int32),
-            fixed.astype(np.int32),
+            states[0, :-num_varying],
+            states,
             influence(slice(None), confined),
             influence(blocks, [True] * len(confined)),
         )
@@ -153,17 +164,10 @@ class LargeBlocks:
             ),
             axis_size=len(varying),
         )(inside)
-        own = jnp.concatenate(
-            [
-                jnp.broadcast_to(tiles.fixed, (len(varying), num_fixed, num_tiles)),
-                jnp.broadcast_to(varying[..., None], (*varying.shape, num_tiles)).astype(jnp.int32),
-            ],
-            axis=1,
-        )
         arrivals = [
             sum(
-                (row[j] * (own == i) for i, row in enumerate(law) if j in row),
-                (own == _NOBODY) * float(j == 0),
+                (row[j] * (tiles.states == i) for i, row in enumerate(law) if j in row),
+                (tiles.states == _NOBODY) * float(j == 0),
             )
             for j in range(self.num_states)
         ]

@@ -45,7 +45,9 @@ class Layout:
         return _reorder(per_bucket, self.block_order)
 
 
-def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName) -> Layout:
+def make_layout(
+    hmm: IndividualHMM, partition: Partition, feedback: FeedbackName, merge_small: bool
+) -> Layout:
     dynamics, tables, block_of = process_of(hmm).dynamics, partition.by_size(), partition.block_of
     if isinstance(dynamics, KernelDynamics):
         confined = [not block_of.any()]
@@ -55,7 +57,7 @@ def make_layout(hmm: IndividualHMM, partition: Partition, feedback: FeedbackName
     if feedback and not all(confined):
         plan = plan_feedback(dynamics, partition, tables, confined, local=feedback == "local")
     if plan is None and not isinstance(dynamics, KernelDynamics):
-        tables = merged(tables, num_states)
+        tables = merged(tables, num_states, merge_small)
     return Layout(
         tuple(make_bucket(dynamics, num_states, m, len(block_of), confined) for m in tables),
         block_of.astype(np.int32),

@@ -41,7 +41,10 @@ class Likelihood:
     def of(hmm: IndividualHMM, partition: Partition, options: Options) -> "Likelihood":
         check_complete(hmm)
         schedule = make_schedule(hmm, partition, options)
-        layout = make_layout(hmm, partition, options.feedback)
+        # Singles and pairs have logarithms and draws of their own, which a large table lacks.
+        is_scaled = not _needs_logs(hmm, options.log_space, is_simulated=False)
+        merge_small = is_scaled and options.simulation != "conditional"
+        layout = make_layout(hmm, partition, options.feedback, merge_small)
         is_plain = layout.feedback is None and options.temperature is None and options.mesh is None
         slots = pack(process_of(hmm)) if is_plain and partition.sizes.max() == 1 else None
         likelihood = Likelihood(hmm, layout, slots, options, schedule)
@@ -106,15 +109,7 @@ class Likelihood:
 
     @property
     def log_space(self) -> bool:
-        """Scaled arithmetic drops a state 1e38 times less likely than the rest; is that a risk?"""
-        channels = self.process.channels
-        if not all(channel.is_tabular for channel in channels):
-            return True
-        if self.options.log_space is not None:
-            return self.options.log_space
-        # A true report cannot mislead, and a state that can be entered again is never lost.
-        truthful = all(isinstance(channel, ReportChannel) for channel in channels)
-        return not ((truthful and self.is_simulated) or _is_recurrent(self.hmm))
+        return _needs_logs(self.hmm, self.options.log_space, self.is_simulated)
 
     def _per_block(self, values: Float[Array, " individuals"]) -> PerBlock:
         return jax.ops.segment_sum(values, self.layout.block_of, self.layout.num_blocks)
@@ -129,6 +124,18 @@ def each_alone(likelihood: Likelihood) -> Likelihood:
 def _words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:
     # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
     return key_words(jax.random.fold_in(rng_key, 0x51B4))
+
+
+def _needs_logs(hmm: IndividualHMM, asked: bool | None, is_simulated: bool) -> bool:
+    """Scaled arithmetic drops a state 1e38 times less likely than the rest; is that a risk?"""
+    channels = process_of(hmm).channels
+    if not all(channel.is_tabular for channel in channels):
+        return True
+    if asked is not None:
+        return asked
+    # A true report cannot mislead, and a state that can be entered again is never lost.
+    truthful = all(isinstance(channel, ReportChannel) for channel in channels)
+    return not ((truthful and is_simulated) or _is_recurrent(hmm))
 
 
 def _is_recurrent(hmm: IndividualHMM) -> bool:

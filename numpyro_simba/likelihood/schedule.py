@@ -24,6 +24,8 @@ _VALUE_ENTRIES, _GRADIENT_ENTRIES = 2**16, 2**11
 _WIDE_CHUNK = 32
 # A neighbour's states in this many simulations are read as one vector.
 _NETWORK_CHUNK = 16
+# Storing the rows of so few simulations saves the gradient a pass, and its compilation.
+_MOST_STORED = 16
 
 
 class Schedule(NamedTuple):
@@ -31,11 +33,13 @@ class Schedule(NamedTuple):
 
     Attributes:
         score_chunk: For a gradient in one pass, or 0 if that would not fit.
+        most_stored: Up to this many simulations, any other gradient stores them all.
     """
 
     value_chunk: int
     gradient_chunk: int
     score_chunk: int
+    most_stored: int
     segment: int | None
 
 
@@ -72,9 +76,9 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     fitting, fitting_notes = (int((budget - shared) // cost) for cost in (each, noted))
     if (chunk := options.chunk_size) is not None:
         fits = fitting_notes >= min(chunk, options.num_simulations)
-        return Schedule(chunk, chunk, chunk if fits else 0, segment)
+        return Schedule(chunk, chunk, chunk if fits else 0, min(chunk, fitting), segment)
     if jax.default_backend() != "cpu":
-        return Schedule(fitting, fitting, fitting_notes, segment)
+        return Schedule(fitting, fitting, fitting_notes, fitting, segment)
     least = _WIDE_CHUNK if max(mixing_sizes, default=0) >= size**2 > 2**14 else 1
     least, entries = max(least, _NETWORK_CHUNK * bool(edges)), joint.sum()
     value, gradient = (
@@ -82,13 +86,12 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
         for target in (_VALUE_ENTRIES, _GRADIENT_ENTRIES)
     )
     score = min(gradient, fitting_notes)
+    gradient = _widened(gradient, value)
     is_counted = all(isinstance(pressure.mixing, Homogeneous) for pressure in pressures)
     if pressures and is_counted and partition.sizes.max() == 1 and size < LIBRARY_SIZE:
         # A chunk this small runs as one kernel, from the fastest cache.
-        return Schedule(
-            min(value, (LIBRARY_SIZE - 1) // size), _widened(gradient, value), score, segment
-        )
-    return Schedule(value, _widened(gradient, value), score, segment)
+        value = min(value, (LIBRARY_SIZE - 1) // size)
+    return Schedule(value, gradient, score, min(fitting, _MOST_STORED), segment)
 
 
 def _widened(gradient: int, value: int) -> int:

@@ -68,12 +68,13 @@ def test_conditional(num_states, blocks):
     assert_allclose(actual, twin().conditional(members_of(blocks)), atol=TOLERANCE)
 
 
-def test_blocks_of_several_sizes_share_a_table():
-    blocks, generator = np.array([0, 1, 2, 0, 1, 1, 0, 1]), np.random.default_rng(0)
-    contacts = generator.uniform(size=(8, 8)) * (1 - np.eye(8))
-    y, positive = generator.integers(2, size=(4, 8)), np.array([0.1, 0.8])
+@pytest.mark.parametrize(("log_space", "num_tables"), [(None, 1), (True, 3)])
+def test_blocks_of_several_sizes_share_a_table(log_space, num_tables):
+    blocks, generator = np.array([0, 1, 2, 0, 3, 1, 1, 0, 1, 3]), np.random.default_rng(0)
+    contacts = generator.uniform(size=(10, 10)) * (1 - np.eye(10))
+    y, positive = generator.integers(2, size=(4, 10)), np.array([0.1, 0.8])
     hmm = (
-        simba.IndividualHMM(("S", "I"), num_individuals=8, num_times=4)
+        simba.IndividualHMM(("S", "I"), num_individuals=10, num_times=4)
         .initial({"I": 0.3})
         .pressure("near", source="I", mixing=simba.Network(contacts))
         .transition("S", "I", rate=lambda t, p: 0.4 * p["near"])
@@ -86,9 +87,10 @@ def test_blocks_of_several_sizes_share_a_table():
         return [well, 1 - well]
 
     emission = np.where(y[..., None], positive, 1 - positive)
-    twin = Enumeration(np.tile([0.7, 0.3], (8, 1)), next_law, emission)
-    actual = terms(hmm, y, blocks=blocks, simulation="mean_field")
-    assert_allclose(actual, twin.mean_field(members_of(blocks)), atol=1e-5)
+    twin = Enumeration(np.tile([0.7, 0.3], (10, 1)), next_law, emission)
+    factor = simba.SimBaCLFactor(hmm, blocks=blocks, simulation="mean_field", log_space=log_space)
+    assert len(factor._likelihood.layout.buckets) == num_tables
+    assert_allclose(factor.block_log_prob(y), twin.mean_field(members_of(blocks)), atol=1e-5)
 
 
 @pytest.mark.parametrize(("num_states", "style"), [(2, "kernel"), (3, "builder"), (2, "stacked")])

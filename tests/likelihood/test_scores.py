@@ -1,4 +1,4 @@
-"""The gradient in one pass and in two, against differences of every simulation at once."""
+"""Each route to the gradient, against differences of every simulation at once."""
 
 import jax
 import jax.numpy as jnp
@@ -33,15 +33,16 @@ def build(z, own_weights):
 
 
 @pytest.mark.parametrize(
-    ("options", "own_weights", "passes"),
+    ("options", "own_weights", "unused"),
     [
-        ({"chunk_size": 1}, False, 1),
-        ({"chunk_size": 2, "blocks": [0, 1, 2, 0, 1, 2], "log_space": True}, False, 1),
-        ({"chunk_size": 2}, True, 2),
+        ({"chunk_size": 1}, False, ["_relative_mean"]),
+        ({"chunk_size": 2, "blocks": [0, 1, 2] * 2, "log_space": True}, False, ["_relative_mean"]),
+        ({"chunk_size": 2}, True, ["_in_one_pass"]),
+        ({}, True, ["_in_one_pass", "_relative_mean"]),
     ],
 )
 def test_each_blocks_derivative_is_that_of_its_mean_likelihood(
-    options, own_weights, passes, monkeypatch, float64
+    options, own_weights, unused, monkeypatch, float64
 ):
     def likelihood(z):
         factor = simba.SimBaCLFactor(build(z, own_weights), num_simulations=5, **options)
@@ -51,7 +52,8 @@ def test_each_blocks_derivative_is_that_of_its_mean_likelihood(
         logs = jax.nn.logsumexp(by_simulation(likelihood(z), Y, KEY), axis=0)
         return logs + likelihood(z)._per_block(likelihood(z).emissions(Y)[1])
 
-    monkeypatch.delattr(average, "_in_two_passes" if passes == 1 else "_in_one_pass")
+    for name in unused:
+        monkeypatch.delattr(average, name)
     z = jnp.array([0.4, 0.3, 0.2, 0.5, 0.8])
     actual = jax.jit(jax.jacrev(lambda z: likelihood(z).block_log_prob(Y, KEY)))(z)
     steps, expected = 1e-6 * jnp.eye(len(z)), jax.jit(expected)
