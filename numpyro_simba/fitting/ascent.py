@@ -79,7 +79,7 @@ def maximise(
         point, inverse, taken = climb(evaluate, point, max_steps - steps, report, inverse)
         steps += taken
         # BFGS only believes that it has arrived. The real curvature decides.
-        probes = bounded(0.2 * np.diag(np.sqrt(np.diag(inverse))), point.z)
+        probes = bounded(0.2 * _root(inverse), point.z)
         if (curvature := _measure_curvature(evaluate, point.z, probes)) is None:
             return Outcome(point, spread, False, "The likelihood is zero right next to this point.")
         spread = inverse_root(curvature)
@@ -97,13 +97,19 @@ def maximise(
     return Outcome(point, spread, False, f"{reason}, with {describe_shifts(names, shifts)}.")
 
 
+def _root(inverse: Square) -> Square:
+    """A square root that rounding cannot make singular."""
+    values, vectors, scale = standardised_eigh(inverse)
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-6))
+
+
 def _measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square | None:
     """Minus the Hessian. It is measured again if the probes turn out to be badly sized."""
     for _ in range(3):
         if (curvature := negative_jacobian(evaluate, z, probes)) is None:
             return None
-        lengths = np.sqrt(abs(np.einsum("ij,ik,kj->j", probes, curvature, probes, optimize=True)))
-        if lengths.max() < 1 and standardised_eigh(curvature)[0][0] > 1e-3:
+        along = probes.T @ curvature @ probes
+        if abs(np.diag(along)).max() < 1 and standardised_eigh(along)[0][0] > 1e-2:
             break
         probes = bounded(0.1 * inverse_root(curvature), z)
     return curvature
