@@ -6,7 +6,7 @@ The outbreak of 8,791 farms is in benchmarks.farm_outbreak, and the peer in geml
 """
 
 import argparse
-import time
+import functools
 from pathlib import Path
 
 import jax
@@ -14,7 +14,7 @@ import pandas as pd
 
 import numpyro_simba as simba
 from benchmarks.paper_models import DEFAULT_DATA
-from benchmarks.timing import plain_gradient, row, sweep_seconds
+from benchmarks.timing import report_first_call, row, sweep_seconds
 from examples import cattle_pens, farm_outbreak
 from examples import household_carriage as household
 
@@ -22,16 +22,9 @@ KEY = jax.random.key(0)
 
 
 def until_mixed(name, model, arguments, min_ess, target=""):
-    started = time.perf_counter()
     call = {"model_args": arguments, "min_ess": min_ess, "progress_bar": False}
-    analysis = simba.infer(KEY, model, method="exact", **call)
-    seconds = time.perf_counter() - started
-    print(analysis)
-    row(
-        f"{name}, ESS {min_ess}",
-        f"{seconds:.0f} s, {seconds / plain_gradient():.1f} plain gradients",
-        target,
-    )
+    infer = functools.partial(simba.infer, KEY, model, method="exact", **call)
+    print(report_first_call(f"{name}, ESS {min_ess}", infer, target))
 
 
 def outbreak(folder):

@@ -7,7 +7,6 @@ alone) or `exact`. Finished routes are kept in benchmarks/results/, where the pi
 """
 
 import argparse
-import time
 import warnings
 
 import jax
@@ -20,7 +19,7 @@ import pandas as pd
 
 import numpyro_simba as simba
 from benchmarks.paper_models import RESULTS
-from benchmarks.timing import Notebook, peak_gigabytes, plain_gradient
+from benchmarks.timing import Notebook, first_call
 
 NUM_FARMS, NUM_DAYS, CUTOFF = 8791, 200, 5.0
 # The infection rate is delta / N, so delta is given here per farm.
@@ -74,44 +73,36 @@ def truth_of(outbreak, infectious):
 def by_paper(key, call):
     call = call | {"model_kwargs": {"simulation": "unconditional", "num_simulations": 16}}
     fit = simba.fit_map(key, model, max_steps=40, **call)
-    laplace = simba.godambe_laplace(
-        key, model, fit.params, method="bartlett", num_datasets=30, **call
-    )
-    return {"table": laplace.summary().to_dict("list")}
+    options = {"method": "bartlett", "num_datasets": 30}
+    return simba.godambe_laplace(key, model, fit.params, **options, **call).summary()
 
 
 def by_mean_field(key, call):
     params = simba.fit_map(key, model, **call).params
-    return {"table": {"estimate": [float(value) for value in params.values()]}}
+    return pd.DataFrame({"estimate": [float(value) for value in params.values()]})
 
 
 def by_exact(key, call):
-    analysis = simba.infer(key, model, method="exact", min_ess=100, max_seconds=1500, **call)
-    seconds, wide = time.perf_counter(), analysis.summary(0.99)
-    posterior = analysis.to_arviz().posterior
-    return {
-        "table": analysis.summary().assign(low99=wide["low"], high99=wide["high"]).to_dict("list"),
-        "ended": seconds,
-        "kernel": np.exp(
-            [posterior[f"log_{k}"].to_numpy().ravel() for k in ("delta", "psi")]
-        ).tolist(),
-    }
+    return simba.infer(key, model, method="exact", min_ess=100, max_seconds=3600, **call).summary()
 
 
 ROUTES = {"paper": by_paper, "mean_field": by_mean_field, "exact": by_exact}
+LABELS = {"paper": "the paper's method", "mean_field": "mean field", "exact": "exact route"}
 
 
-def timed(route, arguments):
-    started = time.perf_counter()
+def analysed(route, arguments):
+    def run():
+        try:
+            table = ROUTES[route](jax.random.key(1), {"model_args": arguments})
+        except ValueError as error:
+            return {"table": {}, "failure": str(error)}
+        return {"table": table.to_dict("list")}
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", simba.InferenceWarning)
-        try:
-            found = ROUTES[route](jax.random.key(1), {"model_args": arguments})
-        except ValueError as error:
-            found = {"table": {}, "failure": str(error)}
-    seconds, gigabytes = found.pop("ended", time.perf_counter()) - started, peak_gigabytes()
+        found, cost = first_call(run)
     said = [str(each.message) for each in caught if each.category is simba.InferenceWarning]
-    return found | {"cost": (seconds, seconds / plain_gradient(), gigabytes), "warnings": said}
+    return found | {"cost": cost, "warnings": said}
 
 
 def risk_of(farms, infectious, params, count=200):
@@ -122,23 +113,19 @@ def risk_of(farms, infectious, params, count=200):
 
 def draw(results, truth, coords, risk):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
-    distance = np.linspace(0, CUTOFF, 100)[:, None]
+    distance, place = np.linspace(0, CUTOFF, 100), list(truth).index("psi")
 
-    def shape(psi):
-        return psi**2 / (distance**2 + psi**2)
+    def shape(log_psi):
+        return 1 / (1 + (distance / np.exp(log_psi)) ** 2)
 
-    band = np.quantile(shape(np.array(results["exact"]["kernel"][1])), [0.025, 0.975], axis=1)
-    left.fill_between(distance[:, 0], *band, alpha=0.3, label="exact, 95%")
-    for route, found in results.items():
-        if route != "exact" and found["table"]:
-            psi = np.exp(found["table"]["estimate"][list(truth).index("psi")])
-            left.plot(
-                distance,
-                shape(psi),
-                color=f"C{1 + (route == 'paper')}",
-                label=route.replace("_", " "),
-            )
-    left.plot(distance, shape(truth["psi"]), "k--", label="truth")
+    for number, route in enumerate(ROUTES):
+        if table := results.get(route, {}).get("table"):
+            style = {"color": f"C{number}"}
+            left.plot(distance, shape(table["estimate"][place]), label=LABELS[route], **style)
+            if "low" in table:
+                band = (shape(table[end][place]) for end in ("low", "high"))
+                left.fill_between(distance, *band, alpha=0.25, linewidth=0, **style)
+    left.plot(distance, shape(np.log(truth["psi"])), "k--", label="truth")
     left.set(xlabel="km", ylabel="kernel, relative to that at 0 km", ylim=(0, 1.02))
     left.legend()
     order = np.argsort(risk)
@@ -161,7 +148,9 @@ def main():
     print(f"{len(days)} farms notified, from day {days.min()} to day {days.max()}", flush=True)
     name, results = f"farms-{args.outbreak}-{args.infectious}", {}
     for route in args.routes:
-        found = Notebook(f"{name}-{route}").keep(route, timed, route, (farms, y, args.infectious))
+        found = Notebook(f"{name}-{route}").keep(
+            route, analysed, route, (farms, y, args.infectious)
+        )
         results[route], table = found, pd.DataFrame(found["table"], list(truth))
         logs = table.filter(regex="estimate|low|high").columns
         table[logs] = np.exp(table[logs])

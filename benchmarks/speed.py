@@ -11,7 +11,6 @@ import functools
 import importlib.util
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -24,7 +23,7 @@ import numpyro.distributions as dist
 import numpyro_simba as simba
 from benchmarks import baseline, designs
 from benchmarks import paper_models as paper
-from benchmarks.timing import measure, peak_gigabytes, plain_gradient, row
+from benchmarks.timing import measure, peak_gigabytes, report_first_call, row
 from examples import household_carriage as household
 
 
@@ -177,15 +176,6 @@ def farms(folder):
     report_process("N = 188,361, spatial with a cutoff, T = 100, mean-field gradient", case, "8 GB")
 
 
-def first_call(work, function, target):
-    """In a fresh process, so with compilation."""
-    warnings.simplefilter("ignore", simba.InferenceWarning)
-    started = time.perf_counter()
-    function()
-    seconds = time.perf_counter() - started
-    row(work, f"**{seconds / plain_gradient():.1f}** plain gradients: {seconds:.1f} s", target)
-
-
 def analysis(folder, simulation, by_infer=False):
     key, model = jax.random.key(0), paper.sis_model
     call = {"model_args": paper.load(folder, "sis_1000"), "progress_bar": False}
@@ -196,15 +186,17 @@ def analysis(folder, simulation, by_infer=False):
 
     if by_infer:
         work = f"`infer` on `sis_1000`, {simulation}"
-        return first_call(work, lambda: simba.infer(key, model, **call), "1.5x the two steps")
+        return report_first_call(
+            work, lambda: simba.infer(key, model, **call), "1.5x the two steps"
+        )
     work = f"`fit_map` and `godambe_laplace` on `sis_1000`, {simulation}"
-    first_call(work, in_two_steps, "1.3" if simulation == "mean_field" else "3")
+    report_first_call(work, in_two_steps, "1.3" if simulation == "mean_field" else "3")
 
 
 def households(folder, simulation):
     panel = household.read(folder / "antidote/individuals.csv", folder / "antidote/tests.csv")
     call = {"model_args": (panel.covariates, panel, simulation), "progress_bar": False}
-    first_call(
+    report_first_call(
         f"`fit_map` on `antidote`, households split at 6, {simulation}",
         lambda: simba.fit_map(jax.random.key(0), household.model, **call),
         "2" if simulation == "mean_field" else "5",
@@ -269,6 +261,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--data", type=Path, default=paper.DEFAULT_DATA)
     args = parser.parse_args()
+    warnings.simplefilter("ignore", simba.InferenceWarning)
     if len(args.parts) == 1:
         return PARTS[args.parts[0]](args.data)
     print(f"JAX {jax.__version__}\n\n| Work | Result | Target |\n|---|---|---|", flush=True)

@@ -80,27 +80,30 @@ def monthly(continuous):
     return _tested(build, truth, every=1)._replace(data=real.data, count=50)
 
 
-def pens():
-    """40 pens of 10 with a random effect on each pen's rate, whose sd is what matters."""
-    pen, truth = np.arange(400) // 10, {"base": -2.5, "spread": 0.5}
+def pens(num_pens, count):
+    """Pens of 10 with a random effect on each pen's rate, whose sd is what matters."""
+    size = 10 * num_pens
+    pen, truth = np.arange(size) // 10, {"base": -2.5, "spread": 0.5}
 
     def build(base, effects):
-        hmm = simba.IndividualHMM(("S", "I"), num_individuals=400, num_times=20).initial({"I": 0.2})
+        hmm = simba.IndividualHMM(("S", "I"), num_individuals=size, num_times=20).initial(
+            {"I": 0.2}
+        )
         hmm = hmm.transition("S", "I", rate=jax.numpy.exp(base + effects[pen]))
         return hmm.transition("I", "S", rate=0.3).observe(SWAB)
 
     def model(y):
         base = numpyro.sample("base", dist.Normal(-2.0, 2.0))
         spread = numpyro.sample("spread", dist.HalfNormal(1.0))
-        with numpyro.plate("pen", 40):
+        with numpyro.plate("pen", num_pens):
             effects = numpyro.sample("effects", dist.Normal(0.0, spread))
         simba.SimBaCLFactor(build(base, effects)).factor("y", y)
 
     def data(seed):
-        effects = np.random.default_rng(seed).normal(0, truth["spread"], 40)
+        effects = np.random.default_rng(seed).normal(0, truth["spread"], num_pens)
         return (np.asarray(build(truth["base"], effects).simulate(jax.random.key(seed))[1]),)
 
-    return Study(model, data, truth, 30, {"min_ess": 100})
+    return Study(model, data, truth, count, {"min_ess": 100})
 
 
 def outbreaks():
@@ -143,7 +146,8 @@ STUDIES = {
     "network": network(),
     "outbreaks": outbreaks(),
     "hospital": hospital(),
-    "pens": pens(),
+    "pens": pens(40, 100),
+    "many_pens": pens(300, 10),
     "monthly_continuous": monthly(True),
     "monthly_discrete": monthly(False),
 }

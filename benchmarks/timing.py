@@ -76,6 +76,20 @@ def plain_gradient():
     return measure({"": (jax.value_and_grad(value), *arrays)})[""].seconds
 
 
+def first_call(function):
+    """The result, and its cost with compilation: seconds, plain gradients and peak gigabytes."""
+    started = time.perf_counter()
+    result = function()
+    seconds, gigabytes = time.perf_counter() - started, peak_gigabytes()
+    return result, (seconds, seconds / plain_gradient(), gigabytes)
+
+
+def report_first_call(work, function, target=""):
+    result, (seconds, gradients, _) = first_call(function)
+    row(work, f"**{gradients:.1f}** plain gradients: {seconds:.1f} s", target)
+    return result
+
+
 def sweep_seconds(*cases):
     """The best time of a tuned sweep of the paths, for each `(model, arguments, params)`."""
     sweeps = {}

@@ -81,7 +81,7 @@ def sweep_all(
 
 
 def advance(
-    rng_key: PRNGKeyArray, target: Target, chain: Chain, num_warmup: Any, target_accept_prob: Any
+    rng_key: PRNGKeyArray, target: Target, chain: Chain, num_warmup: int, target_accept_prob: float
 ) -> tuple[Chain, Info]:
     """Left uncompiled, so that a caller in Python shares the sweep's program with the start."""
     sweep_key, move_key = _split(rng_key)
@@ -110,8 +110,8 @@ def _after_sweep(
     paths: tuple[Paths, ...],
     tunings: tuple[Any, ...],
     share: Array,
-    num_warmup: Any,
-    target_accept_prob: Any,
+    num_warmup: Int[Array, ""],
+    target_accept_prob: Float[Array, ""],
 ) -> tuple[Chain, Info]:
     z, warming = chain.position, chain.iteration < num_warmup
     energy, gradient = jax.value_and_grad(lambda z: -target.log_density(z, paths))(z)
@@ -127,7 +127,9 @@ def _after_sweep(
         info = Info(jnp.ones(()), jnp.zeros((), int), ~is_valid, energy, share)
         return chain._replace(potential_energy=energy), info
 
-    def step(start: ParamInfo, inputs: Any) -> tuple[ParamInfo, Any]:
+    def step(
+        start: ParamInfo, inputs: tuple[PRNGKeyArray, Array, Adaptation]
+    ) -> tuple[ParamInfo, Any]:
         key, degree, tuned = inputs
         moved, end = _move(key, target, paths, start, degree, tuned)
         adapted = adapt(tuned, moved, chain.iteration - 1, num_warmup, target_accept_prob)
@@ -166,7 +168,9 @@ def _move(
         z, log_jacobian = maps.from_standard(u, degree)
         return -target.log_density(z, paths) - log_jacobian
 
-    def carried_over(at: Any, there: Staged, back: Staged, sign: float) -> ParamInfo:
+    def carried_over(
+        at: ParamInfo | HMCState, there: Staged, back: Staged, sign: float
+    ) -> ParamInfo:
         """By the chain rule, which spares a gradient of the whole density."""
         point = there(at.z, degree)[0]
         (_, log_jacobian), pull_back = jax.vjp(lambda x: back(x, degree), point)

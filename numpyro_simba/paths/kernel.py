@@ -189,14 +189,18 @@ class PathGibbs(MCMCKernel):
             (state.mean_accept_prob, state.shares),
             (info.accept_prob, _one_hot(state.grids, declared)),
         )
-        rest: Any = mean_accept_prob, declared, shares, state.grids, chain, rng_key
         return PathGibbsState(
             chain.iteration,
             prepared.unflatten(chain.position),
             chain.potential_energy,
             jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
-            *info,
-            *rest,
+            **info._asdict(),
+            mean_accept_prob=mean_accept_prob,
+            declared=declared,
+            shares=shares,
+            grids=state.grids,
+            chain=chain,
+            rng_key=rng_key,
         )
 
 
