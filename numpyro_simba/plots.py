@@ -46,6 +46,7 @@ def trace(fit: MAPResult, *, ax: "Axes | None" = None) -> "Axes":
         label = f"start {start}" + (", simulated" if simulated else "")
         ax.plot(steps.index, best - steps["log_density"], ".-", label=label)
     ax.set_yscale("symlog", linthresh=1)
+    ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="step", ylabel="log density below the best")
     return _with_legend(ax)
 
@@ -185,15 +186,15 @@ def surface(values: xr.DataArray, *, ax: "Axes | None" = None) -> "Axes":
     label, names = "log likelihood less its maximum", list(map(str, values.dims))
     if values.ndim == 1:
         ax.plot(values[names[0]], drop)
-        ax.plot(best[names[0]], 0, "x", color="red")
+        ax.plot(best[names[0]], 0, "x", color="red", label="maximum")
         ax.set(xlabel=_text(names[0]), ylabel=label)
-        return ax
+        return _with_legend(ax)
     x, y = names
     filled = ax.contourf(values[x], values[y], np.ma.masked_invalid(drop.to_numpy().T), levels=14)
     ax.figure.colorbar(filled, ax=ax, label=label)
-    ax.plot(best[x], best[y], "x", color="red")
+    ax.plot(best[x], best[y], "x", color="red", label="maximum")
     ax.set(xlabel=_text(x), ylabel=_text(y))
-    return ax
+    return _with_legend(ax)
 
 
 def ellipse(
@@ -229,7 +230,7 @@ def ellipse(
     (line,) = ax.plot(
         *coordinates(objective_of(laplace).space.params(z)), label=f"{level:.0%}, {laplace.method}"
     )
-    ax.plot(*coordinates(laplace.params), "o", color=line.get_color())
+    ax.plot(*coordinates(laplace.params), "o", color=line.get_color(), label="estimate")
     if truth is not None:
         ax.plot(*coordinates(truth), "*", color="black", markersize=10, label="truth")
     ax.set(xlabel=_text(x), ylabel=_text(y))
