@@ -18,14 +18,15 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import evolve, is_traced, record
 from numpyro_simba.hmm.mixing.slopes import Slopes
+from numpyro_simba.hmm.mixing.tiling import TILE, Coords, Seats, seats_of
 
 Ends = Int[np.ndarray, " edges"]
 Values = Float[Array, "individuals *batch"]
 
 # This many neighbours are added in one fused loop.
 _UNROLLED = 8
-# XLA hands a plain sum to a library and its threads, which pays only from this many entries.
-_LIBRARY_ENTRIES = 2**16
+# Tiles pay from this many edges, if they hold no more than so many entries for each.
+_FEWEST_TILED, _MOST_SPARE = 2**15, 3.5
 # One more bucket must save this many entries, and this share of the edges, to be worth compiling.
 _BUCKET_ENTRIES, _BUCKET_SHARE = 4096, 0.08
 
@@ -38,11 +39,14 @@ class Table:
         senders: For each bucket, its receivers' neighbours. Padding repeats the last of them.
         entries: Each neighbour's weight, with 0 for padding. Until `weighted`, its edge's number.
         place: Where each receiver is among the buckets laid end to end, or just past their end.
+        tiles: The same matrix, with a tile of individuals as each receiver: senders are (tiles,
+            width) and entries (tiles, TILE, width). For one vector that gathers far fewer values.
     """
 
     senders: tuple[Int[Any, "width receivers"], ...]
     entries: tuple[Any, ...]
     place: Int[Any, " individuals"]
+    tiles: "Table | None"
 
     @staticmethod
     def of(receivers: Ends, senders: Ends, size: int) -> "Table":
@@ -59,12 +63,34 @@ class Table:
             entries.append(np.where(slots < degrees[rows], edge, len(edges)))
             place[rows] = filled + np.arange(len(rows))
             filled += len(rows)
-        return Table(tuple(neighbours), tuple(entries), place)
+        return Table(tuple(neighbours), tuple(entries), place, None)
+
+    @staticmethod
+    def tiled(receivers: Ends, senders: Ends, seats: Seats) -> "Table | None":
+        """For edges without repeats. None if the members of a tile share too few senders."""
+        size, (tile, seat) = len(seats), np.divmod(seats, TILE)
+        pairs, pair = np.unique(tile[receivers] * np.int64(size) + senders, return_inverse=True)
+        if len(pairs) * TILE > _MOST_SPARE * len(senders):
+            return None
+        edges = np.full((len(pairs) + 1, TILE), len(senders), np.int32)
+        edges[pair, seat[receivers]] = np.arange(len(senders))
+        tiles = Table.of(pairs // size, (pairs % size).astype(np.int32), tile.max() + 1)
+        past = sum(each.shape[1] for each in tiles.senders) * TILE
+        return Table(
+            tuple(each.T.copy() for each in tiles.senders),
+            tuple(edges[each].transpose(1, 2, 0).copy() for each in tiles.entries),
+            np.minimum(tiles.place[tile] * TILE + seat, past).astype(np.int32),
+            None,
+        )
 
     def weighted(self, weights: Float[Any, " edges"]) -> "Table":
         arrays: Any = jnp if is_traced(weights) else np
         padded = arrays.append(weights, np.zeros(1, weights.dtype))
-        return evolve(self, entries=tuple(padded[edges] for edges in self.entries))
+        tiles = self.tiles and self.tiles.weighted(weights)
+        return evolve(self, entries=tuple(padded[edges] for edges in self.entries), tiles=tiles)
+
+    def best_for(self, values: Values) -> "Table":
+        return self.tiles if self.tiles and values.ndim == 1 else self
 
     def times(self, values: Values) -> Values:
         # Otherwise XLA computes a value again for each edge that reads it.
@@ -86,9 +112,14 @@ class Neighbours:
     slopes: tuple[tuple[Float[Array, ""], "Neighbours"], ...]
 
     @staticmethod
-    def of(receivers: Ends, senders: Ends, size: int) -> "Neighbours":
-        tables = Table.of(receivers, senders, size), Table.of(senders, receivers, size)
-        return Neighbours(*tables, ())
+    def of(receivers: Ends, senders: Ends, size: int, coords: Coords | None) -> "Neighbours":
+        """`coords` say that the edges join everyone within some distance, once each way."""
+        forward, backward = Table.of(receivers, senders, size), Table.of(senders, receivers, size)
+        if coords is not None and len(senders) >= _FEWEST_TILED:
+            seats = seats_of(coords)
+            forward = evolve(forward, tiles=Table.tiled(receivers, senders, seats))
+            backward = evolve(backward, tiles=Table.tiled(senders, receivers, seats))
+        return Neighbours(forward, backward, ())
 
     @property
     def size(self) -> int:
@@ -132,6 +163,10 @@ def _take(values: Values, index: Any) -> Array:
 
 
 def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " receivers *batch"]:
+    if weights.ndim == 3:
+        return jnp.einsum(
+            "tiw,tw->ti", weights, _take(values, senders), precision="highest"
+        ).ravel()
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
     width, count = senders.shape
 
@@ -141,7 +176,7 @@ def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " recei
 
     if width <= _UNROLLED:
         return unrolled(senders, weights)
-    if width > count or (values.ndim == 1 and senders.size > _LIBRARY_ENTRIES):
+    if width > count:
         return (weights * _take(values, senders)).sum(axis=0)
     # XLA would store all the gathered rows of a batch before summing them, and take 7x as long.
     groups = [each.reshape(-1, _UNROLLED, *each.shape[1:]) for each in (senders, weights)]
@@ -151,7 +186,7 @@ def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " recei
 
 
 def _evaluate(values: Values, *leaves: Array, tree: Any) -> Values:
-    return jax.tree.unflatten(tree, leaves).forward.times(values)
+    return jax.tree.unflatten(tree, leaves).forward.best_for(values).times(values)
 
 
 def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> tuple[Values, Any]:
@@ -163,9 +198,10 @@ def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> t
             terms.append(
                 change.astype(values.dtype) * checkpoint_name(slope.times(values), "neighbours")
             )
-    if not (matrix.slopes or all(isinstance(x, ad.Zero) for x in changes.forward.entries)):
-        entries = tuple(map(ad.instantiate_zeros, changes.forward.entries))
-        terms.append(evolve(matrix.forward, entries=entries).times(values))
+    entries = changes.forward.best_for(values).entries
+    if not (matrix.slopes or all(isinstance(x, ad.Zero) for x in entries)):
+        entries = tuple(map(ad.instantiate_zeros, entries))
+        terms.append(evolve(matrix.forward.best_for(values), entries=entries).times(values))
     change = functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
     return checkpoint_name(matrix.times(values), "neighbours"), change
 

@@ -14,6 +14,7 @@ from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 from numpyro_simba.hmm.mixing.neighbours import Neighbours
 from numpyro_simba.hmm.mixing.slopes import Slopes
+from numpyro_simba.hmm.mixing.tiling import Coords
 from numpyro_simba.hmm.mixing.timed import DatedEdges, as_rows, check_ends
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
@@ -47,12 +48,15 @@ class Weighted(Matrix):
         weights: Any,
         size: int | None,
         slopes: Slopes = (),
+        coords: Coords | None = None,
     ) -> None:
         if is_traced((receivers, senders)):
             edges, tables = (receivers, senders), None
             weights = _checked(name, jnp.where(receivers == senders, 0, weights))
         else:
-            order, edges, tables = _arranged(np.array([receivers, senders], np.int64).tobytes())
+            ends = np.array([receivers, senders], np.int64).tobytes()
+            places = None if coords is None else (coords.tobytes(), len(coords))
+            order, edges, tables = _arranged(ends, places)
             weights = _checked(name, weights[order])
             slopes = [(number, slope[order]) for number, slope in slopes]
         neighbours = None if tables is None else tables.weighted(weights, slopes)
@@ -100,7 +104,9 @@ class Weighted(Matrix):
 
 
 @functools.lru_cache(maxsize=4)
-def _arranged(ends: bytes) -> tuple[Index, tuple[Index, Index], Neighbours | None]:
+def _arranged(
+    ends: bytes, places: tuple[bytes, int] | None
+) -> tuple[Index, tuple[Index, Index], Neighbours | None]:
     """The edges' order without loops, their ends, and their tables. Models are rebuilt often."""
     receivers, senders = np.frombuffer(ends, np.int64).reshape(2, -1)
     order = np.lexsort((senders, receivers))
@@ -108,7 +114,9 @@ def _arranged(ends: bytes) -> tuple[Index, tuple[Index, Index], Neighbours | Non
     edges = receivers[order].astype(np.int32), senders[order].astype(np.int32)
     if not order.size or np.min(edges) < 0 or np.max(edges) >= _MOST_PER_EDGE * order.size:
         return order, edges, None
-    return order, edges, Neighbours.of(*edges, int(np.max(edges)) + 1)
+    size = int(np.max(edges)) + 1
+    coords = None if places is None else np.frombuffer(places[0]).reshape(places[1], -1)[:size]
+    return order, edges, Neighbours.of(*edges, size, coords)
 
 
 def _checked(name: str, weights: Any) -> Any:

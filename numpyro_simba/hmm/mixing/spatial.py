@@ -52,7 +52,7 @@ class Spatial(Weighted):
 
         weights, ends = weigh(), (np.append(one, other), np.append(other, one))
         slopes = slopes_of(weigh) if is_traced(weights) else ()
-        self._store_edges("The kernel", *ends, weights, size, slopes)
+        self._store_edges("The kernel", *ends, weights, size, slopes, coords)
 
 
 def _rounding(coords: Any, cutoff: Any) -> float:

@@ -79,6 +79,34 @@ def test_a_kernels_slopes_give_the_dense_derivatives(size, float64):
         assert_allclose(actual, expected, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.parametrize("size", [2, 4])
+def test_tiles_give_the_dense_products_and_derivatives(size, float64):
+    """Two towns, whole tiles of hermits, and a last tile that is not full."""
+    generator = np.random.default_rng(0)
+    towns = generator.normal(size=(700, 2)) + 9 * generator.integers(2, size=(700, 1))
+    coords = generator.permutation(np.r_[towns, np.c_[20 + 5 * np.arange(31), np.zeros(31)]])
+    values = generator.random((2, len(coords)))
+
+    def results(cutoff):
+        def total(z, values):
+            mixing = simba.Spatial(coords, lambda d: (d <= 2) * jnp.exp(-d * z.sum()), cutoff)
+            assert cutoff is None or mixing._neighbours.backward.tiles is not None
+            return jnp.sin(mixing.total(values))
+
+        def all_of(z):
+            gradient = jax.grad(lambda *point: total(*point).sum(), (0, 1))
+            return (
+                total(z, values[0]),
+                jax.vmap(gradient, (None, 0))(z, values),
+                gradient(z, values[0]),
+            )
+
+        return jax.tree.leaves(jax.jit(all_of)(jnp.full(size, 0.3)))
+
+    for actual, expected in zip(results(2.0), results(None), strict=True):
+        assert_allclose(actual, expected, rtol=1e-7, atol=1e-7)
+
+
 def test_slopes_are_kept_for_a_few_numbers_only():
     def count(z):
         mixing = simba.Spatial(COORDS, lambda d: jnp.exp(-d * z.sum()), 2.0)
