@@ -72,7 +72,7 @@ def truth_of(outbreak, infectious):
 
 def by_paper(key, call):
     call = call | {"model_kwargs": {"simulation": "unconditional", "num_simulations": 16}}
-    fit = simba.fit_map(key, model, max_steps=40, **call)
+    fit = simba.fit_map(key, model, max_steps=100, **call)
     options = {"method": "bartlett", "num_datasets": 30}
     return simba.godambe_laplace(key, model, fit.params, **options, **call).summary()
 
