@@ -148,7 +148,7 @@ def conclude(
 
     unlike: list[Doubt] = []
     if study is not None and draws.method == "total":
-        result = widened(result, study.replicates, z, curvature)
+        result = widened(result, study.smooth, z, curvature)
         if not centre.is_corrected and study.replicates.simulator.accept is None:
             result = result._replace(bias=centre.bias)
     # Away from a root the real data are bound to look odd, and that is said anyway.

@@ -10,6 +10,7 @@ from numpyro_simba.fitting.bias import response_steps
 from numpyro_simba.godambe.adjustments import from_scaled_data, key_noise
 from numpyro_simba.godambe.sandwich import BIAS_LEVEL, sandwich
 from numpyro_simba.godambe.sensitivity import FEWEST_SENSITIVITIES, Draws, Method
+from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.differences import bounded, inverse_root
 from numpyro_simba.program.information import axis_steps, covariance_of, is_clearly_nonzero
 from numpyro_simba.program.objective import Objective, Square
@@ -24,6 +25,8 @@ from numpyro_simba.program.replicates import (
 from numpyro_simba.program.space import Vector
 
 _NUM_KEYS = 16
+# The share of a slope that may come from a bend, and of a standard error that a step must keep.
+_BEND, _SHORTEST = 0.1, 0.25
 
 
 class Sizes(NamedTuple):
@@ -127,10 +130,33 @@ class Study:
         """Steps of one standard error rise above the simulations' noise, if there is any."""
         safe, covariance = self._pilot
         if self.replicates.objective.is_simulated:
-            longer = bounded(axis_steps(covariance), self.z)
+            longer = self._straight(bounded(axis_steps(covariance), self.z))
             if len(self._differences(self.usable[:4], longer)[0]):
                 return longer
         return safe
+
+    def _straight(self, steps: Square) -> Square:
+        """Shortened where the score bends, since a long difference would overstate its slope."""
+        smooth, z = self.smooth, self.z
+        far, near = (smooth.real_sensitivity(z, share * steps, 1) for share in (1, _SHORTEST))
+        if smooth.objective.is_simulated or far is None or near is None:
+            return steps
+        gap, whole = (
+            abs(np.diag(steps.T @ x @ steps)) for x in (far - near, near + self.curvature)
+        )
+        # The error of a central difference grows as the square of its length.
+        shares = np.sqrt(_BEND * whole / np.maximum(gap, 1e-300))
+        return steps * np.clip(shares, _SHORTEST, 1)
+
+    @cached_property
+    def smooth(self) -> Replicates:
+        """By mean field where that works, since the simulations' noise would hide a bend."""
+        own = self.replicates
+        if not own.objective.is_simulated:
+            return own
+        objective = Objective(own.objective.space, Likelihood.mean_field)
+        smooth = Replicates(objective, own.simulator, own.progress)
+        return smooth if smooth.real(self.z, 1)[0].is_finite else own
 
     @cached_property
     def _response_steps(self) -> Square:

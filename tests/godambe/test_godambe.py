@@ -208,6 +208,26 @@ def test_the_sensitivity_is_steady_along_a_ridge():
     assert_allclose(across, 16, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::numpyro_simba.InferenceWarning")
+def test_a_simulated_factor_does_not_overstate_what_it_knows_of_a_small_rate():
+    shape, known, small = (6, 400), 0.1, 0.01
+
+    def build(rate):
+        # The trace of contact makes the factor simulate.
+        return sis(shape, 1e-6, 0.0, background=known + rate, infected=0.0, emission=PERFECT)
+
+    def model(y):
+        hmm = build(jnp.exp(numpyro.param("log_rate", 0.0)))
+        simba.SimBaCLFactor(hmm, num_simulations=2).factor("y", y)
+
+    stay = np.exp(-known - small)
+    at_risk = shape[1] * (stay ** np.arange(shape[0] - 1)).sum()
+    information = at_risk * small**2 * stay / (1 - stay)
+    assert 1 < information < 2
+    result = godambe(model, {"log_rate": np.log(small)}, build(small).simulate(KEY).observations)
+    assert_allclose(result.sensitivity, [[information]], rtol=0.2)
+
+
 def test_the_tail_of_a_likelihood_that_is_normal_in_the_rate():
     def score(z):
         return -(np.exp(z) - 1.1) * np.exp(z) / 0.16
