@@ -1,6 +1,7 @@
 """The paper's farm analysis, on a simulated outbreak of its size, since its data are not public.
 
-Usage: python -m benchmarks.farm_outbreak [--outbreak NAME] [--infectious STATE] [ROUTE ...]
+Usage: python -m benchmarks.farm_outbreak [--outbreak NAME] [--infectious STATE] [--max-steps N]
+    [ROUTE ...]
 
 A route is `paper` (unconditional simulation with Bartlett's identities), `mean_field` (the fit
 alone) or `exact`. Finished routes are kept in benchmarks/results/, where the picture goes too.
@@ -70,9 +71,9 @@ def truth_of(outbreak, infectious):
     return truth | {"delta": truth["delta"] * days, "tau": truth["tau"] / days}
 
 
-def by_paper(key, call):
+def by_paper(key, call, max_steps):
     call = call | {"model_kwargs": {"simulation": "unconditional", "num_simulations": 16}}
-    fit = simba.fit_map(key, model, max_steps=100, **call)
+    fit = simba.fit_map(key, model, max_steps=max_steps, **call)
     options = {"method": "bartlett", "num_datasets": 30}
     return simba.godambe_laplace(key, model, fit.params, **options, **call).summary()
 
@@ -90,10 +91,10 @@ ROUTES = {"paper": by_paper, "mean_field": by_mean_field, "exact": by_exact}
 LABELS = {"paper": "the paper's method", "mean_field": "mean field", "exact": "exact route"}
 
 
-def analysed(route, arguments):
+def analysed(route, arguments, options):
     def run():
         try:
-            table = ROUTES[route](jax.random.key(1), {"model_args": arguments})
+            table = ROUTES[route](jax.random.key(1), {"model_args": arguments}, **options)
         except ValueError as error:
             return {"table": {}, "failure": str(error)}
         return {"table": table.to_dict("list")}
@@ -140,6 +141,7 @@ def main():
     parser.add_argument("routes", nargs="*", metavar="ROUTE", default=list(ROUTES))
     parser.add_argument("--outbreak", choices=OUTBREAKS, default="clustered")
     parser.add_argument("--infectious", choices="IN", default="I")
+    parser.add_argument("--max-steps", type=int, default=100, help="of the paper's method")
     args = parser.parse_args()
     farms, truth = landscape(NUM_FARMS), truth_of(args.outbreak, args.infectious)
     hmm = build(farms, NUM_DAYS, infectious=args.infectious, **truth)
@@ -148,9 +150,9 @@ def main():
     print(f"{len(days)} farms notified, from day {days.min()} to day {days.max()}", flush=True)
     name, results = f"farms-{args.outbreak}-{args.infectious}", {}
     for route in args.routes:
-        found = Notebook(f"{name}-{route}").keep(
-            route, analysed, route, (farms, y, args.infectious)
-        )
+        options = {"max_steps": args.max_steps} if route == "paper" else {}
+        notebook = Notebook(f"{name}-{route}")
+        found = notebook.keep(route, analysed, route, (farms, y, args.infectious), options)
         results[route], table = found, pd.DataFrame(found["table"], list(truth))
         logs = table.filter(regex="estimate|low|high").columns
         table[logs] = np.exp(table[logs])

@@ -175,7 +175,8 @@ def about_noise(
         yield Doubt(
             ROUGH,
             f"Too few simulated data sets: the standard error of {_named(space, rough)} is itself "
-            f"uncertain by over 25% after {len(draws.scores)}. Raise num_datasets.",
+            f"uncertain by over 25% after {len(draws.scores)}. Raise num_datasets, or "
+            "max_datasets in `infer`.",
             rough,
         )
 
