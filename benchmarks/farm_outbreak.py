@@ -122,13 +122,15 @@ def draw(results, truth, coords, risk):
     for number, route in enumerate(ROUTES):
         if table := results.get(route, {}).get("table"):
             style = {"color": f"C{number}"}
-            left.plot(distance, shape(table["estimate"][place]), label=LABELS[route], **style)
+            # Mean field can lie under the exact route.
+            line = {"label": LABELS[route], "linewidth": 4 if route == "mean_field" else 1.5}
+            left.plot(distance, shape(table["estimate"][place]), **line, **style)
             if "low" in table:
                 band = (shape(table[end][place]) for end in ("low", "high"))
                 left.fill_between(distance, *band, alpha=0.25, linewidth=0, **style)
     left.plot(distance, shape(np.log(truth["psi"])), "k--", label="truth")
     left.set(xlabel="km", ylabel="kernel, relative to that at 0 km", ylim=(0, 1.02))
-    left.legend()
+    left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small")
     order = np.argsort(risk)
     dots = right.scatter(*coords[order].T, 5, risk[order], cmap="YlOrRd", vmin=0)
     figure.colorbar(dots, label="chance of being infected in a new outbreak")
