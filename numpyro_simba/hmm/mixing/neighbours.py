@@ -25,8 +25,8 @@ Values = Float[Array, "individuals *batch"]
 
 # This many neighbours are added in one fused loop.
 _UNROLLED = 8
-# Tiles pay from this many edges, if they hold no more than so many entries for each.
-_FEWEST_TILED, _MOST_SPARE = 2**15, 3.5
+# Tiles are worth their memory for so many edges, if they hold at most so many entries for each.
+_TILED_EDGES, _MOST_SPARE = range(2**15, 2**22), 3.5
 # One more bucket must save this many entries, and this share of the edges, to be worth compiling.
 _BUCKET_ENTRIES, _BUCKET_SHARE = 4096, 0.08
 
@@ -115,7 +115,7 @@ class Neighbours:
     def of(receivers: Ends, senders: Ends, size: int, coords: Coords | None) -> "Neighbours":
         """`coords` say that the edges join everyone within some distance, once each way."""
         forward, backward = Table.of(receivers, senders, size), Table.of(senders, receivers, size)
-        if coords is not None and len(senders) >= _FEWEST_TILED:
+        if coords is not None and len(senders) in _TILED_EDGES:
             seats = seats_of(coords)
             forward = evolve(forward, tiles=Table.tiled(receivers, senders, seats))
             backward = evolve(backward, tiles=Table.tiled(senders, receivers, seats))
