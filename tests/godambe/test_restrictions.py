@@ -49,9 +49,13 @@ def test_a_restriction_holds_the_parameter_and_not_its_coordinate(declare, param
 
     laplace = simba.godambe_laplace(KEY, model, params, method="observed", progress_bar=False)
     best = exact_probability(data)[0]
-    null = 1.15 * best
-    ratio = 2 * np.log([best / null, (1 - best) / (1 - null)]) @ counts(data)
-    assert_allclose(laplace.likelihood_ratio_test({label: null}).statistic, ratio, rtol=0.1)
-    assert_allclose(laplace.wald_test({label: null}).statistic, ratio, rtol=0.15)
+
+    def ratio(null):
+        return 2 * np.log([best / null, (1 - best) / (1 - null)]) @ counts(data)
+
+    far, near = 1.15 * best, 1.03 * best
+    assert_allclose(laplace.likelihood_ratio_test({label: far}).statistic, ratio(far), rtol=0.1)
+    # Wald's statistic depends on the scale, and equals the ratio only near the estimate.
+    assert_allclose(laplace.wald_test({label: near}).statistic, ratio(near), rtol=0.15)
     with pytest.raises(ValueError, match="not strictly inside"):
         laplace.wald_test({label: 0.0})
