@@ -55,7 +55,8 @@ def network():
             .observe(SWAB)
         )
 
-    return _tested(build, {"contact": 0.06, "background": 0.01, "recovery": 0.2}, every=3)
+    truth = {"contact": 0.06, "background": 0.01, "recovery": 0.2}
+    return _tested(build, truth, every=3)._replace(count=200)
 
 
 def monthly(continuous):
