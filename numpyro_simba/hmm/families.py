@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
 
 from numpyro_simba._tracing.partials import cell_by_cell
-from numpyro_simba._tracing.records import owned
+from numpyro_simba._tracing.records import evolve, owned
 from numpyro_simba.hmm.own_family import OwnFamily, as_counts_if_needed, is_users_own
 
 Grid = Float[Array, "times individuals"]
@@ -27,7 +27,8 @@ CENSORED = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
 def family_of(distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
     while isinstance(distribution, dist.ExpandedDistribution):
         distribution = distribution.base_dist
-    if is_users_own(distribution):
+    # Levy loses its support when it is rebuilt from its leaves.
+    if is_users_own(distribution) or isinstance(distribution, dist.Levy):
         return OwnFamily.of(distribution, grid, is_valid(distribution))
     return jax.tree.map(owned, distribution)
 
@@ -124,13 +125,22 @@ def sample(family: Family, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Gri
         low, high = (jnp.asarray(each).astype(int) for each in (family.low, family.high))
         draws = jax.random.randint(rng_key, shape, low, high + 1)
     else:
-        draws = family.expand(shape).sample(rng_key)
+        draws = _with_integer_counts(family).expand(shape).sample(rng_key)
     return jnp.where(is_valid(family) & ~jnp.isnan(draws), draws, jnp.inf)
 
 
 def safe_log(value: Float[Array, "..."] | float) -> Float[Array, "..."]:
     """The logarithm, with a zero derivative at 0 in place of NaN."""
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
+
+
+def _with_integer_counts(node: dist.Distribution) -> dist.Distribution:
+    """NumPyro's binomial sampler fails on a number of trials that is held as a float."""
+    if isinstance(node, dist.BinomialProbs | dist.BinomialLogits | dist.BetaBinomial):
+        return evolve(node, total_count=jnp.asarray(node.total_count).astype(int))
+    if isinstance(node, ZeroInflatedProbs | HurdleProbs):
+        return evolve(node, base_dist=_with_integer_counts(node.base_dist))
+    return node
 
 
 def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
