@@ -13,6 +13,7 @@ from numpyro_simba.program.differences import (
     bounded,
     inverse_root,
     negative_jacobian,
+    square_root,
     standardised_eigh,
 )
 from numpyro_simba.program.objective import Point, Square
@@ -79,7 +80,7 @@ def maximise(
         point, inverse, taken = climb(evaluate, point, max_steps - steps, report, inverse)
         steps += taken
         # BFGS only believes that it has arrived. The real curvature decides.
-        probes = bounded(0.2 * _root(inverse), point.z)
+        probes = bounded(0.2 * square_root(inverse, floor=1e-6), point.z)
         if (curvature := _measure_curvature(evaluate, point.z, probes)) is None:
             return Outcome(point, spread, False, "The likelihood is zero right next to this point.")
         spread = inverse_root(curvature)
@@ -95,12 +96,6 @@ def maximise(
     reason = f"max_steps={max_steps} was reached" if steps >= max_steps else "No step went uphill"
     shifts = inverse @ point.gradient / np.sqrt(np.diag(inverse))
     return Outcome(point, spread, False, f"{reason}, with {describe_shifts(names, shifts)}.")
-
-
-def _root(inverse: Square) -> Square:
-    """A square root that rounding cannot make singular."""
-    values, vectors, scale = standardised_eigh(inverse)
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-6))
 
 
 def _measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square | None:

@@ -118,11 +118,10 @@ def merged(tables: list[Members], num_states: int, with_small: bool) -> list[Mem
     large = [table for table in modest if not _is_small(len(table), num_states)]
     for chosen in ([modest] if with_small and large else []) + [large]:
         if len(chosen) > 1 and _merging_pays(chosen, num_states ** len(large[0]), num_states):
-            padding = [((len(chosen[-1]) - len(x), 0), (0, 0)) for x in chosen]
-            joined = np.hstack(
-                list(map(functools.partial(np.pad, constant_values=-1), chosen, padding))
-            )
-            return [*(x for x in tables if not any(x is each for each in chosen)), joined]
+            height = len(chosen[-1])
+            padded = [np.pad(x, ((height - len(x), 0), (0, 0)), constant_values=-1) for x in chosen]
+            rest = [x for x in tables if not any(x is each for each in chosen)]
+            return [*rest, np.hstack(padded)]
     return tables
 
 

@@ -44,10 +44,10 @@ def standardised_eigh(matrix: Square) -> tuple[Vector, Square, Vector]:
     return values, vectors, scale
 
 
-def square_root(covariance: Square) -> Square:
-    """A matrix L with L L^T the covariance, less any negative part."""
+def square_root(covariance: Square, floor: float = 0.0) -> Square:
+    """A matrix L with L L^T the covariance, taking eigenvalues as at least `floor`."""
     values, vectors, scale = standardised_eigh(covariance)
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, floor))
 
 
 def inverse_root(precision: Square, floor: float = 1e-6) -> Square:
