@@ -27,12 +27,20 @@ _FLOORS = (*[-15.0] * 16, *[-40.0] * 8, -1e2, -1e3, -1e4, -1e6)
 _FORCED_SWEEPS, SETTLING_SWEEPS = 2, 8
 # The reward for each row spent exerting pressure, in each attempt that runs forwards in time.
 _TILTS = (0.0, 1.0, 30.0, 3.0, 0.3, 10.0)
+_LARGE = 0.5
 
 
 def first_chain(
-    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Any]
+    rng_key: PRNGKeyArray,
+    space: ParameterSpace,
+    target: Target,
+    starts: Sequence[Any],
+    *,
+    forwards: bool = False,
 ) -> Chain:
     """A chain whose paths have positive probability, at the first of `starts` that allows one.
+
+    The paths are the blankest that fit or, with `forwards`, those of a large epidemic.
 
     Raises:
         ValueError: If none can be found, naming an individual and a time.
@@ -59,7 +67,8 @@ def first_chain(
             paths = sweep(z, paths, Leniency(floor))
         return None
 
-    attempts = [(starts[0], tilt, _FLOORS) for tilt in (None, *_TILTS)]
+    tilts = (_LARGE, *_TILTS, None) if forwards else (None, *_TILTS)
+    attempts = [(starts[0], tilt, _FLOORS) for tilt in tilts]
     attempts += [(z, tilt, _FLOORS[::4]) for z in starts[1:] for tilt in (None, max(_TILTS))]
     for z, tilt, floors in attempts:
         if (paths := mended(z, tilt, floors)) is not None:
