@@ -12,7 +12,6 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.adjoints import merge
-from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.likelihood.beliefs import PerBlock
 from numpyro_simba.likelihood.options import Options
@@ -60,7 +59,7 @@ def _fold(
             # Padding repeats a real simulation, so it cannot meet a fault that the others do not.
             return add(shared, total, jnp.minimum(numbers, count - 1), numbers < count), None
 
-        total = as_one_kernel(lambda: jax.lax.scan(step, start, numbers[0])[0])
+        total = jax.lax.scan(step, start, numbers[0])[0]
         return jax.tree.map(lambda leaf: leaf[None], total)
 
     if mesh is None:

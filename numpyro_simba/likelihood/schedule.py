@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_simba._tracing.kernels import LIBRARY_SIZE
 from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.views import links_of
@@ -26,6 +25,8 @@ _WIDE_CHUNK = 32
 _NETWORK_CHUNK = 16
 # Storing the rows of so few simulations saves the gradient a pass, and its compilation.
 _MOST_STORED = 16
+# XLA hands a sum of this many elements to a library, whose call costs more than a small sum.
+_LIBRARY_SIZE = 4096
 
 
 class Schedule(NamedTuple):
@@ -88,9 +89,9 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     score = min(gradient, fitting_notes)
     gradient = _widened(gradient, value)
     is_counted = all(isinstance(pressure.mixing, Homogeneous) for pressure in pressures)
-    if pressures and is_counted and partition.sizes.max() == 1 and size < LIBRARY_SIZE:
-        # A chunk this small runs as one kernel, from the fastest cache.
-        value = min(value, (LIBRARY_SIZE - 1) // size)
+    if pressures and is_counted and partition.sizes.max() == 1 and size < _LIBRARY_SIZE:
+        # A chunk this small runs from the fastest cache.
+        value = min(value, (_LIBRARY_SIZE - 1) // size)
     return Schedule(value, gradient, score, min(fitting, _MOST_STORED), segment)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool
 
-from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import weights_of
@@ -86,7 +85,7 @@ class Contacts(Slabs):
             def batch(index: Array, is_real: Array, total: Array) -> Array:
                 senders, step = members[index // is_open.shape[1]], functools.partial(add, index)
                 zeros = jnp.zeros((len(index) * self.entries.shape[1], width))
-                ratios = as_one_kernel(lambda: self.fold(senders, step, zeros))
+                ratios = self.fold(senders, step, zeros)
                 places = jnp.where(is_real, index, len(total))
                 return total.at[places].set(ratios.reshape(len(index), -1, width).sum(axis=1))
 

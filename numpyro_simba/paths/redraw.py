@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba.hmm.dynamics import Law
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
 from numpyro_simba.paths.steps import LOG_ZERO, Paths, Series, along, floored_log
@@ -43,10 +42,6 @@ def redraw(uniforms: Uniforms, law: Law, weights: Weights, floor: Any) -> Paths:
         weights: The logs of all else, the initial law included.
         floor: Stands for the log of 0 in the law.
     """
-    return as_one_kernel(_redraw, uniforms, law, weights, floor)
-
-
-def _redraw(uniforms: Uniforms, law: Law, weights: Weights, floor: Any) -> Paths:
     logs = _logs(law, floor)
     messages = _backward(logs, weights)
     first = choose([each[:, 0] for each in messages], range(len(law)), uniforms[:, 0])

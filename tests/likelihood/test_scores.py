@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import numpyro_simba as simba
-from numpyro_simba._tracing.kernels import as_one_kernel
 from numpyro_simba.likelihood import average
 from numpyro_simba.likelihood.histories import by_simulation
 
@@ -59,17 +58,3 @@ def test_each_blocks_derivative_is_that_of_its_mean_likelihood(
     steps, expected = 1e-6 * jnp.eye(len(z)), jax.jit(expected)
     slopes = [(expected(z + step) - expected(z - step)) / 2e-6 for step in steps]
     assert_allclose(actual.T, slopes, rtol=1e-6, atol=1e-8)
-
-
-@pytest.mark.parametrize("size", [7, 4096])
-def test_a_loop_as_one_kernel_survives_unused_inputs_long_sums_and_transformations(size):
-    def halved(x, unused):
-        def step(carry, _):
-            return (carry[0] / 2 + carry[0].sum() / size, carry[1] + 1), None
-
-        return as_one_kernel(lambda: jax.lax.scan(step, (x, unused), length=3)[0][0])
-
-    x, unused = jnp.ones(size), jnp.zeros(3, int)
-    assert_allclose(jax.jit(halved)(x, unused), 1.5**3)
-    gradient = jax.vmap(jax.grad(lambda x: halved(x, unused).sum()))
-    assert_allclose(jax.jit(gradient)(x[None]), 1.5**3)

@@ -1,0 +1,70 @@
+"""What can be proved of a staged rate, `function(t, inputs)`. Anything unknown counts against."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from numpyro_simba._tracing.staging import Staged, inputs_read, split
+from numpyro_simba._tracing.subsets import acts_elementwise, called_by
+
+_CONSTANT, _AFFINE, _OTHER = range(3)
+_LINEAR = frozenset(["add", "add_any", "neg", "sub"])
+_IDENTITIES = frozenset(["broadcast_in_dim", "copy", "name", "stop_gradient"])
+
+
+@dataclasses.dataclass(eq=False)
+class _Value:
+    """A degree as a polynomial in the inputs, capped at `_OTHER`. Equal values share one."""
+
+    degree: int
+
+
+def is_affine(function: Staged, num_inputs: int) -> bool:
+    """Whether result[n] = a[n] + sum over k of b[k, n] * inputs[k][n], at each row."""
+    late = split(function.program.jaxpr, num_inputs)[1]
+    degrees = [_CONSTANT] * (len(late.invars) - num_inputs) + [_AFFINE] * num_inputs
+    results = _run(late, list(map(_Value, degrees)))
+    return acts_elementwise(late) and all(each.degree <= _AFFINE for each in results)
+
+
+def reads_row(function: Staged) -> bool:
+    """Whether the result may depend on t."""
+    return 0 in inputs_read(function)
+
+
+def _run(jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> _Value:
+        return _Value(_CONSTANT) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        if (body := called_by(equation)) is not None:
+            results = _run(body, operands)
+        elif name in _IDENTITIES or (name == "select_n" and len(set(operands[1:])) == 1):
+            results = operands[-1:]
+        else:
+            degree = _degree(equation, [each.degree for each in operands])
+            results = [_Value(degree) for _ in equation.outvars]
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _degree(equation: Any, operands: list[int]) -> int:
+    name, highest = equation.primitive.name, max(operands, default=_CONSTANT)
+    if highest == _CONSTANT or name in _LINEAR:
+        return highest
+    if name == "mul":
+        return min(sum(operands), _OTHER)
+    if name == "convert_element_type":
+        before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+        is_linear = np.can_cast(before, after)
+    else:
+        is_linear = (name == "div" and operands[1] == _CONSTANT) or (
+            name == "select_n" and operands[0] == _CONSTANT
+        )
+    return highest if is_linear else _OTHER
