@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from numpyro_simba._tracing.staging import Staged, inputs_read, split
-from numpyro_simba._tracing.subsets import acts_elementwise, called_by
+from numpyro_simba._tracing.staging import Staged, inputs_read
+from numpyro_simba._tracing.subsets import called_by, is_elementwise
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
 _LINEAR = frozenset(["add", "add_any", "neg", "sub"])
@@ -24,10 +24,10 @@ class _Value:
 
 def is_affine(function: Staged, num_inputs: int) -> bool:
     """Whether result[n] = a[n] + sum over k of b[k, n] * inputs[k][n], at each row."""
-    late = split(function.program.jaxpr, num_inputs)[1]
-    degrees = [_CONSTANT] * (len(late.invars) - num_inputs) + [_AFFINE] * num_inputs
-    results = _run(late, list(map(_Value, degrees)))
-    return acts_elementwise(late) and all(each.degree <= _AFFINE for each in results)
+    jaxpr = function.program.jaxpr
+    degrees = [_CONSTANT] * (len(jaxpr.invars) - num_inputs) + [_AFFINE] * num_inputs
+    results = _run(jaxpr, list(map(_Value, degrees)))
+    return is_elementwise(function, num_inputs) and all(x.degree <= _AFFINE for x in results)
 
 
 def reads_row(function: Staged) -> bool:

@@ -49,7 +49,13 @@ def _shielded(equation: Any, operands: Sequence[Any]) -> list[Any]:
 
 def _only_where(keep: Array, value: Any) -> Any:
     """`value`, with a derivative only where `keep` is true."""
-    return jnp.where(keep, value, jax.lax.stop_gradient(value)) if _is_float(value) else value
+    return _gate(keep, value) if _is_float(value) else value
+
+
+@jax.jit
+def _gate(keep: Array, value: Any) -> Array:
+    """One call, so that a proof can see that both branches are the same value."""
+    return jnp.where(keep, value, jax.lax.stop_gradient(value))
 
 
 def _is_float(value: Any) -> bool:
