@@ -1,5 +1,7 @@
 """The composite route: an estimate, its intervals, and whether they can be trusted."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from numpyro_simba.godambe.precision import refine
 from numpyro_simba.godambe.resemblance import appearance, resemblance
 from numpyro_simba.godambe.sandwich import sandwich
 from numpyro_simba.godambe.study import Sizes, Study
+from numpyro_simba.program.deadline import OutOfTimeError, time_limit
 from numpyro_simba.program.differences import bounded
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
@@ -36,6 +39,7 @@ _NEAR, _MOST_STUDIES = 0.75, 3
 _MARGIN = 1.5
 # Doubts that a sampler would share, or that averaging over keys has dealt with.
 _NOTES = (doubts.NOT_IDENTIFIED, doubts.NOISY)
+_RECOVERS = "On data simulated at the estimate, the composite likelihood recovers its parameters."
 
 
 class Composite(NamedTuple):
@@ -45,13 +49,29 @@ class Composite(NamedTuple):
         centre: The unconstrained estimate, with its bias removed if that could be done.
         laplace: Its intervals, or None if none could be built.
         doubts: Sentences that say why the answer cannot be trusted. Empty if it can.
-        start: A point from which a sampler can start.
+        starts: Points from which chains can start: one for each distinct mode, the best first.
+        reason: Why the answer can be trusted, and which likelihood gave it. Empty with doubts.
+        caveats: Doubts that hold on either route, so that sampling would not remove them.
     """
 
     centre: Vector
     laplace: GodambeLaplace | None
     doubts: tuple[str, ...]
-    start: Vector
+    starts: tuple[Vector, ...]
+    reason: str = ""
+    caveats: tuple[Doubt, ...] = ()
+
+    @property
+    def start(self) -> Vector:
+        return self.starts[0]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during the composite route. `found` is what there was."""
+
+    def __init__(self, found: Composite) -> None:
+        super().__init__()
+        self.found = found
 
 
 def composite_route(
@@ -61,6 +81,7 @@ def composite_route(
     progress_bar: bool = True,
     max_datasets: int = 1600,
     give_up_early: bool = True,
+    deadline: float = math.inf,
 ) -> Composite:
     """Fit the factor as written, and check the answer by simulation. It gives no warning.
 
@@ -70,12 +91,14 @@ def composite_route(
         progress_bar: Whether to show progress.
         max_datasets: The most simulated data sets behind the standard errors.
         give_up_early: Whether to stop, with no intervals, once the answer is clearly lost.
+        deadline: The `time.monotonic` at which to stop with what there is, and a doubt.
 
     Raises:
         ValueError: If the model is invalid, or cannot have produced the data.
+        Interrupted: On Ctrl-C.
     """
-    with Progress("composite", progress_bar) as progress:
-        search = Search(rng_key, space, progress, _MAX_STEPS)
+
+    def fit() -> Composite:
         mode = search.mode(1)
         if search.hierarchy is not None:
             return _without_intervals(search, mode)
@@ -88,15 +111,39 @@ def composite_route(
         route = _Route(search, max(count, _FEWEST_DATASETS), max_datasets)
         return route.run(mode, give_up_early)
 
+    with Progress("composite", progress_bar) as progress:
+        search = Search(rng_key, space, progress, _MAX_STEPS)
+        return _until(deadline, search, fit)
 
-def composite_start(rng_key: PRNGKeyArray, space: ParameterSpace, progress_bar: bool) -> Vector:
-    """Where a sampler can start, from a few steps of the mean-field fit alone."""
+
+def composite_start(
+    rng_key: PRNGKeyArray, space: ParameterSpace, progress_bar: bool, deadline: float = math.inf
+) -> Composite:
+    """The `starts` and `caveats` for a sampler, from a rough mean-field fit with no intervals."""
+
+    def fit() -> Composite:
+        try:
+            start = _start(search, search.rough_mode())
+        except ValueError:  # the sampler finds its own paths, or says why there are none
+            start = space.visited
+        return Composite(start, None, ("Only a start for the chains was sought.",), (start,))
+
     with Progress("start", progress_bar) as progress:
         search = Search(rng_key, space, progress, _STARTING_STEPS)
-        try:
-            return _start(search, search.rough_mode())
-        except ValueError:  # the sampler finds its own paths, or says why there are none
-            return space.visited
+        return _until(deadline, search, fit)
+
+
+def _until(deadline: float, search: Search, fit: Callable[[], Composite]) -> Composite:
+    def so_far(doubt: str) -> Composite:
+        return Composite(search.reached, None, (doubt,), (search.reached,))
+
+    try:
+        with time_limit(deadline):
+            return fit()
+    except OutOfTimeError:
+        return so_far("The composite fit had not ended when max_seconds ran out. Raise it.")
+    except KeyboardInterrupt:
+        raise Interrupted(so_far("The composite fit was interrupted before it ended.")) from None
 
 
 class _Route:
@@ -128,7 +175,9 @@ class _Route:
         found = doubts_of(laplace)
         against = tuple(each.sentence for each in found if each.label not in _NOTES)
         z = outcome.point.z
-        return Composite(z, laplace, against, _start(search, outcome) if against else z)
+        if against:
+            return Composite(z, laplace, against, (_start(search, outcome),))
+        return Composite(z, laplace, (), (z,), _RECOVERS)
 
     def _settle(self, replicates: Replicates, outcome: Outcome) -> tuple[Study, Outcome]:
         """A precise study, and the estimate that one Newton step from its point gives."""
@@ -179,7 +228,8 @@ class _Route:
 
 
 def _without_intervals(search: Search, outcome: Outcome, reason: str | None = None) -> Composite:
-    return Composite(outcome.point.z, None, (reason or outcome.message,), _start(search, outcome))
+    starts = (_start(search, outcome),)
+    return Composite(outcome.point.z, None, (reason or outcome.message,), starts)
 
 
 def _start(search: Search, outcome: Outcome) -> Vector:

@@ -22,7 +22,6 @@ from numpyro_simba.program.warning import InferenceWarning
 
 Route = Literal["auto", "composite", "exact"]
 
-_RECOVERS = "On data simulated at the estimate, the composite likelihood recovers its parameters."
 _NEITHER = "Neither route can be trusted here."
 
 
@@ -103,9 +102,10 @@ def infer(
 
     if method == "exact":
         _ = source.target  # a refusal should not wait for the fit
-        findings = exact(composite_start(composite_key, space, progress_bar), "It was asked for.")
+        first = composite_start(composite_key, space, progress_bar)
+        findings = exact(first.start, "It was asked for.")
     elif not (first := composite(method == "auto")).doubts:
-        findings = from_composite(next_key(), space, first, _RECOVERS)
+        findings = from_composite(next_key(), space, first, first.reason)
     elif method == "composite":
         reason = "It was asked for, although it fails its own checks."
         findings = from_composite(next_key(), space, first, reason)
@@ -124,6 +124,8 @@ def infer(
             tqdm.write(f"{reason} Sampling the exact posterior.", file=sys.stderr)
         findings = exact(first.start, reason)
 
+    for caveat in first.caveats:
+        findings = findings.doubting(caveat.label, caveat.sentence)
     for sentence in long_steps(space, findings.centre):
         findings = findings.doubting("long steps", sentence)
     for doubt in findings.doubts:

@@ -59,6 +59,7 @@ class Search:
     Attributes:
         objective: The model as written.
         smooth: Its mean-field version.
+        reached: The highest point so far, for a caller whose time runs out.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class Search:
             self.smooth = Objective(space, Likelihood.mean_field)
         self._rows: list[tuple[int, bool, float]] = []
         self._best = 0
+        self.reached = space.visited
 
     @cached_property
     def starts(self) -> Starts:
@@ -207,6 +209,8 @@ class Search:
 
     def _reporter(self, start: int, objective: Objective) -> Callable[[Point], None]:
         def report(point: Point) -> None:
+            if all(point.value > value for _, _, value in self._rows):
+                self.reached = point.z
             self._rows.append((start, objective.is_simulated, point.value))
             self.progress.advance(note=f"log density {point.value:.2f}")
 

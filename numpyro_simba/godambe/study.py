@@ -138,8 +138,10 @@ class Study:
     def _straight(self, steps: Square) -> Square:
         """Shortened where the score bends, since a long difference would overstate its slope."""
         smooth, z = self.smooth, self.z
+        if smooth.objective.is_simulated:
+            return steps
         far, near = (smooth.real_sensitivity(z, share * steps, 1) for share in (1, _SHORTEST))
-        if smooth.objective.is_simulated or far is None or near is None:
+        if far is None or near is None:
             return steps
         gap, whole = (
             abs(np.diag(steps.T @ x @ steps)) for x in (far - near, near + self.curvature)

@@ -15,7 +15,7 @@ from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.program.parallel import Item, Result, on_mesh, on_threads
+from numpyro_simba.program.parallel import Item, Result, interruptibly, on_mesh, on_threads
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
 Square = Float[np.ndarray, "parameters parameters"]
@@ -56,7 +56,8 @@ class Objective:
         self.is_simulated = any(each.is_simulated for each in self.likelihoods)
 
     def __call__(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None) -> Point:
-        value, gradient = _value_and_grad(self.density, *self._arguments(z, rng_key, data))
+        arguments = self._arguments(z, rng_key, data)
+        value, gradient = interruptibly(_value_and_grad, self.density, *arguments)
         return Point(z, float(value), np.asarray(gradient, float))
 
     def with_key(self, rng_key: PRNGKeyArray) -> Callable[[Sequence[Vector]], list[Point]]:
@@ -83,7 +84,7 @@ class Objective:
 
     def terms(self, z: Vector, rng_key: PRNGKeyArray) -> tuple[float, list[np.ndarray]]:
         """The log density, and each factor's block terms."""
-        value, terms = call_staged(self.density, *self._arguments(z, rng_key, None))
+        value, terms = interruptibly(call_staged, self.density, *self._arguments(z, rng_key, None))
         return float(value), [np.asarray(each, float) for each in terms]
 
     def hessian(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None) -> Square:
@@ -105,8 +106,8 @@ class Objective:
 
     def outside_curvatures(self, z: Vector) -> Float[np.ndarray, "2 parameters parameters"]:
         """Minus the Hessians of the priors, and of the other likelihood terms."""
-        hessians = _outside_hessians(self._outside, jnp.asarray(z, float), self._zero_terms)
-        return -np.asarray(hessians, float)
+        arguments = self._outside, jnp.asarray(z, float), self._zero_terms
+        return -np.asarray(interruptibly(_outside_hessians, *arguments), float)
 
     def log_prior(self, z: Vector) -> float:
         return float(call_staged(self._outside, jnp.asarray(z, float), self._zero_terms)[0])

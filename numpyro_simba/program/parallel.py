@@ -2,8 +2,9 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -11,15 +12,36 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from numpyro_simba.likelihood.average import AXIS, flattened
+from numpyro_simba.program.deadline import check_time
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_POLL_SECONDS = 0.1
+
 
 def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """On a CPU one evaluation cannot keep the cores busy. NumPyro's handlers must not be used."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        return list(pool.map(with_precision(function), items))
+    """On a CPU one evaluation cannot keep the cores busy. NumPyro's handlers must not be used.
+
+    Ctrl-C or a time limit drops the items not yet begun, and does not wait for the others.
+    """
+    check_time()
+    pool, work = ThreadPoolExecutor(min(os.cpu_count() or 1, 8)), with_precision(function)
+    try:
+        futures = [pool.submit(work, item) for item in items]
+        while wait(futures, _POLL_SECONDS).not_done:
+            check_time()
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def interruptibly(function: Callable[..., Result], *args: Any) -> Result:
+    """Call a jitted function. Python hears no signal on a thread that is compiling."""
+    if threading.current_thread() is not threading.main_thread():
+        check_time()
+        return function(*args)
+    return on_threads(lambda _: jax.block_until_ready(function(*args)), [None])[0]
 
 
 def with_precision(function: Callable[..., Result]) -> Callable[..., Result]:

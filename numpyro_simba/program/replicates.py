@@ -12,6 +12,7 @@ from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.objective import Data, Objective, Point, Square
+from numpyro_simba.program.parallel import interruptibly
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
@@ -74,7 +75,8 @@ class Simulator:
         return self._draw(self._data_keys[number], z)
 
     def _draw(self, keys: list[PRNGKeyArray], z: Vector) -> Data:
-        return call_staged(self._program, z.astype(jax.dtypes.canonicalize_dtype(float)), keys)
+        z = z.astype(jax.dtypes.canonicalize_dtype(float))
+        return interruptibly(call_staged, self._program, z, keys)
 
     @cached_property
     def _program(self) -> Staged:

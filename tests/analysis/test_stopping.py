@@ -1,0 +1,57 @@
+"""The composite route stops at its deadline, and on Ctrl-C, with what there is."""
+
+import os
+import signal
+import threading
+
+import jax
+import pytest
+from numpy.testing import assert_allclose
+from support.posterior import space_of
+from support.survival import exact_probability, survival, survival_data
+
+from numpyro_simba.analysis.composite import Interrupted, composite_route, composite_start
+from numpyro_simba.fitting.search import Search
+from numpyro_simba.program.parallel import on_threads
+
+KEY = jax.random.key(0)
+Y = survival_data()
+
+
+@pytest.mark.parametrize("route", [composite_route, composite_start])
+def test_a_deadline_that_has_passed_gives_a_start_and_a_doubt(route):
+    found = route(KEY, space_of(survival, Y), progress_bar=False, deadline=0.0)
+    assert "max_seconds ran out" in found.doubts[0]
+    assert_allclose(found.starts, [[0.0]], atol=1e-6)
+
+
+def test_an_interrupt_keeps_the_highest_point_reached(monkeypatch):
+    mode = Search.mode
+
+    def interrupted(*args):
+        mode(*args)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Search, "mode", interrupted)
+    with pytest.raises(Interrupted) as caught:
+        composite_route(KEY, space := space_of(survival, Y), progress_bar=False)
+    assert_allclose(space.params(caught.value.found.centre)["p"], exact_probability(Y)[0], 0.02)
+
+
+def test_an_interrupt_does_not_wait_for_the_threads():
+    released, ended = threading.Event(), []
+
+    def work(number):
+        if number == 0:
+            os.kill(os.getpid(), signal.SIGINT)
+        released.wait(60)
+        ended.append(number)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            on_threads(work, range(20))
+        assert not ended
+    finally:
+        released.set()
+        signal.signal(signal.SIGINT, previous)
