@@ -1,82 +1,97 @@
-"""Draw, for each infection in a drawn history, the pressure that it came through."""
+"""Split the force of infection along a drawn history among its routes."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
-from scipy.sparse.csgraph import shortest_path
+from jaxtyping import Array, Float, Int
 
-from numpyro_simba.hmm.dynamics import RateDynamics
-from numpyro_simba.paths.inputs import inputs_of
-from numpyro_simba.paths.steps import Paths, Series, encode, over_steps
-from numpyro_simba.paths.target import Position, Target
+from numpyro_simba.answers.routes import Routes, source_states
+from numpyro_simba.hmm.dynamics import RateDynamics, Row
 
-NO_INFECTION = -1
+Values = Float[Array, " individuals"]
+
+# Stands for a count of nobody, where taking the infected away leaves a rate at 0 / 0.
+_NEARLY_NOBODY = 1e-12
 
 
-@functools.partial(jax.jit, static_argnames="index")
-def attribute(
-    rng_key: PRNGKeyArray, target: Target, z: Position, paths: Paths, index: int
-) -> tuple[Int[Array, "steps columns"], list[Series], list[Any]]:
-    """Each step's route, what everyone sends of each pressure, and each pressure's mixing.
+class Forces(NamedTuple):
+    """What acted on everyone at each step.
 
-    An infection is a move whose rate reads a pressure. Routes number the pressures, and the one
-    after them is the rate that would be left without any. Each pressure takes of the remainder in
-    proportion to what it alone adds, which is exact for a rate that is a sum.
+    Attributes:
+        rates: Of each transition, as the user wrote it.
+        parts: By the number of a transition that is an infection, its rate by route. The last is
+            the background.
+        sent: For each route, each individual's weight while they are a source, and else 0.
     """
-    population = target.populations(z)[index]
-    dynamics: Any = population.dynamics
-    num_times, codes = population.num_times, encode(paths, population.num_states)
-    inputs = inputs_of(population, [None] * len(dynamics.pressures))
-    values = [each.of(each.sending(codes)) for each in inputs]
 
-    def rates(kept: Any) -> list[Array]:
-        given = [value * (r in kept) for r, value in enumerate(values)]
-        found = over_steps(dynamics.declared_values, num_times, given)
-        return [each.T[: num_times - 1] for each in found]
-
-    whole, bare = rates(range(len(values))), rates(())
-    alone = [rates([r]) for r in range(len(values))]
-    states = population.grid.declare(paths)
-    explained, by_route = jnp.zeros(states[1:].shape), [jnp.zeros(())] * (len(values) + 1)
-    for m, (move, ends) in enumerate(zip(dynamics.transitions, _ends(dynamics), strict=True)):
-        taken = (states[:-1] == move.source) & jnp.isin(states[1:], ends) & population.grid.staying
-        explained += jnp.where(taken, whole[m], 0)
-        if move.reads:
-            background = jnp.minimum(bare[m], whole[m])
-            gains = [jnp.maximum(each[m] - bare[m], 0) for each in alone]
-            # Pressures that act only together share alike.
-            felt = [
-                (value.T[: num_times - 1] > 0) & (pressure.name in move.reads)
-                for value, pressure in zip(values, dynamics.pressures, strict=True)
-            ]
-            gains = [jnp.where(sum(gains) > 0, *pair) for pair in zip(gains, felt, strict=True)]
-            scale = (whole[m] - background) / jnp.where(sum(gains) > 0, sum(gains), 1)
-            parts = [*(gain * scale for gain in gains), background]
-            by_route = [a + jnp.where(taken, b, 0) for a, b in zip(by_route, parts, strict=True)]
-    left = jax.random.uniform(rng_key, explained.shape) * explained
-    routes = jnp.full(explained.shape, NO_INFECTION, jnp.int8)
-    for route, share in enumerate(by_route):
-        routes = jnp.where((left >= 0) & (left < share), route, routes)
-        left -= share
-    return routes, [each.sent(codes)[1] for each in inputs], [p.mixing for p in dynamics.pressures]
+    rates: list[Float[Array, "steps individuals"]]
+    parts: dict[int, Float[Array, "steps individuals routes"]]
+    sent: list[Float[Array, "steps individuals"]]
 
 
-def infected_states(dynamics: RateDynamics) -> list[int]:
-    """The declared states that an infection leads to, or that exert a pressure."""
-    sources = {dynamics.declared_of[k] for pressure in dynamics.pressures for k in pressure.sources}
-    return sorted(sources | {move.target for move in dynamics.transitions if move.reads})
+@functools.partial(jax.jit, static_argnames="routes")
+def forces_along(
+    dynamics: RateDynamics, states: Int[Array, "times individuals"], routes: Routes
+) -> Forces:
+    rows = jnp.arange(len(states) - 1, dtype=jnp.int32)
+    return jax.vmap(functools.partial(_forces_at, dynamics, routes))(rows, states[:-1])
 
 
-def _ends(dynamics: RateDynamics) -> list[np.ndarray]:
-    """The other states in which a step can end, for each transition that it may start with."""
-    found = []
-    for move in dynamics.transitions:
-        onward = np.zeros((dynamics.num_declared,) * 2)
-        for each in dynamics.transitions if dynamics.continuous else ():
-            onward[each.source, each.target] = move.source not in (each.source, each.target)
-        found.append(np.flatnonzero(np.isfinite(shortest_path(onward)[move.target])))
-    return found
+def _forces_at(
+    dynamics: RateDynamics, routes: Routes, t: Row, states: Int[Array, " individuals"]
+) -> Forces:
+    pressures, senders = dynamics.pressures, source_states(dynamics)
+
+    def sent(r: int, counted: frozenset[int]) -> Values:
+        return jnp.where(jnp.isin(states, np.array([*counted])), pressures[r].weight_at(t), 0.0)
+
+    @functools.cache
+    def total(r: int, counted: frozenset[int]) -> Values:
+        # Taking one's own share from a rounded sum can leave slightly less than nothing.
+        return jnp.maximum(pressures[r].mixing_at(t).total(sent(r, counted)), 0.0)
+
+    def rates(values: list[Values]) -> list[Values]:
+        return [jnp.broadcast_to(x, states.shape) for x in dynamics.declared_values(t, values)]
+
+    def rate_through(m: int, drivers: tuple[int, ...], kept: tuple[int, ...]) -> Values:
+        """Had the other drivers' sources not been infected. They would still count as heads."""
+        spared = {k for r in drivers for k in senders[r]} - {k for r in kept for k in senders[r]}
+        receiver, values, nudged = dynamics.transitions[m].source, [], []
+        for r, own in enumerate(senders):
+            is_count = r not in drivers and receiver in own
+            value = total(r, frozenset(own | spared if is_count else own))
+            values.append(jnp.zeros_like(value) if r in drivers and r not in kept else value)
+            nudged.append(values[r] if r in drivers else jnp.maximum(value, _NEARLY_NOBODY))
+        rate = rates(values)[m]
+        return jnp.where(jnp.isnan(rate), rates(nudged)[m], rate)
+
+    actual = [total(r, frozenset(own)) for r, own in enumerate(senders)]
+    whole, parts = rates(actual), {}
+    for m, drivers in enumerate(routes.infections):
+        if drivers is not None:
+            felt = {r: actual[r] > 0 for r in drivers}
+            shares, background = _split(whole[m], felt, functools.partial(rate_through, m, drivers))
+            by_route = [shares.get(r, jnp.zeros_like(background)) for r in routes.pressures]
+            parts[m] = jnp.stack([*by_route, background], axis=-1)
+    return Forces(whole, parts, [sent(r, frozenset(senders[r])) for r in routes.pressures])
+
+
+def _split(
+    whole: Values, felt: dict[int, Array], through: Callable[[tuple[int, ...]], Values]
+) -> tuple[dict[int, Values], Values]:
+    """Each route's part of a rate, and the background, which is what would be left without any.
+
+    The routes share the rest in proportion to what each alone adds, which is exact for a sum.
+    """
+    bare = through(())
+    gains = {r: jnp.where(felt[r], jnp.maximum(through((r,)) - bare, 0), 0) for r in felt}
+    # Pressures that act only together share alike.
+    gains = {r: jnp.where(sum(gains.values()) == 0, felt[r], gain) for r, gain in gains.items()}
+    gained = sum(gains.values(), jnp.zeros_like(whole))
+    background = jnp.where(gained == 0, whole, jnp.minimum(bare, whole))
+    scale = (whole - background) / jnp.where(gained == 0, 1, gained)
+    return {r: gain * scale for r, gain in gains.items()}, background

@@ -42,11 +42,11 @@ class Tally(NamedTuple):
 
 
 def band(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-    """The mean and central interval of draws along the first axis."""
+    """The mean and central interval of draws along the first axis. A NaN is no draw."""
     tail = (1 - checked_level(level)) / 2
     # By this rule one more draw falls inside as often as `level` says, however few there are.
-    low, high = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
-    return pd.DataFrame({"mean": draws.mean(axis=0), "low": low, "high": high}, index=index)
+    low, high = np.nanquantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    return pd.DataFrame({"mean": np.nanmean(draws, axis=0), "low": low, "high": high}, index=index)
 
 
 def frequencies(histories: Int[np.ndarray, "draws times columns"], num_states: int) -> np.ndarray:

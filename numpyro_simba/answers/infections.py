@@ -1,0 +1,153 @@
+"""Every infection in a drawn history, with a route and an infector drawn for each."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from numpyro_simba.answers.attribution import Forces, forces_along
+from numpyro_simba.answers.bridges import draw_index, draw_jumps
+from numpyro_simba.answers.infectors import Events, Infectors
+from numpyro_simba.answers.routes import Routes
+from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.stages import jumps
+from numpyro_simba.paths.grid import Grid
+
+History = Int[np.ndarray, "times columns"]
+
+NOBODY = -1
+
+
+class Infections(NamedTuple):
+    """Of one history.
+
+    Attributes:
+        rows: Where each first shows.
+        routes: Places in `route_names`.
+        unspent: The share of the case's chance to infect others that lies after the last row.
+    """
+
+    rows: Events
+    routes: Events
+    infected: Events
+    infectors: Events
+    unspent: Float[np.ndarray, " infections"]
+
+
+class InfectionSampler:
+    """For one factor. `dynamics` gives the model's shape, which is the same in every draw."""
+
+    def __init__(
+        self, dynamics: RateDynamics, routes: Routes, grid: Grid, states: tuple[str, ...]
+    ) -> None:
+        self._routes, self._grid, self._states = routes, grid, states
+        self._finders: list[Infectors] = []
+        self.route_names = [dynamics.pressures[r].name for r in routes.pressures]
+        self._other: dict[str, int] = {}
+        for kind in ("background", "initial", "arrival")[: 2 + (dynamics.presence is not None)]:
+            name, self._other[kind] = kind, len(self.route_names)
+            while name in self.route_names:
+                name += "_"
+            self.route_names.append(name)
+
+    def draw(
+        self, generator: np.random.Generator, dynamics: RateDynamics, hidden: History
+    ) -> Infections:
+        grid, states = self._grid, np.asarray(self._grid.declare(hidden.T))
+        staying = np.broadcast_to(grid.staying, states[1:].shape)
+        forces = jax.device_get(forces_along(dynamics, states, self._routes))
+        if dynamics.continuous:
+            steps, columns, moves = self._within_steps(generator, dynamics, forces, hidden, staying)
+        else:
+            steps, columns, moves = self._whole_steps(dynamics, states, staying)
+        routes = np.zeros(len(steps), int)
+        for m, parts in forces.parts.items():
+            own = moves == m
+            weights = np.asarray(parts)[steps[own], columns[own]]
+            for k in np.flatnonzero(~(np.isfinite(weights).all(axis=1) & weights.any(axis=1)))[:1]:
+                raise self._unexplained(dynamics, m, steps[own][k], columns[own][k])
+            routes[own] = draw_index(generator, weights)
+
+        mixings = [dynamics.pressures[r].mixing for r in self._routes.pressures]
+        self._finders = self._finders or [Infectors(each, states.shape) for each in mixings]
+        infectors = np.full(len(steps), NOBODY)
+        for r, (finder, mixing) in enumerate(zip(self._finders, mixings, strict=True)):
+            if (own := routes == r).any():
+                sent = np.asarray(forces.sent[r]).T
+                senders = finder.draw(generator, mixing, sent, steps[own], columns[own])
+                infectors[own] = grid.individuals(steps[own], senders)
+
+        # Someone who comes infected brings a case with them.
+        is_new = np.vstack([np.ones_like(states[0], bool), ~staying])
+        rows, places = np.nonzero(np.isin(states, self._routes.infected) & is_new)
+        came = self._other["initial"] + (rows > 0)
+        rows, routes = np.append(steps + 1, rows), np.append(routes, came)
+        infected = grid.individuals(rows, np.append(columns, places))
+        infectors = np.append(infectors, np.full(len(came), NOBODY))
+        return Infections(rows, routes, infected, infectors, self._unspent(states, rows, infected))
+
+    def _whole_steps(
+        self, dynamics: RateDynamics, states: History, staying: np.ndarray
+    ) -> tuple[Events, Events, Events]:
+        """The step, column and transition of each infection, where a step holds one move."""
+        between = np.full((len(self._states),) * 2, -1)
+        for m, move in enumerate(dynamics.transitions):
+            if self._routes.infections[m] is not None:
+                between[move.source, move.target] = m
+        steps, columns = np.nonzero((states[:-1] != states[1:]) & staying)
+        moves = between[states[steps, columns], states[steps + 1, columns]]
+        return steps[moves >= 0], columns[moves >= 0], moves[moves >= 0]
+
+    def _within_steps(
+        self,
+        generator: np.random.Generator,
+        dynamics: RateDynamics,
+        forces: Forces,
+        hidden: History,
+        staying: np.ndarray,
+    ) -> tuple[Events, Events, Events]:
+        """The same where it holds any number, so that its ends do not tell what happened."""
+        arrows = jumps(dynamics.declared_of, dynamics.transitions)
+        steps, columns = np.nonzero(staying)
+        lengths = np.broadcast_to(dynamics.dt, len(staying)).astype(float)[steps]
+        rates = [np.asarray(each)[staying] * lengths for each in forces.rates]
+        hazards = np.stack([arrow.speed * rates[arrow.number] for arrow in arrows])
+        for j, k in np.argwhere(~np.isfinite(hazards))[:1]:
+            raise self._unexplained(dynamics, arrows[j].number, steps[k], columns[k])
+        cells, made = draw_jumps(
+            generator, arrows, hazards, hidden[:-1][staying], hidden[1:][staying]
+        )
+        for k in cells[made < 0][:1]:
+            raise ValueError(
+                f"A drawn path makes a move from row {steps[k]} that its rates rule out, for "
+                f"individual {self._grid.individuals(steps[k], columns[k])}. Run infer again."
+            )
+        # A stage passed is no infection until it is the last.
+        is_infection = np.array(
+            [
+                self._routes.infections[arrow.number] is not None
+                and arrow.target == dynamics.transitions[arrow.number].target
+                for arrow in arrows
+            ]
+        )
+        cells, made = cells[is_infection[made]], made[is_infection[made]]
+        return steps[cells], columns[cells], np.array([arrow.number for arrow in arrows])[made]
+
+    def _unspent(self, states: History, rows: Events, infected: Events) -> np.ndarray:
+        last = len(states) - 1
+        columns = np.flatnonzero(np.isin(states[last], self._routes.spreading))
+        by_individual, latest = np.zeros(self._grid.size), np.zeros(self._grid.size, int)
+        by_individual[self._grid.individuals(last, columns)] = 1.0
+        np.maximum.at(latest, infected, rows)
+        return by_individual[infected] * (rows == latest[infected])
+
+    def _unexplained(self, dynamics: RateDynamics, m: int, step: int, column: int) -> ValueError:
+        move = dynamics.transitions[m]
+        return ValueError(
+            f"The rate of {self._states[move.source]} -> {self._states[move.target]} is not a "
+            f"positive number for individual {self._grid.individuals(step, column)} at row {step}, "
+            "as it stands or with some pressures set to 0, so the infection there has no route. "
+            "Write the rate so that it is finite for any pressures from 0 up, for example with "
+            "jnp.where(p > 0, ..., 0)."
+        )
