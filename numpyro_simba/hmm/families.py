@@ -1,7 +1,7 @@
 """One state's distribution of observations, made safe to evaluate in every cell."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -13,6 +13,7 @@ from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
 
 from numpyro_simba._tracing.partials import cell_by_cell
 from numpyro_simba._tracing.records import evolve, owned
+from numpyro_simba.hmm.degenerate import certainty
 from numpyro_simba.hmm.own_family import OwnFamily, as_counts_if_needed, is_users_own
 
 Grid = Float[Array, "times individuals"]
@@ -22,13 +23,12 @@ Family: TypeAlias = dist.Distribution | OwnFamily
 CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 TABULAR = dist.BernoulliProbs, dist.BernoulliLogits, *CATEGORICAL
 CENSORED = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
+_BINOMIAL = dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial
 
 
 def family_of(distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
-    while isinstance(distribution, dist.ExpandedDistribution):
-        distribution = distribution.base_dist
-    # Levy loses its support when it is rebuilt from its leaves.
-    if is_users_own(distribution) or isinstance(distribution, dist.Levy):
+    distribution = _unexpanded(distribution)
+    if is_users_own(distribution) or not all(map(_keeps_support, _members(distribution))):
         return OwnFamily.of(distribution, grid, is_valid(distribution))
     return jax.tree.map(owned, distribution)
 
@@ -48,7 +48,8 @@ def is_valid(family: Family) -> Cells:
     for name, constraint in family.arg_constraints.items():
         value = vars(family).get(name)
         if value is not None and not dist.constraints.is_dependent(constraint):
-            meets = constraint(value) | (value == 0 if constraint.event_dim == 0 else False)
+            at_edge = jnp.isinf(value) if name == "logits" else value == 0
+            meets = constraint(value) | (at_edge if constraint.event_dim == 0 else False)
             # A user's vector of coefficients is no parameter of any one cell.
             valid &= meets if jnp.ndim(meets) <= len(family.batch_shape) else jnp.all(meets)
     return valid
@@ -107,14 +108,17 @@ def log_prob(family: Family, values: Grid, at_atoms: Cells) -> Grid:
 
     It is -inf where a value is missing or unsupported.
     """
-    if isinstance(family, dist.MixtureGeneral):
-        return _mixture(family, values, at_atoms)
+    if (logs := _weighted_parts(family, values, at_atoms)) is not None:
+        is_zero = (logs == -jnp.inf).all(axis=0)
+        total = jax.nn.logsumexp(jnp.where(is_zero, 0.0, logs), axis=0)
+        return jnp.where(is_zero, -jnp.inf, total)
     read = family.support(values) & ~jnp.isnan(values)
     if at_atoms is not False and has_density(family):
         read &= ~at_atoms | _is_mass(family, values)
-    if isinstance(family, dist.BinomialProbs | dist.BinomialLogits):
-        return _binomial(family, values, read)
-    return jnp.where(read, _evaluated(family, values, read), -jnp.inf)
+    logs = _evaluated(family, values, read)
+    if (certain := certainty(family)) is not None:
+        logs = jnp.where(certain[0], jnp.where(values == certain[1], 0.0, -jnp.inf), logs)
+    return jnp.where(read, logs, -jnp.inf)
 
 
 def sample(family: Family, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Grid:
@@ -126,6 +130,8 @@ def sample(family: Family, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Gri
         draws = jax.random.randint(rng_key, shape, low, high + 1)
     else:
         draws = _with_integer_counts(family).expand(shape).sample(rng_key)
+    if (certain := certainty(family)) is not None:
+        draws = jnp.where(certain[0], certain[1], draws)
     return jnp.where(is_valid(family) & ~jnp.isnan(draws), draws, jnp.inf)
 
 
@@ -134,13 +140,39 @@ def safe_log(value: Float[Array, "..."] | float) -> Float[Array, "..."]:
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
 
 
-def _with_integer_counts(node: dist.Distribution) -> dist.Distribution:
+def _unexpanded(distribution: dist.Distribution) -> dist.Distribution:
+    while isinstance(distribution, dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _children(node: dist.Distribution) -> list[Any]:
+    """Its leaves, and the distributions directly inside it."""
+    return jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
+
+
+def _members(node: Any) -> Iterator[dist.Distribution]:
+    if isinstance(node, dist.Distribution):
+        yield node
+        for child in _children(node):
+            yield from _members(child)
+
+
+def _keeps_support(distribution: dist.Distribution) -> bool:
+    """Whether its support is still there when it is rebuilt from its leaves, as `jit` does."""
+    rebuilt = jax.tree.map(lambda leaf: leaf, distribution)
+    return type(getattr(rebuilt, "support", None)) is type(distribution.support)
+
+
+def _with_integer_counts(family: dist.Distribution) -> dist.Distribution:
     """NumPyro's binomial sampler fails on a number of trials that is held as a float."""
-    if isinstance(node, dist.BinomialProbs | dist.BinomialLogits | dist.BetaBinomial):
+
+    def cast(node: Any) -> Any:
+        if not isinstance(node, _BINOMIAL):
+            return node
         return evolve(node, total_count=jnp.asarray(node.total_count).astype(int))
-    if isinstance(node, ZeroInflatedProbs | HurdleProbs):
-        return evolve(node, base_dist=_with_integer_counts(node.base_dist))
-    return node
+
+    return jax.tree.map(cast, family, is_leaf=lambda node: isinstance(node, _BINOMIAL))
 
 
 def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
@@ -168,32 +200,33 @@ def _broadcast_leaves(node: Any) -> list[bool]:
         return [False] * len(jax.tree.leaves(node))
     if not isinstance(node, dist.Distribution):
         return [True]
-    parts = jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
-    return [flag for part in parts for flag in _broadcast_leaves(part)]
+    return [flag for part in _children(node) for flag in _broadcast_leaves(part)]
 
 
-def _binomial(family: dist.Distribution, values: Grid, read: Cells) -> Grid:
-    """NumPyro clamps a probability of 0 or 1, and gives NaN for an infinite logit."""
-    if isinstance(family, dist.BinomialProbs):
-        never, always = family.probs == 0, family.probs == 1
+def _weighted_parts(
+    family: Family, values: Grid, at_atoms: Cells
+) -> Float[Array, "parts times individuals"] | None:
+    """The terms of a mixture, each by `log_prob`, so that any may be at an edge. Else None."""
+
+    def part(each: Family, values: Grid = values, at_atoms: Cells = at_atoms) -> Grid:
+        each = _unexpanded(each)
+        return log_prob(each, values, at_atoms) * spoiled(each, values)
+
+    if isinstance(family, ZeroInflatedProbs):
+        gate = jnp.where(jnp.isnan(family.gate), 0.5, family.gate)  # `spoiled` restores it
+        at_zero = jnp.where(values == 0, safe_log(gate), -jnp.inf)
+        rest = safe_log(1 - gate) + part(family.base_dist)
+        return jnp.stack(jnp.broadcast_arrays(at_zero, rest))
+    if isinstance(family, dist.MixtureGeneral):
+        logs = [part(each) for each in family.component_distributions]
+    elif isinstance(family, dist.MixtureSameFamily) and not has_density(family):
+        each = jnp.repeat(values[..., None], family.mixture_size, axis=-1)
+        logs = list(jnp.moveaxis(part(family.component_distribution, each, False), -1, 0))
     else:
-        never, always = family.logits == -jnp.inf, family.logits == jnp.inf
-    certain = jnp.where(values == jnp.where(never, 0, family.total_count), 0.0, -jnp.inf)
-    logs = jnp.where(never | always, certain, _evaluated(family, values, read))
-    return jnp.where(read, logs, -jnp.inf)
-
-
-def _mixture(family: dist.MixtureGeneral, values: Grid, at_atoms: Cells) -> Grid:
-    parts = zip(table(family.mixing_distribution), family.component_distributions, strict=True)
-    logs = jnp.stack(
-        [
-            (safe_log(share) + log_prob(each, values, at_atoms)) * spoiled(each, values)
-            for share, each in parts
-        ]
-    )
-    is_zero = (logs == -jnp.inf).all(axis=0)
-    total = jax.nn.logsumexp(jnp.where(is_zero, 0.0, logs), axis=0)
-    return jnp.where(is_zero, -jnp.inf, total) * spoiled(family.mixing_distribution, values)
+        return None
+    shares = family.mixing_distribution
+    terms = [safe_log(share) + each for share, each in zip(table(shares), logs, strict=True)]
+    return jnp.stack(terms) * spoiled(shares, values)
 
 
 def _is_mass(family: Family, values: Grid) -> Cells:

@@ -11,6 +11,7 @@ from scipy import stats
 from support.chains import blank, forward
 
 import numpyro_simba as simba
+from numpyro_simba.hmm.degenerate import finite_slopes
 from numpyro_simba.hmm.emissions import make_channel
 
 KEY = jax.random.key(0)
@@ -85,6 +86,9 @@ OTHERS = {
     "HurdlePoisson": lambda p: dist.HurdlePoisson(p, 5 * p),
     "InverseGamma": lambda p: dist.InverseGamma(3.0, p),
     "Levy": lambda p: dist.Levy(1.0, p),
+    "Levy, mixed": lambda p: dist.MixtureGeneral(
+        halves(p), [dist.Levy(0.0, p), dist.Exponential()], support=dist.constraints.positive
+    ),
     "LogUniform": lambda p: dist.LogUniform(p, 3.0),
     "MixtureGeneral": lambda p: dist.Mixture(halves(p), [dist.Normal(p), dist.Laplace(2.0)]),
     "MixtureSameFamily": lambda p: dist.Mixture(halves(p), dist.Poisson(p * jnp.array([1, 9]))),
@@ -163,6 +167,48 @@ def test_a_parameter_at_its_edge_or_unknown_where_nobody_looked(name):
         return jax.jit(lambda p: (f(p), jax.grad(f)(p), jax.hessian(f)(p)))(0.4)
 
     assert_allclose(derivatives(ours), derivatives(theirs), rtol=1e-3, atol=1e-4)
+
+
+NO_MEAN = {
+    "NegativeBinomial2": dist.NegativeBinomial2,
+    "ZeroInflated": lambda m, k: dist.ZeroInflatedNegativeBinomial2(m, k, gate=k / 3),
+    "NegativeBinomialProbs": lambda m, k: dist.NegativeBinomialProbs(k, m / (m + k)),
+    "NegativeBinomialLogits": lambda m, k: dist.NegativeBinomialLogits(k, jnp.log(m) - k),
+    "GammaPoisson": lambda m, k: dist.GammaPoisson(m * k, k),
+    "BetaBinomial": lambda m, k: dist.BetaBinomial(m * k, k, 4),
+    "BetaNegativeBinomial": lambda m, k: dist.BetaNegativeBinomial(m * k, 4 + k, 3.0),
+    "GeometricLogits": lambda m, k: dist.GeometricLogits(k - jnp.log(m)),
+    "Mixture": lambda m, k: dist.Mixture(
+        halves(k), dist.NegativeBinomial2(m[..., None] * np.array([1, 3]), k)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x != "NegativeBinomial2")) for x in NO_MEAN],
+)
+def test_counts_with_a_mean_of_zero_and_a_fitted_dispersion(name):
+    y, means = jnp.array([[0.0, 2.0], [1.0, 0.0], [0.0, 1.0]]), np.array([0.0, 1.5])
+
+    def ours(k):
+        with finite_slopes(), numpyro.validation_enabled(False):
+            emission = channel(NO_MEAN[name](means, k), y.shape)
+        draws = emission.sample(KEY, jnp.zeros(y.shape, int))
+        return jnp.exp(emission.log_likelihood(0, y)).sum(), draws
+
+    def theirs(k):
+        return jnp.exp(NO_MEAN[name](means[1], k).log_prob(y[:, 1])).sum() + 2
+
+    (value, draws), slope = jax.jit(jax.value_and_grad(ours, has_aux=True))(0.4)
+    assert_allclose([value, slope], jax.jit(jax.value_and_grad(theirs))(0.4), rtol=1e-3, atol=1e-5)
+    assert not draws[:, 0].any()
+
+
+def test_binomials_inside_a_mixture_can_be_simulated_with_a_float_count():
+    parts = [dist.Binomial(6.0, 0.5), dist.Poisson(1.0)]
+    family = dist.MixtureGeneral(halves(0.5), parts, support=dist.constraints.nonnegative_integer)
+    assert_allclose(channel(family).sample(KEY, jnp.zeros(GRID, int)).mean(), 2, atol=0.15)
 
 
 def chain(emission, shape):
