@@ -1,6 +1,7 @@
 """The panel's time axis, and the place of each time on it."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -36,8 +37,12 @@ def build_grid(
     end: Moment | None,
     date_order: str | None,
     max_times: int,
+    followed: Sequence[pd.Index] = (),
 ) -> Grid:
-    """Place `times`, one for each distinct cell of `column`."""
+    """Place `times`, one for each distinct cell of `column`.
+
+    Without `end`, the grid also reaches the last of the times to which people were `followed`.
+    """
     if times.isna().all():
         if start is None or end is None:
             raise ValueError(
@@ -48,7 +53,8 @@ def build_grid(
             times = pd.Index(np.full(len(times), np.nan))
     dated = isinstance(times, pd.DatetimeIndex)
     first = times.min() if start is None else _bound("start", start, dated, date_order)
-    last = times.max() if end is None else _bound("end", end, dated, date_order)
+    alike = [each for each in followed if isinstance(each, pd.DatetimeIndex) == dated]
+    last = times.append(alike).max() if end is None else _bound("end", end, dated, date_order)
     if start is not None and end is not None and first > last:
         raise ValueError(f"start={start!r} is after end={end!r}. Swap them.")
     length = None if step is None else _step_length(step, dated)

@@ -15,7 +15,7 @@ class Panel:
         observations: Shape (T, N), or (T, N, C) for several value columns. NaN is "not tested".
         individuals: The N ids.
         times: The T numbers or dates, increasing.
-        channels: The names of the value columns; for a line list, the event's state.
+        channels: The names of the value columns; for a line list, first the events' states.
         dt: The T - 1 step lengths: days for dates, otherwise the unit of the time column.
         covariates: One row per individual, indexed by `individuals`.
         varying: The covariates that change over time, each of shape (T, N).
@@ -32,8 +32,8 @@ class Panel:
     varying: dict[str, np.ndarray] = field(default_factory=dict)
     present: NDArray[np.bool_] | None = None
     groups: np.ndarray | None = None
-    # What a cell holds when the table has no row for it: "not reported" for a line list.
-    _blank: float = np.nan
+    # What each channel holds where the table has no row: "not reported" for a line list's events.
+    _blank: tuple[float, ...] = (np.nan,)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,21 +7,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.cells import place_events, place_results
+from numpyro_simba.data.cells import Repeats, check_repeats, place_results
 from numpyro_simba.data.covariates import add_constant_columns, covariate_frame, roster_covariates
+from numpyro_simba.data.follow_up import censor, read_follow_up
 from numpyro_simba.data.grid import Grid, Moment, Step, build_grid
 from numpyro_simba.data.individuals import build_population
 from numpyro_simba.data.kinds import Conventions
 from numpyro_simba.data.laboratory import Censored, check_censored
+from numpyro_simba.data.line_list import Event, place_events
 from numpyro_simba.data.options import DateOrder, Names, as_names, check_options, check_size
 from numpyro_simba.data.panel import Panel
+from numpyro_simba.data.records import Layout
 from numpyro_simba.data.sources import Source, load_tables
 from numpyro_simba.data.spans import Axis, read_spans
 from numpyro_simba.data.table import Column, Table
 from numpyro_simba.data.times import parse_times
-from numpyro_simba.data.values import UNREPORTED, check_states, parse_channels, state_index
+from numpyro_simba.data.values import UNREPORTED, check_states, parse_channels
 from numpyro_simba.data.varying import carry_forward
-from numpyro_simba.data.wide import Wide, check_wide, lengthen
+from numpyro_simba.data.wide import Wide
 
 
 def read_panel(
@@ -30,7 +33,9 @@ def read_panel(
     individual: Names,
     time: str,
     value: Names | None = None,
-    event: str | None = None,
+    event: Event | None = None,
+    until: str | None = None,
+    repeats: Repeats | None = None,
     wide: Wide = False,
     individuals: Source | None = None,
     varying: Names | None = None,
@@ -55,8 +60,14 @@ def read_panel(
         individual: The column of ids, in both tables, or several that together make an id.
         time: The column of numbers or dates.
         value: The column of results, or one for each channel.
-        event: In place of `value`, for a line list: the state reported at each row's time.
-            Every other cell is -1, "not reported". Needs `states` and `step`.
+        event: In place of `value`, for a line list: the state reported at each row's time, or
+            `{column: state}` for several columns of times; `time` then only names the axis. Every
+            other cell is -1, "not reported". Needs `states` and `step`. A column that dates a
+            test result maps to `{channel: result}`, as in `{"first_positive": {"pcr": 1}}`.
+        until: For a line list, the column of times at which follow-up ended, in either table.
+            An individual's later rows are NaN. An empty cell means followed to the end.
+        repeats: What several results in one step become: "any" (positive if any is), "all",
+            "last" or "mean"; or one of these for each column. Without it they must agree.
         wide: For a table with a row for each individual and a column for each visit: True to find
             those columns by their headers, or a list of them, or a mapping from each to its time.
             `time` and `value` then name the panel's axes, or the stems of headers such as pcr_1.
@@ -86,31 +97,30 @@ def read_panel(
             its rows; and for an option that does not fit the table.
     """
     ids = as_names("individual", individual)
-    channels = _value_columns(value, event, step, codes)
     changing = as_names("varying", varying, may_be_empty=True)
     state_names = check_states(states)
-    rules = check_censored(censored)
+    layout = Layout.of(time, value, wide, event, state_names)
+    events, channels = layout.events, layout.channels
+    _check_line_list(layout, step, until, codes=codes, censored=censored, repeats=repeats)
+    limits, rules = check_censored(censored), check_repeats(repeats, channels)
     check_options(date_order, decimal, max_times=max_times, max_cells=max_cells)
-    if event is not None and (wide is not False or censored is not None):
-        raise ValueError(f"event={event!r} reads a line list. Leave out wide= and censored=.")
 
-    wanted = (*ids, *((time, *channels) if wide is False else check_wide(wide)))
+    wanted = (*ids, *layout.columns)
     table, roster = load_tables(source, individuals, wanted, ids, encoding, sheet, max_cells)
-    used = table.locate_each(wanted)
+    table.locate_each(wanted)
     population = build_population(table, roster, ids)
     from_roster = [name for name in changing if roster and roster.has(name) and not table.has(name)]
     from_table = [name for name in changing if name not in from_roster]
-    long, tested = table, population
-    if wide is False:
-        used |= {table.locate(name) for name in from_table}
-    else:
-        taken = table.locate_each(ids)
-        long, rows, melted = lengthen(table, wide, taken, time, channels, from_table)
-        used, tested = used | melted, replace(population, owners=population.owners[rows])
+    records = layout.records(table, ids, from_table)
+    long, used = records.table, records.used
+    tested = replace(population, owners=population.owners[records.rows])
 
     time_column = long.column(time)
     times = parse_times(time_column, date_order, decimal, (start, end))
     row_times = times.values.to_numpy()[time_column.codes]
+    ends = []
+    if until is not None:
+        ends = read_follow_up(until, table, roster, population, times, date_order, decimal)
     grid = build_grid(
         time_column,
         times.values,
@@ -119,22 +129,33 @@ def read_panel(
         end=times.bounds[1],
         date_order=times.order,
         max_times=max_times,
+        followed=[each.times.values for each in ends],
     )
     shape = len(grid.times), len(population.labels)
-    check_size(*shape, max(len(channels), 1) + len(changing), max_cells)
+    reports = [events.report_channel] if events and events.states else []
+    check_size(*shape, len(reports) + len(channels) + len(changing), max_cells)
 
-    if event is not None:
-        state = state_index(event, state_names, "event")
-        observations = place_events(time_column, state, row_times, grid, tested)
-    else:
+    layers = []
+    if events and reports:
+        layers.append(
+            place_events(table, events, state_names, row_times, grid.slots, grid.times, population)
+        )
+    if channels:
         columns = {channel: long.column(channel) for channel in channels}
-        values = parse_channels(columns, codes, state_names, decimal, rules)
+        averaged = [channel for channel, rule in rules.items() if rule == "mean"]
+        values = parse_channels(
+            columns, codes, () if reports else state_names, decimal, limits, averaged
+        )
         _check_timed(time_column, grid, values, ids_are_checked=bool(roster) or long is not table)
-        layers = [
-            place_results(column, column_values, row_times, grid, tested)
-            for column, column_values in zip(columns.values(), values, strict=True)
+        layers += [
+            place_results(column, column_values, row_times, grid, tested, rules.get(channel))
+            for (channel, column), column_values in zip(columns.items(), values, strict=True)
         ]
-        observations = layers[0] if len(layers) == 1 else np.stack(layers, axis=-1)
+    blank = (UNREPORTED,) * len(reports) + (np.nan,) * len(channels)
+    for layer, nothing in zip(layers, blank, strict=True):
+        for each in ends:
+            reported = ~np.isnan(layer) & (layer != nothing)
+            censor(layer, reported, each, Axis(grid.times), population.labels)
 
     # The order that one table's dates show says nothing about the other's.
     given, shown = Conventions(date_order, decimal), Conventions(times.order, decimal)
@@ -159,14 +180,14 @@ def read_panel(
             f"{table.origin} holds numbers. Leave it out, or format the column as dates."
         )
     return Panel(
-        observations=observations,
+        observations=layers[0] if len(layers) == 1 else np.stack(layers, axis=-1),
         individuals=population.labels,
         times=grid.times.rename(time),
-        channels=channels if event is None else (event,),
+        channels=(*reports, *channels),
         dt=grid.dt,
         covariates=covariate_frame(covariates, population.labels),
         varying={name: over_time[name] for name in changing},
-        _blank=np.nan if event is None else UNREPORTED,
+        _blank=blank,
     )
 
 
@@ -191,28 +212,27 @@ def _listed_over_time(
     }
 
 
-def _value_columns(
-    value: Names | None, event: str | None, step: Step | None, codes: Mapping | None
-) -> tuple[str, ...]:
-    if event is not None:
-        if value is not None or codes is not None:
+def _check_line_list(
+    layout: Layout, step: Step | None, until: str | None, **for_results: object
+) -> None:
+    if layout.events is None:
+        if until is not None:
             raise ValueError(
-                f"event={event!r} reads a line list, which has no column of results. "
-                "Leave out event=, or value= and codes=."
+                f"until={until!r} ends the follow-up in a line list, so it needs event=. Times "
+                "with no test are NaN already. For those who leave, use read_stays."
             )
-        if step is None:
-            raise ValueError(
-                f"event={event!r} needs step=, such as step=1, because the times with no report "
-                "carry information too."
-            )
-        return ()
-    channels = as_names("value", value, may_be_empty=True)
-    if not channels:
+        return
+    if step is None:
         raise ValueError(
-            f"value={value!r} names no column. Pass the column of results, or event= for a line "
-            "list."
+            "event= needs step=, such as step=1, because the times with no report carry "
+            "information too."
         )
-    return channels
+    for name, option in for_results.items():
+        if option is not None and not layout.channels:
+            raise ValueError(
+                f"event= reads a line list, which has no column of results for {name}={option!r}. "
+                f"Leave out event= or {name}=."
+            )
 
 
 def _check_timed(

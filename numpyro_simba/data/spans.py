@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba.data.kinds import Conventions
-from numpyro_simba.data.table import Table, warn
-from numpyro_simba.data.times import DAY, parse_times
+from numpyro_simba.data.table import Column, Table, warn
+from numpyro_simba.data.times import DAY, Times, parse_times
 
 # Far below any step, and far above the rounding of a time.
 _NUDGE = 1e-9
@@ -35,6 +35,24 @@ class Axis:
         if self.dated:
             return np.asarray((times - self.labels[0].normalize()) / DAY, dtype=float)
         return times.to_numpy(float)
+
+    def moments(self, column: Column, times: Times) -> np.ndarray:
+        """The time of each distinct cell of another column, NaN where it is empty."""
+        if times.values.isna().all():
+            return np.full(len(times.values), np.nan)
+        if isinstance(times.values, pd.DatetimeIndex) != self.dated:
+            own, other = ("numbers", "dates") if self.dated else ("dates", "numbers")
+            raise ValueError(
+                f"Column {column.name!r} of {column.table.origin} holds {own}, but the panel's "
+                f"times are {other}. Write both alike (a spreadsheet must show dates as dates), "
+                "and read both with the same date_order."
+            )
+        return self.measure(times.values)
+
+    def last_moments(self, column: Column, times: Times) -> np.ndarray:
+        """As `moments`, but a date stands for the end of its day."""
+        moments = self.moments(column, times)
+        return moments + (1 - INSTANT) * (self.dated & (moments % 1 == 0))
 
     def nearest(self, moments: np.ndarray) -> np.ndarray:
         """The row that a test at each moment would have, and T past the last row."""
@@ -89,16 +107,7 @@ def read_spans(
     frame = pd.concat(parts).to_frame(" / ".join(map(str, names)))
     column = replace(table, frame=frame).column_at(0)
     times = parse_times(column, conventions.date_order, conventions.decimal)
-    row_moments = np.full(len(frame), np.nan)
-    if times.values.notna().any():
-        if isinstance(times.values, pd.DatetimeIndex) != axis.dated:
-            own, other = ("numbers", "dates") if axis.dated else ("dates", "numbers")
-            raise ValueError(
-                f"Column {column.name!r} of {table.origin} holds {own}, but the panel's times "
-                f"are {other}. Write both alike (a spreadsheet must show dates as dates), and "
-                "read both with the same date_order."
-            )
-        row_moments = axis.measure(times.values)[column.codes]
+    row_moments = axis.moments(column, times)[column.codes]
     starts, ends = row_moments.reshape(len(names), -1)[[0, -1]]
     if (untimed := np.flatnonzero(np.isnan(starts))).size and not may_be_untimed:
         raise ValueError(

@@ -182,7 +182,7 @@ def _check_results(
     table: Table,
     owners: np.ndarray,
 ) -> None:
-    results = ~np.isnan(observations) & (observations != panel._blank)
+    results = ~np.isnan(observations) & (observations != np.array(panel._blank))
     strays = np.argwhere(results.reshape(*present.shape, -1).any(axis=-1) & ~present)
     if len(strays):
         row, owner = strays[0]

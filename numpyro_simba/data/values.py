@@ -1,7 +1,7 @@
 """Test results and state names, as numbers."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +30,7 @@ def check_states(states: Sequence[str] | None) -> tuple[str, ...]:
     return tuple(states)
 
 
-def state_index(name: str, states: tuple[str, ...], argument: str) -> float:
+def state_index(name: object, states: tuple[str, ...], argument: str) -> float:
     if name not in states:
         raise ValueError(
             f"{argument} names the state {name!r}, which is not in states={states or None}. "
@@ -45,6 +45,7 @@ def parse_channels(
     states: tuple[str, ...],
     decimal: str | None,
     censored: tuple[Rule, Rule] | None,
+    averaged: Collection[str],
 ) -> list[np.ndarray]:
     """For each value column, the value in each row."""
     own_codes = _codes_by_channel(codes, list(columns))
@@ -56,6 +57,11 @@ def parse_channels(
     }
     # A column of states may stand beside columns of test results.
     everywhere = not any(holds_states.values())
+    for channel in averaged:
+        if states and (everywhere or holds_states[channel]):
+            raise ValueError(
+                f"Column {channel!r} holds states, which have no mean. Use repeats='last'."
+            )
     return [
         _parse(
             column,
