@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from numpyro_simba._tracing.staging import Staged, inputs_read
-from numpyro_simba._tracing.subsets import called_by, is_elementwise
+from numpyro_simba._tracing.staging import Staged, inputs_read, split
+from numpyro_simba._tracing.subsets import acts_on_each, called_by, is_elementwise
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
 _LINEAR = frozenset(["add", "add_any", "neg", "sub"])
@@ -28,6 +28,20 @@ def is_affine(function: Staged, num_inputs: int) -> bool:
     degrees = [_CONSTANT] * (len(jaxpr.invars) - num_inputs) + [_AFFINE] * num_inputs
     results = _run(jaxpr, list(map(_Value, degrees)))
     return is_elementwise(function, num_inputs) and all(x.degree <= _AFFINE for x in results)
+
+
+def is_separable(function: Staged, num_inputs: int) -> bool:
+    """Whether result[n] reads no input but inputs[k][n]. Unlike `is_elementwise`, relu counts."""
+    return _is_separable(split(function.program.jaxpr, num_inputs)[1])
+
+
+def _is_separable(jaxpr: Any) -> bool:
+    def accepts(equation: Any) -> bool:
+        if equation.primitive.name in ("jit", "custom_jvp_call"):
+            return all(map(_is_separable, jaxprs_in_params(equation.params)))
+        return acts_on_each(equation)
+
+    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(accepts, jaxpr.eqns))
 
 
 def reads_row(function: Staged) -> bool:

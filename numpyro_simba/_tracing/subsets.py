@@ -132,10 +132,10 @@ def run_elementwise(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def acts_elementwise(jaxpr: Any) -> bool:
-    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(_acts_on_each, jaxpr.eqns))
+    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(acts_on_each, jaxpr.eqns))
 
 
-def _acts_on_each(equation: Any) -> bool:
+def acts_on_each(equation: Any) -> bool:
     if (body := called_by(equation)) is not None:
         return acts_elementwise(body)
     if equation.primitive.name == "broadcast_in_dim":
@@ -162,7 +162,7 @@ def _run_selected(subset: Subset, jaxpr: Any, inputs: Sequence[Any]) -> list[Any
     def rule(equation: Any, operands: Sequence[Any]) -> list[Any]:
         wholes = apply(equation, operands)
         is_new = len(wholes) == 1 and all(wholes[0] is not each for each in operands)
-        if is_new and wholes[0].ndim == 1 and _acts_on_each(equation):
+        if is_new and wholes[0].ndim == 1 and acts_on_each(equation):
             later = functools.cache(lambda: _at_any_size(equation, [*map(part, operands)])[0])
             parts[id(wholes[0])] = wholes[0], later
         return wholes

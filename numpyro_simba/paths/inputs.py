@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import evolve, record, static
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Pressure
 from numpyro_simba.paths.laws import law_of
 from numpyro_simba.paths.population import Population
@@ -47,8 +48,20 @@ class Input(NamedTuple):
         return sending, jnp.where(sending, over_steps(pressure.weight_at, self.num_times), 0.0)
 
     def of(self, sending: Series) -> Series:
+        """As `Pressure.value` rounds it: a common weight multiplies the count of the senders."""
+        return self.scale * self.total(sending)
+
+    @property
+    def scale(self) -> Series | float:
+        if (pressure := self.pressure) is None or not pressure.has_common_weight:
+            return 1.0
+        return over_steps(pressure.common_weight, self.num_times)
+
+    def total(self, sending: Series) -> Series:
         if (pressure := self.pressure) is None:
             return sending
+        if pressure.has_common_weight:
+            pressure = evolve(pressure, weight=np.ones((1, 1)))
         sent = over_steps(pressure.weight_at, self.num_times) * sending
         if self.cells is None:
             total = over_steps(lambda t, x: pressure.mixing_at(t).total(x), self.num_times, sent)
@@ -72,3 +85,9 @@ def law_under(population: Population, values: list[Series]) -> Law:
     if isinstance(dynamics, KernelDynamics):
         return over_steps(lambda t, x: dynamics.law(t, tuple(x), True), num_times, values)
     return law_of(dynamics, num_times, values, jnp.arange(size))
+
+
+def law_from_scratch(population: Population, cells: Sequence[Cells | None], codes: Codes) -> Law:
+    """Everyone's law under the pressures of these paths."""
+    inputs = inputs_of(population, cells)
+    return law_under(population, [each.of(each.sending(codes)) for each in inputs])

@@ -33,6 +33,7 @@ from numpyro_simba.paths.steps import (
     roles_of,
     starts_in,
 )
+from numpyro_simba.paths.tallies import Tallies
 
 # Enough work for one operation to outweigh its overhead, in (individual, neighbour) pairs.
 _PAIRS_AT_ONCE = 512
@@ -40,27 +41,36 @@ _PAIRS_AT_ONCE = 512
 
 @record
 class Neighbourhoods:
-    """A `Sweeper`. `chunk` individuals of one colour are redrawn at once."""
+    """A `Sweeper`. `chunk` individuals of one colour are redrawn at once.
+
+    Attributes:
+        counted: See `Tallies`. None for affine rates, to which a rounding residue is harmless.
+    """
 
     contacts: Slabs
     colours: Int[Any, "colours width"]
     chunk: int = static()
+    counted: tuple[int, ...] | None = static()
 
     @staticmethod
-    def of(contacts: Slabs, reached: scipy.sparse.csr_array) -> "Neighbourhoods":
+    def of(
+        contacts: Slabs, reached: scipy.sparse.csr_array, counted: tuple[int, ...] | None
+    ) -> "Neighbourhoods":
         """Row m of `reached` lists those on whom m ever acts."""
         size, colours = reached.shape[0], colour_table(reached, fewest=1)
         typical = size / len(colours)
         chunk = int(max(min(typical, _PAIRS_AT_ONCE * size / max(reached.nnz, 1)), typical / 8))
         chunk = max(1, chunk // 8 * 8 or chunk, 8 if typical >= 8 else 1)
         padded = np.pad(colours, ((0, 0), (0, -colours.shape[1] % chunk)), constant_values=size)
-        return Neighbourhoods(contacts, padded, chunk)
+        return Neighbourhoods(contacts, padded, chunk, counted)
 
     def extras(self, population: Population) -> list[Reach]:
         dynamics: Any = population.dynamics
-        return [self.contacts.reach(p.mixing, population.num_times) for p in dynamics.pressures]
+        reaches = [self.contacts.reach(p.mixing, population.num_times) for p in dynamics.pressures]
+        return reaches + [(reaches[r] > 0).astype(float) for r in self.counted or ()]
 
     def law(self, population: Population, codes: Codes) -> Law:
+        population = self._tallied(population)
         dynamics: Any = population.dynamics
         pressures = self._pressures(population, codes)
         return law_of(dynamics, population.num_times, pressures, jnp.arange(len(codes)))
@@ -76,6 +86,7 @@ class Neighbourhoods:
         tuning: Activity,
         leniency: Leniency,
     ) -> tuple[Paths, Activity, Float[Array, ""]]:
+        population = self._tallied(population)
         order_key, draw_key = jax.random.split(rng_key)
         visits = tuning.visits_for(order_key, self.colours, self.chunk)
         update = self._updater(key_words(draw_key), population, visits.is_open, leniency.floor)
@@ -88,10 +99,22 @@ class Neighbourhoods:
         )
         return moved, tuning.after(visits, new_codes != codes), jnp.ones(())
 
+    def _tallied(self, population: Population) -> Population:
+        dynamics: Any = population.dynamics
+        if self.counted is not None:
+            dynamics = Tallies(dynamics, self.counted)
+        return population._replace(dynamics=dynamics)
+
     def _pressures(self, population: Population, codes: Codes) -> list[Series]:
         sources = inputs_of(population, [None] * len(population.extras))
-        pairs = zip(sources, population.extras, strict=True)
-        return [self.contacts.pressure(source, reach, codes) for source, reach in pairs]
+        pairs = list(zip(sources, population.extras, strict=True))
+        num_sums = len(pairs) - len(self.counted or ())
+        values = [self.contacts.pressure(*pair, codes) for pair in pairs[:num_sums]]
+        everyone, zeros = jnp.arange(len(codes)), jnp.zeros(codes.shape)
+        for source, reach in pairs[num_sums:]:
+            sent = source.sent(codes)[1]
+            values.append(self.contacts.push(reach, everyone, sent, source.num_times, zeros))
+        return values
 
     def _updater(
         self, words: Array, population: Population, is_open: Tiles, floor: Any

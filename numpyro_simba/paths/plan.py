@@ -1,13 +1,13 @@
 """Choose how to sweep a factor's paths, from the structure of its mixing."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
-from scipy.sparse.csgraph import connected_components
 
-from numpyro_simba.hmm.dynamics import KernelDynamics
+from numpyro_simba._tracing.proofs import is_affine
+from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure, RateDynamics
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import (
     cells_of,
@@ -17,61 +17,78 @@ from numpyro_simba.hmm.mixing.views import (
     timed_links_of,
 )
 from numpyro_simba.likelihood.partition import pairs_within
+from numpyro_simba.paths.block_proposals import BlockProposals
 from numpyro_simba.paths.colouring import colour_table
 from numpyro_simba.paths.contacts import Contacts
 from numpyro_simba.paths.encounters import Encounters
-from numpyro_simba.paths.inputs import Cells
 from numpyro_simba.paths.laws import is_by_individual
-from numpyro_simba.paths.lots import Lots
 from numpyro_simba.paths.neighbourhoods import Neighbourhoods
 from numpyro_simba.paths.population import Population, Sweeper
-
-# Receivers and senders, after their rows if the mixing changes with time.
-Edges = tuple[np.ndarray, ...]
+from numpyro_simba.paths.structure import Edges, Structure, graph
 
 # Groups are listed pair by pair if the average individual's group is no larger than this.
 MOST_MATES = 32
-# Up to these populations, a dense matrix is listed in full and a kernel is probed one by one.
+# Up to these populations, a dense matrix is listed in full, and individuals who may all act on one
+# another in unknown ways are probed one by one.
 LARGEST_DENSE, LARGEST_PROBED = 2000, 64
-FEWEST_LOTS = 4
+FEWEST_BLOCKS = 4
 # Beside mixing that changes, up to so many other contacts are listed row by row as well.
 MOST_ENCOUNTERS = 2**24
+# A block proposal costs the whole population. It is preferred to tallies up to so many colours.
+MOST_COLOURS = 16
 
 
 def plan_sweeps(population: Population) -> Sweeper:
-    dynamics, (num_states, size) = population.dynamics, population.initial.shape
-    together, grid = np.zeros(size, np.int32), (population.num_times, size)
-    if isinstance(dynamics, KernelDynamics):
-        none = (None,) * num_states
-        if size > LARGEST_PROBED:
-            return _lots(_graph([], size), none, together, (False,) * num_states)
+    """Gibbs where updating the pressures is provably harmless, and otherwise block proposals."""
+    dynamics, structure = population.dynamics, Structure.of(population)
+    size, unlisted = structure.size, [None] * len(structure.cells)
+    if not structure.is_separable and size <= LARGEST_PROBED:
         alone, owners = np.arange(size, dtype=np.int32)[:, None], np.zeros((size, size), np.int32)
-        return Lots(alone, owners, none, together, 1, (True,) * num_states)
-    mixings = [pressure.mixing for pressure in dynamics.pressures]
-    edges = [_listed_edges(mixing, grid) for mixing in mixings]
-    listed = [each[-2:] for each in edges if each is not None]
-    is_timed = any(rows_of(mixing) is not None for mixing in mixings)
-    if len(listed) == len(edges) and not is_timed:
-        return _neighbourhoods(_graph(listed, size))
-    if is_timed and is_by_individual(dynamics) and (timed := _at_rows(edges, grid)) is not None:
+        every = (True,) * len(unlisted)
+        return BlockProposals(alone, owners, structure.cells, structure.parts, every, False)
+    if isinstance(dynamics, KernelDynamics):
+        return _block_proposals(structure, unlisted, is_linear=False)
+    grid = population.num_times, size
+    edges = [_listed_edges(pressure.mixing, grid) for pressure in dynamics.pressures]
+    is_linear = all(is_affine(move.function, len(move.reads)) for move in dynamics.transitions)
+    if not is_linear and None not in edges and _fewest_colours(edges, size) <= MOST_COLOURS:
+        return _block_proposals(structure, edges, is_linear)
+    if is_by_individual(dynamics):
+        pairs = enumerate(dynamics.pressures)
+        counted = None if is_linear else tuple(r for r, p in pairs if not _is_whole(p, size))
+        if (gibbs := _gibbs(dynamics, edges, grid, counted)) is not None:
+            return gibbs
+    elif _fewest_colours(edges, size) > LARGEST_PROBED:
+        return _block_proposals(structure, unlisted, is_linear)
+    return _block_proposals(structure, edges, is_linear)
+
+
+def _gibbs(
+    dynamics: RateDynamics,
+    edges: list[Edges | None],
+    grid: tuple[int, int],
+    counted: tuple[int, ...] | None,
+) -> Neighbourhoods | None:
+    """None if there are too many contacts to list."""
+    size, mixings = grid[1], [pressure.mixing for pressure in dynamics.pressures]
+    if any(rows_of(mixing) is not None for mixing in mixings):
+        if (timed := _at_rows(edges, grid)) is None:
+            return None
         rows, receivers, senders = timed
         encounters = Encounters.of(rows, receivers, senders, grid)
-        return Neighbourhoods.of(encounters, _graph([(receivers, senders)], size))
-    groups = [cells_of(mixing, size) for mixing in mixings]
-    wide = [cells for cells, each in zip(groups, edges, strict=True) if each is None]
-    if any(cells is None for cells in wide):
-        if size <= LARGEST_DENSE and not is_timed:
-            return _neighbourhoods(_graph([pairs_within(together)], size))
-        parts = together
-    else:
-        chains = [_chain(cells) for cells in wide if cells is not None]
-        parts = connected_components(_graph(listed + chains, size), directed=False)[1]
-    grouped = tuple(None if each is None else Cells(each, int(each.max()) + 1) for each in groups)
-    return _lots(_graph(listed, size), grouped, parts, tuple(each is not None for each in edges))
+        return Neighbourhoods.of(encounters, graph([(receivers, senders)], size), counted)
+    wide = [mixing for mixing, each in zip(mixings, edges, strict=True) if each is None]
+    if wide and (size > LARGEST_DENSE or all(cells_of(each, size) is not None for each in wide)):
+        return None
+    reached = _listed([pairs_within(np.zeros(size, np.int32))] if wide else edges, size)
+    return Neighbourhoods.of(Contacts.of(reached), reached, counted)
 
 
-def _neighbourhoods(reached: scipy.sparse.csr_array) -> Neighbourhoods:
-    return Neighbourhoods.of(Contacts.of(reached), reached)
+def _is_whole(pressure: Pressure, size: int) -> bool:
+    """Whether the pressure is a common weight times a count."""
+    mixing = pressure.mixing
+    is_grouped = timed_cells_of(mixing) is not None or cells_of(mixing, size) is not None
+    return pressure.has_common_weight and is_grouped
 
 
 def _listed_edges(mixing: Matrix, grid: tuple[int, int]) -> Edges | None:
@@ -103,29 +120,26 @@ def _at_rows(edges: list[Edges | None], grid: tuple[int, int]) -> Any:
     return np.concatenate(found, axis=1)
 
 
-def _chain(cells: Int[np.ndarray, " individuals"]) -> Edges:
-    """Just enough pairs to connect each cell."""
-    _, first, inverse = np.unique(cells, return_index=True, return_inverse=True)
-    return np.arange(len(cells)), first[inverse]
+def _listed(edges: Sequence[Edges | None], size: int) -> scipy.sparse.csr_array:
+    return graph([each[-2:] for each in edges if each is not None], size)
 
 
-def _graph(pairs: list[Edges], size: int) -> scipy.sparse.csr_array:
-    """Row m lists those on whom m acts."""
-    receivers, senders = np.concatenate([np.empty((2, 0), int), *pairs], axis=1)
-    real = receivers != senders
-    entries = np.ones(real.sum(), bool), (senders[real], receivers[real])
-    return scipy.sparse.csr_array(entries, shape=(size, size))
+def _fewest_colours(edges: Sequence[Edges | None], size: int) -> int:
+    """An individual and all who reach them need a colour each."""
+    return int(np.bincount(_listed(edges, size).indices, minlength=1).max()) + 1
 
 
-def _lots(
-    reached: scipy.sparse.csr_array,
-    cells: tuple[Cells | None, ...],
-    parts: np.ndarray,
-    is_listed: tuple[bool, ...],
-) -> Lots:
-    size, colours = len(parts), colour_table(reached, FEWEST_LOTS)
+def _block_proposals(
+    structure: Structure, edges: Sequence[Edges | None], is_linear: bool
+) -> BlockProposals:
+    size, is_listed = structure.size, tuple(each is not None for each in edges)
+    is_exact, reached = structure.is_separable and all(is_listed), _listed(edges, size)
+    colours = colour_table(reached, 1 if is_exact else FEWEST_BLOCKS)
     owners = np.full((len(colours), size), colours.shape[1], np.int32)
     for members, owner in zip(colours, owners, strict=True):
         places, receivers = reached[members[members < size]].nonzero()
         owner[receivers] = places
-    return Lots(colours, owners, cells, parts.astype(np.int32), int(parts.max()) + 1, is_listed)
+    is_defensive = not (is_exact or is_linear)
+    return BlockProposals(
+        colours, owners, structure.cells, structure.parts, is_listed, is_defensive
+    )

@@ -11,7 +11,7 @@ from support.tiny import tiny
 
 import numpyro_simba as simba
 from numpyro_simba.paths import plan
-from numpyro_simba.paths.lots import Lots
+from numpyro_simba.paths.block_proposals import BlockProposals
 from numpyro_simba.paths.neighbourhoods import Neighbourhoods
 
 Y = np.array([[np.nan, np.nan, 0, 1], [1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
@@ -20,16 +20,19 @@ WIDE = {
     "MOST_MATES": 1,
     "LARGEST_DENSE": 1,
     "LARGEST_PROBED": 1,
-    "FEWEST_LOTS": 1,
+    "FEWEST_BLOCKS": 1,
     "MOST_ENCOUNTERS": 1,
 }
 HOUSEHOLDS = WIDE | {"MOST_MATES": 2}
+# These rates are not affine, so they get Gibbs sweeps only where there are many colours.
+TALLIED = {"MOST_COLOURS": 0}
 
 
 def case(kind, sweeper, limits=None, *, quick=False, **options):
     name = " ".join([kind, sweeper.__name__, *map(str, options.values())]) + " wide" * bool(limits)
     marks = () if quick else pytest.mark.slow
-    return pytest.param(kind, sweeper, limits or {}, options, id=name, marks=marks)
+    limits = limits or (TALLIED if sweeper is Neighbourhoods else {})
+    return pytest.param(kind, sweeper, limits, options, id=name, marks=marks)
 
 
 @pytest.mark.parametrize(
@@ -38,20 +41,23 @@ def case(kind, sweeper, limits=None, *, quick=False, **options):
         case("homogeneous", Neighbourhoods),
         case("weighted", Neighbourhoods),
         case("groups", Neighbourhoods),
-        case("crossed", Neighbourhoods, style="stacked"),
+        case("crossed", Neighbourhoods),
+        case("crossed", BlockProposals, style="stacked"),
+        case("crossed", BlockProposals, HOUSEHOLDS, style="stacked"),
+        case("groups", BlockProposals),
         case("sparse", Neighbourhoods, num_states=3),
         case("sparse and homogeneous", Neighbourhoods, quick=True, background=0.0),
         case("dense", Neighbourhoods),
         case("spatial", Neighbourhoods),
         case("cutoff", Neighbourhoods),
         case("own", Neighbourhoods),
-        case("weighted", Lots, WIDE),
-        case("groups", Lots, WIDE),
-        case("nested", Lots, HOUSEHOLDS, quick=True),
-        case("sparse and homogeneous", Lots, WIDE, num_states=3),
-        case("own", Lots, WIDE),
-        case("dense", Lots, quick=True, style="kernel"),
-        case("homogeneous", Lots, WIDE, style="kernel"),
+        case("weighted", BlockProposals, WIDE),
+        case("groups", BlockProposals, WIDE),
+        case("nested", BlockProposals, HOUSEHOLDS, quick=True),
+        case("sparse and homogeneous", BlockProposals, WIDE, num_states=3),
+        case("own", BlockProposals, WIDE),
+        case("dense", BlockProposals, quick=True, style="kernel"),
+        case("homogeneous", BlockProposals, WIDE, style="kernel"),
     ],
 )
 def test_paths_and_parameter_follow_the_enumerated_posterior(
@@ -85,8 +91,8 @@ def test_paths_and_parameter_follow_the_enumerated_posterior(
     [
         pytest.param("present arrive wards weighted stages", Neighbourhoods, {}),
         pytest.param("contacts continuous", Neighbourhoods, {}, marks=pytest.mark.slow),
-        pytest.param("present stages continuous", Lots, WIDE, marks=pytest.mark.slow),
-        pytest.param("present wards", Lots, WIDE, marks=pytest.mark.slow),
+        pytest.param("present stages continuous", BlockProposals, WIDE, marks=pytest.mark.slow),
+        pytest.param("present wards", BlockProposals, WIDE, marks=pytest.mark.slow),
     ],
 )
 def test_study_designs_follow_the_enumerated_posterior(features, sweeper, limits, monkeypatch):

@@ -15,8 +15,8 @@ from support.posterior import prepared
 
 import numpyro_simba as simba
 from numpyro_simba.paths import neighbourhoods
+from numpyro_simba.paths.block_proposals import BlockProposals
 from numpyro_simba.paths.chain import advance, start_chain
-from numpyro_simba.paths.lots import Lots
 from numpyro_simba.paths.target import Target
 
 N, T = 50, 20
@@ -61,7 +61,7 @@ def drifts(has_community, count=600):
 
     _, unobserved = prepared(model)
     (sweeper,) = unobserved.sweepers
-    assert isinstance(sweeper, Lots) == has_community
+    assert isinstance(sweeper, BlockProposals) == has_community
 
     def terms(y, z):
         rest, (population,) = unobserved.terms(z)
