@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from numpyro_simba.hmm.dynamics import Law, Occupancy
 from numpyro_simba.hmm.uniforms import Noise, Words, as_uniform
 
 States = Float[Array, " individuals"]
+# One array per state, because a trailing axis of states defeats XLA's vectoriser.
+Occupancy = tuple[Float[Array, " individuals"], ...]
+# law[i][j] is the probability of moving from i to j. Impossible moves are left out.
+Law = list[dict[int, Float[Array, " #individuals"]]]
 
 
 def one_hot(states: States, num_states: int) -> Occupancy:

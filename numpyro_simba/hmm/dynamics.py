@@ -1,6 +1,6 @@
 """How the population moves from one row to the next: by pressures and rates, or by a kernel."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,16 +13,16 @@ from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba._tracing.subsets import Subset, evaluate_on
 from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_name
 from numpyro_simba.hmm.continuous import exponentiate
+from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.hazards import compete
+from numpyro_simba.hmm.introductions import Introduction
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.presence import Mask, Presence
+from numpyro_simba.hmm.profiles import Profile
 from numpyro_simba.hmm.stages import Jump, declared_states, jumps
+from numpyro_simba.hmm.stays import Stay
 
 Row = Int[Array, ""]
-# One array per state, because a trailing axis of states defeats XLA's vectoriser.
-Occupancy = tuple[Float[Array, " individuals"], ...]
-# law[i][j] is the probability of moving from i to j. Impossible moves are left out.
-Law = list[dict[int, Float[Array, " #individuals"]]]
 Pressures = list[Float[Array, " individuals"]]
 
 
@@ -33,6 +33,7 @@ class Pressure:
     mixing: Matrix
     weight: Float[Any, "#times #individuals"]
     present: Mask | None
+    profile: Profile | None = None
 
     @property
     def is_uniform(self) -> bool:
@@ -61,7 +62,13 @@ class Pressure:
         return sum(rest, first)
 
     def value(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Float[Array, " individuals"]:
-        weight, sending, common = self.weight_at(t), self.sending(occupancy), self.has_common_weight
+        """With any profile taken as 1."""
+        return self.value_from(t, self.sending(occupancy), one_hot)
+
+    def value_from(
+        self, t: Row, sending: Float[Array, " individuals"], one_hot: bool
+    ) -> Float[Array, " individuals"]:
+        weight, common = self.weight_at(t), self.has_common_weight
         total = self.mixing_at(t).total(
             self._of_present(t, sending) if common else weight * sending
         )
@@ -167,7 +174,13 @@ def trace_rate(
 
 @record
 class RateDynamics:
-    """The builder's dynamics: the others act on an individual through named pressures."""
+    """The builder's dynamics: the others act on an individual through named pressures.
+
+    The laws here are those of the `transitions` alone. `history.py` adds the rest.
+
+    Attributes:
+        starts: The states that can be held at row 0.
+    """
 
     num_declared: int = static()
     dt: Float[Any, " #steps"]
@@ -175,6 +188,19 @@ class RateDynamics:
     transitions: tuple[Transition, ...]
     continuous: bool = static()
     presence: Presence | None
+    starts: tuple[int, ...] = static()
+    stays: tuple[Stay, ...] = ()
+    introduction: Introduction | None = None
+
+    @property
+    def stay_states(self) -> tuple[int, ...]:
+        return tuple(sorted({move.source for move in self.stays}))
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a step depends on more than the states: on ages, or on introductions."""
+        has_profile = any(pressure.profile is not None for pressure in self.declared)
+        return has_profile or bool(self.stays) or self.introduction is not None
 
     @property
     def declared_of(self) -> tuple[int, ...]:
@@ -205,8 +231,15 @@ class RateDynamics:
             if pressure.name in read
         ]
 
-    def pressure_values(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Pressures:
-        return [pressure.value(t, occupancy, one_hot) for pressure in self.pressures]
+    def pressure_values(
+        self, t: Row, occupancy: Occupancy, one_hot: bool, profiled: Sequence[Array | None] = ()
+    ) -> Pressures:
+        """`profiled` has, for each pressure with a profile, what each individual sends."""
+        pressures = self.pressures
+        return [
+            each.value(t, occupancy, one_hot) if sent is None else each.value_from(t, sent, False)
+            for each, sent in zip(pressures, profiled or [None] * len(pressures), strict=True)
+        ]
 
     def declared_values(
         self, t: Row, values: Pressures, subset: Subset | None = None
@@ -278,6 +311,15 @@ class KernelDynamics:
     kernel: Staged
     presence: Presence | None
 
+    dt = (1.0,)
+    stays = stay_states = ()
+    introduction = None
+    has_memory = False
+
+    @property
+    def starts(self) -> tuple[int, ...]:
+        return self.declared_of
+
     @property
     def declared_of(self) -> tuple[int, ...]:
         return tuple(range(self.kernel.output_shapes[0][-1]))
@@ -306,6 +348,9 @@ class KernelDynamics:
 
     def law(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Law:
         return as_law(self.matrices(t, jnp.stack(occupancy, axis=-1)))
+
+
+Dynamics = RateDynamics | KernelDynamics
 
 
 def as_law(matrices: Float[Array, "size states states"]) -> Law:

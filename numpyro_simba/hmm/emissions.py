@@ -1,7 +1,7 @@
 """Observation channels: how likely each value is in each state. A NaN has likelihood 1."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,10 +10,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba._tracing.records import evolve, is_traced, record, static
+from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm import families
 from numpyro_simba.hmm.checks import as_floats, check_shape, grid_shapes, probability, state_index
 from numpyro_simba.hmm.families import Family, Grid, safe_log
+from numpyro_simba.hmm.profiles import stage_by_age
 
 UNREPORTED = -1
 """The value, under `Reported`, of an individual whose state was not reported."""
@@ -24,19 +26,33 @@ class Reported:
 
     Args:
         probabilities: Maps states to q: a scalar, (N,) or (T, N). Other states have q = 0.
+        on_entry: A state can be reported only on the row on which it is entered, as an onset is.
+            That is never row 0, nor a row of arrival. Every other row is `UNREPORTED`.
     """
 
-    def __init__(self, probabilities: Mapping[str, Any]) -> None:
+    def __init__(self, probabilities: Mapping[str, Any], *, on_entry: bool = False) -> None:
+        if not isinstance(on_entry, bool | np.bool_):
+            raise TypeError(f"on_entry is {on_entry!r}, but must be True or False.")
         if not isinstance(probabilities, Mapping):
             raise TypeError(f"Reported takes a dict such as {{'I': 0.4}}, got {probabilities!r}.")
         self.probabilities = dict(probabilities)
+        self.on_entry = bool(on_entry)
 
 
 @record
 class ReportChannel:
+    """With `on_entry` its methods speak of rows of entry, and `ordinary` gives the other rows."""
+
     reporting: tuple[Float[Any, "#times #individuals"], ...]
+    on_entry: bool = static()
 
     is_tabular = True
+    aged = ()
+
+    def ordinary(self) -> "ReportChannel":
+        if not self.on_entry:
+            return self
+        return ReportChannel(tuple(jnp.zeros(()) for _ in self.reporting), False)
 
     def describe(self) -> str:
         return f"a state's index from 0 to {len(self.reporting) - 1}, or -1 for unreported"
@@ -59,8 +75,39 @@ class ReportChannel:
 
 
 @record
+class AgedEmission:
+    """A distribution that depends on the age in some states.
+
+    Attributes:
+        at_age: Maps one age, in units of time, to a `Family`.
+        by_cell: Maps an age for each cell to one.
+    """
+
+    states: tuple[int, ...] = static()
+    at_age: Staged
+    by_cell: Staged
+    dt: Float[Any, ""]
+
+
+@record
 class DistributionChannel:
+    """The states in `aged` are listed as at age 0, but their `likelihood` is left at 1."""
+
     distributions: tuple[Family, ...]
+    aged: tuple[AgedEmission, ...] = ()
+
+    on_entry = False
+
+    def ordinary(self) -> "DistributionChannel":
+        return self
+
+    def at(self, ages: Mapping[tuple[int, ...], Int[Array, "..."]]) -> "DistributionChannel":
+        """The channel as one without ages, given those of each cell in steps."""
+        found = list(self.distributions)
+        for emission in self.aged:
+            family = emission.by_cell(ages[emission.states] * emission.dt)
+            found = [family if k in emission.states else each for k, each in enumerate(found)]
+        return evolve(self, distributions=tuple(found), aged=())
 
     @property
     def is_tabular(self) -> bool:
@@ -78,6 +125,9 @@ class DistributionChannel:
         first, *rest = (each.support(values) for each in self.distributions)
         for supported in rest:
             first = first | supported
+        for emission in self.aged:
+            if _may_move(self.distributions[emission.states[0]].support):
+                first = first | (abs(values) < np.inf)
         return first
 
     def at_atoms(self, values: Grid) -> families.Cells:
@@ -85,20 +135,35 @@ class DistributionChannel:
         if not any(map(families.has_density, self.distributions)):
             return False
         found = [families.atoms(each, values) for each in self.distributions]
+        for emission in self.aged:
+            if found[emission.states[0]] is not False:
+                by_age = jax.vmap(lambda age, e=emission: families.atoms(e.at_age(age), values))
+                found.append(by_age(jnp.arange(len(values)) * emission.dt).any(axis=0))
         found = [each for each in found if each is not False]
         return functools.reduce(jnp.logical_or, found) if found else False
 
     def likelihood(self, state: int, values: Grid) -> Grid:
-        each = self.distributions[state]
-        terms = sum(prob * (values == value) for value, prob in enumerate(families.table(each)))
-        return jnp.where(jnp.isnan(values), 1.0, terms * families.spoiled(each, values))
+        if self._is_aged(state):
+            return jnp.ones_like(values)
+        return self.term(self.distributions[state], values)
 
     def log_likelihood(self, state: int, values: Grid) -> Grid:
-        each = self.distributions[state]
-        if isinstance(each, dist.BernoulliProbs | dist.CategoricalProbs):
-            return safe_log(self.likelihood(state, values))
-        logs = families.log_prob(each, values, self.at_atoms(values))
-        return jnp.where(jnp.isnan(values), 0.0, logs * families.spoiled(each, values))
+        if self._is_aged(state):
+            return jnp.zeros_like(values)
+        return self.log_term(self.distributions[state], values)
+
+    def term(self, family: Family, values: Grid) -> Grid:
+        terms = sum(prob * (values == value) for value, prob in enumerate(families.table(family)))
+        return jnp.where(jnp.isnan(values), 1.0, terms * families.spoiled(family, values))
+
+    def log_term(self, family: Family, values: Grid) -> Grid:
+        if isinstance(family, dist.BernoulliProbs | dist.CategoricalProbs):
+            return safe_log(self.term(family, values))
+        logs = families.log_prob(family, values, self.at_atoms(values))
+        return jnp.where(jnp.isnan(values), 0.0, logs * families.spoiled(family, values))
+
+    def _is_aged(self, state: int) -> bool:
+        return any(state in emission.states for emission in self.aged)
 
     def sample(self, rng_key: PRNGKeyArray, states: Int[Array, "times individuals"]) -> Grid:
         # Only one state's draw is kept for each cell, so the states can share the key.
@@ -109,7 +174,10 @@ class DistributionChannel:
 Channel = ReportChannel | DistributionChannel
 
 
-def make_channel(emission: Any, states: tuple[str, ...], grid: tuple[int, int]) -> Channel:
+def make_channel(
+    emission: Any, states: tuple[str, ...], grid: tuple[int, int], step: Callable[[str], Any]
+) -> Channel:
+    """`step(name)` is the length of a step, and refuses uneven ones in that name."""
     if isinstance(emission, Reported):
         reporting = [as_floats("q", 0.0)] * len(states)
         for state, q in emission.probabilities.items():
@@ -117,17 +185,46 @@ def make_channel(emission: Any, states: tuple[str, ...], grid: tuple[int, int]) 
             q = as_floats(name, q)
             check_shape(name, q.shape, grid_shapes(*grid))
             reporting[state_index(states, state)] = _probability_or_gap(name, q)
-        return ReportChannel(tuple(reporting))
+        return ReportChannel(tuple(reporting), emission.on_entry)
     if not isinstance(emission, Mapping):
         raise TypeError(
             f"The emission is {emission!r}, but must be a dict from states to NumPyro "
             "distributions, or Reported({state: q})."
         )
-    for state in emission:
-        state_index(states, state)
-    if missing := [state for state in states if state not in emission]:
+    found: dict[int, Family] = {}
+    aged = []
+    for key, value in emission.items():
+        listed = [state_index(states, each) for each in (key if isinstance(key, tuple) else [key])]
+        name = f"The emission of {key!r}"
+        if not listed:
+            raise ValueError("A key of the emission is empty: name at least one state.")
+        if callable(value) and not isinstance(value, dist.Distribution | type):
+            aged.append(_by_age(name, tuple(sorted(listed)), value, grid, step(name)))
+            family = aged[-1].at_age(np.zeros((), jnp.result_type(float)))
+        else:
+            family = _checked(name, value, grid)
+        for state in listed:
+            if state in found:
+                raise ValueError(f"The emission names {states[state]!r} twice: keep one.")
+            found[state] = family
+    if missing := [state for k, state in enumerate(states) if k not in found]:
         raise ValueError(f"The emission lacks {missing}: give a distribution for every state.")
-    return DistributionChannel(tuple(_checked(state, emission[state], grid) for state in states))
+    return DistributionChannel(tuple(found[k] for k in range(len(states))), tuple(aged))
+
+
+def _by_age(
+    name: str, states: tuple[int, ...], function: Callable[..., Any], grid: tuple[int, int], dt: Any
+) -> AgedEmission:
+    def family(age: Array) -> Family:
+        return _checked(f"{name} at an age", function(age), grid)
+
+    return AgedEmission(states, *(stage_by_age(name, family, shape) for shape in ((), grid)), dt)
+
+
+def _may_move(support: Any) -> bool:
+    """Whether a support has bounds that its distribution's parameters could set."""
+    is_own = isinstance(support, Staged)
+    return is_own or not any(support is each for each in vars(dist.constraints).values())
 
 
 def _probability_or_gap(name: str, q: Any) -> Any:
@@ -139,8 +236,7 @@ def _probability_or_gap(name: str, q: Any) -> Any:
     return arrays.where(gaps, np.nan, probability(name, arrays.where(gaps, 0, q)))
 
 
-def _checked(state: str, distribution: Any, grid: tuple[int, int]) -> Family:
-    name = f"The emission of {state!r}"
+def _checked(name: str, distribution: Any, grid: tuple[int, int]) -> Family:
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
             f"{name} is {distribution!r}, but must be a NumPyro distribution such as "

@@ -9,6 +9,8 @@ import numpy as np
 
 from numpyro_simba.hmm.checks import ROUNDING
 from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics, is_distribution
+from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.process import Process
 
 
 def describe_fault(
@@ -64,4 +66,28 @@ def describe_fault(
             f"The probability of leaving {states[state]} is {leaving[state, n]:g} {place(n)}, "
             "which is above 1. Use rate= in place of prob=, or bound the probabilities."
         )
+    return None
+
+
+def describe_memory_fault(
+    states: tuple[str, ...], process: Process, individuals: Sequence[Any]
+) -> str | None:
+    """The first invalid stay, profile or introduction, if there is one."""
+    dynamics, memory = process.dynamics, Memory.of(process)
+    if isinstance(dynamics, KernelDynamics):
+        return None
+    for state, table in memory.stays.items():
+        for n in np.flatnonzero(np.isnan(table.first).any(axis=0))[:1]:
+            return (
+                f"The stay in {states[state]!r} is not valid for individual {individuals[int(n)]}. "
+                "Check its distribution's parameters, and that the moves' prob= sum to 1."
+            )
+    for pressure, weights in zip(dynamics.pressures, memory.profiles, strict=True):
+        for age in np.flatnonzero(weights is not None and np.isnan(weights))[:1]:
+            return (
+                f"The profile of {pressure.name!r} is negative or not finite at the age "
+                f"{age * float(dynamics.dt[0]):g}. It must be finite and at least 0 from age 0 on."
+            )
+    if dynamics.introduction and np.isnan(sum(dynamics.introduction.targets.values())).any():
+        return "The introduction probabilities are not valid: they must sum to 1."
     return None

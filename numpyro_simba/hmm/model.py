@@ -5,13 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba._tracing.records import evolve, is_traced, known, record, static
-from numpyro_simba.hmm import checks
+from numpyro_simba.hmm import checks, combinations
 from numpyro_simba.hmm.cells import Cells
 from numpyro_simba.hmm.checks import as_floats, check_shape, state_index
 from numpyro_simba.hmm.draws import one_hot
+from numpyro_simba.hmm.durations import as_duration
 from numpyro_simba.hmm.dynamics import (
     KernelDynamics,
     Occupancy,
@@ -23,12 +25,15 @@ from numpyro_simba.hmm.dynamics import (
     trace_rate,
 )
 from numpyro_simba.hmm.emissions import Channel, Reported, make_channel
-from numpyro_simba.hmm.faults import describe_fault
+from numpyro_simba.hmm.faults import describe_fault, describe_memory_fault
+from numpyro_simba.hmm.introductions import Introduction
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
 from numpyro_simba.hmm.presence import Presence, Probabilities, as_mask
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.profiles import OfAge, as_profile
 from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
+from numpyro_simba.hmm.stays import Stay
 
 _EVERYONE = Homogeneous()
 
@@ -85,7 +90,7 @@ class IndividualHMM:
             num_individuals=checks.positive_int("num_individuals", num_individuals),
             num_times=num_times,
             _initial=None,
-            _dynamics=RateDynamics(len(states), dt, (), (), bool(continuous), None),
+            _dynamics=RateDynamics(len(states), dt, (), (), bool(continuous), None, (0,)),
             _channels=(),
         )
 
@@ -128,10 +133,35 @@ class IndividualHMM:
     def initial(self, probabilities: Mapping[str, Any]) -> "IndividualHMM":
         """Set the state probabilities at row 0, scalars or (N,). The first state takes the rest."""
         law = self._law("initial", "initial", probabilities)
-        states = range(len(self.states))
-        return evolve(
-            self, _initial=tuple(jnp.full(self._grid[1], law.get(k, 0.0), float) for k in states)
-        )
+        states, dynamics = range(len(self.states)), self._dynamics
+        if isinstance(dynamics, RateDynamics):
+            dynamics = evolve(dynamics, starts=tuple(sorted(law)))
+        initial = tuple(jnp.full(self._grid[1], law.get(k, 0.0), float) for k in states)
+        return evolve(self, _initial=initial, _dynamics=dynamics)
+
+    def introduce(self, probabilities: Mapping[str, Any], groups: Any = None) -> "IndividualHMM":
+        """Give each group exactly one index case, as when it was recruited because it had one.
+
+        It befalls one member in the first state, on one step, all equally likely. Until then
+        nobody in the group leaves the first state.
+
+        Args:
+            probabilities: Of the states that the case enters: scalars or (N,) that sum to 1.
+            groups: One label per individual. By default the whole population is one group.
+        """
+        dynamics = self._rates("introduce")
+        if dynamics.introduction is not None:
+            raise ValueError(".introduce is called twice, but a group has only one introduction.")
+        targets = self._probabilities("introduce", "introduction", probabilities)
+        if 0 in targets or not targets:
+            raise ValueError(
+                f"introduce lists {list(probabilities)}, but must name the states that a case "
+                f"enters on leaving {self.states[0]!r}, as in {{{self.states[1]!r}: 1.0}}."
+            )
+        spoil = combinations.unless_whole("The introduction probabilities", sum(targets.values()))
+        targets = {state: prob + spoil for state, prob in targets.items()}
+        introduction = Introduction.of(targets, groups, self._grid)
+        return self._with(evolve(dynamics, introduction=introduction))
 
     def present(self, mask: Any, *, arrive: Mapping[str, Any] | None = None) -> "IndividualHMM":
         """Say who is there at each row. Someone absent exerts no pressure and has no results.
@@ -151,8 +181,8 @@ class IndividualHMM:
             dynamics = evolve(dynamics, transitions=shielded)
         else:
             dynamics = dynamics.shielded()
-        hmm = evolve(self, _dynamics=dynamics)
-        check_complete(hmm)
+        hmm = self._with(dynamics)
+        _check_cells(hmm)
         return evolve(hmm, _unexcused=())
 
     def pressure(
@@ -162,6 +192,7 @@ class IndividualHMM:
         source: str | Sequence[str],
         mixing: Mixing = _EVERYONE,
         weight: Any = 1.0,
+        profile: OfAge | dist.Distribution | None = None,
     ) -> "IndividualHMM":
         """Declare, for each n, the sum over the others m of `mixing[n, m] * weight[m]`.
 
@@ -170,6 +201,9 @@ class IndividualHMM:
             source: The state, or states, in which m counts.
             mixing: Who meets whom.
             weight: A scalar, (N,) or (T, N). There is no hidden 1 / N.
+            profile: Multiplies the weight by `profile(age)`, where the age is the time since m
+                entered `source` from outside it. A NumPyro distribution stands for the generation
+                time, rounded to steps: the step from an age of a steps weighs P(a + 1) / dt.
         """
         dynamics = self._rates("pressure")
         if any(pressure.name == name for pressure in dynamics.declared):
@@ -186,11 +220,20 @@ class IndividualHMM:
         label, remedy = f"The weight of {name!r}", "Weights must be finite and at least 0."
         hmm, weight = self._admit(Cells(label, as_floats(label, weight), remedy, is_sent=True))
         weight = weight if weight.ndim == 2 else weight.reshape(1, -1)
-        pressure = Pressure(name, sources, as_matrix(mixing, self._grid), weight, None)
+        label = f"The profile of {name!r}"
+        curve = None if profile is None else as_profile(label, profile, self._even_step(label))
+        pressure = Pressure(name, sources, as_matrix(mixing, self._grid), weight, None, curve)
         return evolve(hmm, _dynamics=evolve(dynamics, declared=(*dynamics.declared, pressure)))
 
     def transition(
-        self, source: str, target: str, *, rate: Any = None, prob: Any = None, stages: int = 1
+        self,
+        source: str,
+        target: str,
+        *,
+        rate: Any = None,
+        prob: Any = None,
+        stages: int = 1,
+        stay: Any = None,
     ) -> "IndividualHMM":
         """Allow a move between two states.
 
@@ -203,10 +246,14 @@ class IndividualHMM:
             target: The state entered.
             rate: Per unit of time. Rates out of one state compete: it is left with probability
                 `1 - exp(-dt * total)`, shared in proportion.
-            prob: Per step, whatever its length.
+            prob: Per step, whatever its length. With `stay`, this move's share of those out of
+                `source` that have one: a scalar or (N,).
             stages: Make the stay in `source` Erlang with the same mean: this many stages in a row,
                 each left at `stages * rate`. Everyone enters by the first. Staged moves out of one
                 state share their stages, and a move without stages can happen from any of them.
+            stay: The time spent in `source`: a NumPyro distribution, or a number if it is fixed,
+                for all or for each individual. It is rounded to the nearest whole number of steps,
+                at least one. Moves with a `rate` act first within a step, and may cut it short.
         """
         dynamics = self._rates("transition")
         i, j = state_index(self.states, source), state_index(self.states, target)
@@ -214,8 +261,15 @@ class IndividualHMM:
         siblings = [other for other in dynamics.transitions if other.source == i]
         if i == j:
             raise ValueError(f"{move} goes nowhere. Leave it out: staying takes the remainder.")
+        if stay is not None:
+            if is_rate or stages != 1:
+                option = "rate=" if is_rate else f"stages={stages}"
+                raise ValueError(
+                    f"{move} has both stay= and {option}, which each time it: keep one."
+                )
+            return self._with_stay(i, j, stay, prob)
         if is_rate == (prob is not None):
-            raise ValueError(f"Give exactly one of rate= and prob= for {move}.")
+            raise ValueError(f"Give exactly one of rate= and prob= for {move}, or else stay=.")
         if any(other.target == j for other in siblings):
             raise ValueError(f"{move} is declared twice: add the two up in one transition.")
         if any(other.is_rate != is_rate for other in siblings):
@@ -240,16 +294,17 @@ class IndividualHMM:
         )
         if dynamics.presence is not None or _holds_nan(added.function.constants):
             added = added.shielded(self.num_individuals)
-        return evolve(hmm, _dynamics=evolve(dynamics, transitions=(*dynamics.transitions, added)))
+        return hmm._with(evolve(dynamics, transitions=(*dynamics.transitions, added)))
 
-    def observe(self, emission: Mapping[str, Any] | Reported) -> "IndividualHMM":
+    def observe(self, emission: Mapping[Any, Any] | Reported) -> "IndividualHMM":
         """Add an observation channel, independent of the others given the state.
 
         Args:
             emission: A NumPyro distribution for each state, with parameters that broadcast to
-                (T, N), or `Reported`.
+                (T, N), or `Reported`. A key may be a tuple of states, and a value may be a function
+                from the age in them, the time since they were entered, to a distribution.
         """
-        channel = make_channel(emission, self.states, self._grid)
+        channel = make_channel(emission, self.states, self._grid, self._even_step)
         return evolve(self, _channels=(*self._channels, channel))
 
     def simulate(self, rng_key: PRNGKeyArray) -> Simulation:
@@ -263,9 +318,11 @@ class IndividualHMM:
             row = int(np.argwhere(states == INVALID)[0, 0]) - 1
             if row < 0:
                 raise ValueError("The initial probabilities are not valid.")
-            hidden = simulate(rng_key, initial, dynamics, channels, rows, hidden=True).states
-            occupancy = one_hot(hidden[row].astype(float), len(initial))
             everyone = range(self.num_individuals)
+            if fault := describe_memory_fault(self.states, process_of(self), everyone):
+                raise ValueError(fault)
+            hidden = simulate(rng_key, initial, dynamics, channels, rows, hidden=True).states
+            occupancy = one_hot((hidden[row] % len(initial)).astype(float), len(initial))
             fault = describe_fault(self.states, dynamics, row, occupancy, everyone, row)
             raise ValueError(fault or "The arrival probabilities are not valid.")
         return result
@@ -289,16 +346,46 @@ class IndividualHMM:
             raise ValueError(f"A model from from_kernel takes no .{method}: put it in the kernel.")
         return self._dynamics
 
-    def _law(self, argument: str, kind: str, probabilities: Mapping[str, Any]) -> Probabilities:
-        """The listed states' probabilities, and the rest for the first state."""
+    def _with(self, dynamics: RateDynamics | KernelDynamics) -> "IndividualHMM":
+        if isinstance(dynamics, RateDynamics):
+            combinations.check(self.states, dynamics)
+        return evolve(self, _dynamics=dynamics)
+
+    def _even_step(self, name: str) -> Any:
+        return combinations.even_step(name, self._dynamics.dt)
+
+    def _with_stay(self, source: int, target: int, stay: Any, share: Any) -> "IndividualHMM":
+        dynamics, move = (
+            self._rates("transition"),
+            f"{self.states[source]} -> {self.states[target]}",
+        )
+        if any((other.source, other.target) == (source, target) for other in dynamics.stays):
+            raise ValueError(f"{move} has two stays: give it one, such as a mixture of the two.")
+        name = f"The stay before {move}"
+        length = as_duration(name, stay, self._even_step(name), self.num_individuals)
+        if share is not None:
+            share = self._probability(f"The share (prob=) of {move}", share)
+        stays = *dynamics.stays, Stay(source, target, length, share)
+        return self._with(evolve(dynamics, stays=stays))
+
+    def _probability(self, name: str, prob: Any) -> Float[Array, " #individuals"]:
+        prob = as_floats(name, prob)
+        check_shape(name, prob.shape, {"a scalar": (), "(individuals,)": self._grid[1:]})
+        return checks.probability(name, prob)
+
+    def _probabilities(
+        self, argument: str, kind: str, probabilities: Mapping[str, Any]
+    ) -> Probabilities:
         if not isinstance(probabilities, Mapping):
             raise TypeError(f"{argument} takes a dict such as {{'I': 0.1}}, got {probabilities!r}.")
-        given = {}
-        for state, prob in probabilities.items():
-            name = f"The {kind} probability of {state!r}"
-            prob = as_floats(name, prob)
-            check_shape(name, prob.shape, {"a scalar": (), "(individuals,)": self._grid[1:]})
-            given[state_index(self.states, state)] = checks.probability(name, prob)
+        return {
+            state_index(self.states, k): self._probability(f"The {kind} probability of {k!r}", prob)
+            for k, prob in probabilities.items()
+        }
+
+    def _law(self, argument: str, kind: str, probabilities: Mapping[str, Any]) -> Probabilities:
+        """The listed states' probabilities, and the rest for the first state."""
+        given = self._probabilities(argument, kind, probabilities)
         first = given.pop(0, None)
         total = sum(given.values(), as_floats("zero", 0.0))
         rest = checks.remaining_probability(f"the {kind} probabilities", total)
@@ -336,6 +423,12 @@ def _holds_nan(arrays: Sequence[Any]) -> bool:
 
 
 def check_complete(hmm: IndividualHMM) -> None:
+    """The checks that a later call of the builder could still have satisfied."""
+    _check_cells(hmm)
+    combinations.check_shares(hmm.states, hmm._dynamics.stays)
+
+
+def _check_cells(hmm: IndividualHMM) -> None:
     """The checks that must wait until it is known who is present."""
     presence = hmm._dynamics.presence
     for cells in hmm._unexcused:
@@ -346,7 +439,8 @@ def process_of(hmm: IndividualHMM) -> Process:
     initial, dynamics = hmm._start, hmm._dynamics
     if (presence := dynamics.presence) is not None:
         if presence.arrive is None:
-            dynamics = evolve(dynamics, presence=evolve(presence, arrive=dict(enumerate(initial))))
+            arrive = {state: initial[state] for state in dynamics.starts}
+            dynamics = evolve(dynamics, presence=evolve(presence, arrive=arrive))
         there = presence.mask[0]
         initial = tuple(jnp.where(there, prob, float(k == 0)) for k, prob in enumerate(initial))
     if num_later := len(dynamics.declared_of) - len(initial):

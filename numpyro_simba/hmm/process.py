@@ -10,6 +10,12 @@ from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
 from numpyro_simba.hmm.emissions import Channel
 from numpyro_simba.hmm.presence import ABSENT, Mask
 
+Clock = tuple[int, ...]
+"""A set of declared states, in order, in which an age is counted."""
+
+# Where a profile or an emission reads the age in a stay, those at row 0 get at least so many.
+_LEAST_FIRST_AGES = 128
+
 
 class Process(NamedTuple):
     """Kept apart from `IndividualHMM`, whose public members stay for good.
@@ -35,10 +41,42 @@ class Process(NamedTuple):
         """None if everyone is there throughout."""
         return None if self.dynamics.presence is None else self.dynamics.presence.mask
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether some state is reported on entry."""
+        return any(channel.on_entry for channel in self.channels)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether there are ages, entries or introductions."""
+        by_age = any(channel.aged for channel in self.channels)
+        return self.dynamics.has_memory or self.has_entries or by_age
+
+    @property
+    def watched(self) -> set[Clock]:
+        """The sets whose age a profile or an emission reads."""
+        found = {emission.states for channel in self.channels for emission in channel.aged}
+        if isinstance(self.dynamics, RateDynamics):
+            read = {name for move in self.dynamics.transitions for name in move.reads}
+            found |= {p.sources for p in self.dynamics.declared if p.profile and p.name in read}
+        return found
+
+    @property
+    def clocks(self) -> tuple[Clock, ...]:
+        """The sets whose age anything reads."""
+        return tuple(sorted(self.watched | {(state,) for state in self.dynamics.stay_states}))
+
+    @property
+    def num_ages(self) -> int:
+        """For simulation and exact sampling. Only a stay that began before row 0 meets the cap."""
+        is_read = any((state,) in self.watched for state in self.dynamics.stay_states)
+        return self.grid[0] + max(self.grid[0], _LEAST_FIRST_AGES * is_read)
+
     def declare(
         self, paths: Int[Any, "... times individuals"]
     ) -> Int[Array, "... times individuals"]:
-        """Hidden states as declared ones, and `ABSENT` for someone who is not there."""
+        """Hidden paths as declared states, and `ABSENT` for someone who is not there."""
+        paths = paths % len(self.declared_of) if self.dynamics.stays else paths
         states = jnp.asarray(self.declared_of)[paths]
         return states if self.present is None else jnp.where(self.present, states, ABSENT)
 

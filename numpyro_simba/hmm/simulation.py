@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from numpyro_simba.hmm import history
 from numpyro_simba.hmm.draws import States, draw_from, draw_next, one_hot
-from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics, Row
-from numpyro_simba.hmm.emissions import Channel
+from numpyro_simba.hmm.dynamics import Dynamics, Law, Occupancy, Row
+from numpyro_simba.hmm.emissions import UNREPORTED, Channel, DistributionChannel, Grid
+from numpyro_simba.hmm.memory import Memory, Snapshot
 from numpyro_simba.hmm.presence import ABSENT
+from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words, row_seeds
 
 INVALID = -2
@@ -33,41 +36,43 @@ class Simulation(NamedTuple):
 def simulate(
     rng_key: PRNGKeyArray,
     initial: Occupancy,
-    dynamics: RateDynamics | KernelDynamics,
+    dynamics: Dynamics,
     channels: tuple[Channel, ...],
     rows: Int[Array, " times"],
     hidden: bool = False,
+    start: Snapshot | None = None,
 ) -> Simulation:
-    """Draw the first of `rows` from `initial`, and go on from there.
+    """Draw the first of `rows` from `initial`, or take it from `start`, and go on from there.
 
     An invalid rate gives the state `INVALID` and an infinite observation, which no emission
-    supports. NaN would pass for a missing test. With `hidden`, the states returned are the hidden
-    ones, not the declared ones.
+    supports. NaN would pass for a missing test. With `hidden`, the states returned are the codes
+    of the hidden paths, not the declared states.
     """
     state_key, *channel_keys = jax.random.split(rng_key, 1 + len(channels))
     words = key_words(state_key)
     individuals = individual_words(words, len(initial[0]))
     seeds = row_seeds(words, jnp.zeros((), jnp.uint32), len(rows))
 
-    def step(states: States, inputs: tuple[Row, Array]) -> tuple[States, States]:
-        t, seed = inputs
-        law = dynamics.law(t, one_hot(states, len(initial)), one_hot=True)
-        moved = draw_next(Noise(individuals, seed), law, states)
-        invalid = jnp.isnan(sum(prob for row in law for prob in row.values()))
-        moved = jnp.where(invalid | (states == INVALID), INVALID, moved)
-        return moved, moved
-
-    first = draw_from(Noise(individuals, seeds[0]), initial)
-    first = jnp.where(jnp.isnan(sum(initial)), INVALID, first)
-    later = jax.lax.scan(step, first, (rows[:-1], seeds[1:]))[1]
-    paths = jnp.concatenate([first[None], later]).astype(jnp.int32)
+    process = Process(initial, dynamics, channels, (len(rows), len(initial[0])))
+    if process.has_memory or start is not None:
+        memory = Memory.of(process, start and start.num_ages + len(rows))
+        paths = _paths_with_memory(memory, initial, start, Noise(individuals, seeds), rows)
+    else:
+        paths = _paths(dynamics, initial, Noise(individuals, seeds), rows)
     states, declared_of = paths, dynamics.declared_of
-    if len(declared_of) > len(set(declared_of)):
-        states = jnp.where(paths == INVALID, INVALID, jnp.asarray(declared_of, jnp.int32)[paths])
-    values = [
-        jnp.where(states == INVALID, jnp.inf, channel.sample(key, states)).astype(float)
-        for channel, key in zip(channels, channel_keys, strict=True)
-    ]
+    if len(declared_of) > len(set(declared_of)) or dynamics.stays:
+        declared = jnp.asarray(declared_of, jnp.int32)[paths % len(declared_of)]
+        states = jnp.where(paths == INVALID, INVALID, declared)
+
+    def observe(channel: Channel, key: PRNGKeyArray) -> Grid:
+        if isinstance(channel, DistributionChannel) and channel.aged:
+            channel = channel.at(history.snapshots(memory, paths).ages)
+        values = channel.sample(key, states)
+        if channel.on_entry:
+            values = jnp.where(history.entries(dynamics, paths), values, UNREPORTED)
+        return jnp.where(states == INVALID, jnp.inf, values).astype(float)
+
+    values = list(map(observe, channels, channel_keys))
     if dynamics.presence is not None:
         there = jax.vmap(dynamics.presence.at)(rows)
         states = jnp.where(there | (states == INVALID), states, ABSENT)
@@ -76,3 +81,51 @@ def simulate(
     if not values:
         return Simulation(states, None)  # type: ignore[arg-type]
     return Simulation(states, values[0] if len(values) == 1 else jnp.stack(values, axis=-1))
+
+
+def _paths(
+    dynamics: Dynamics, initial: Occupancy, noise: Noise, rows: Int[Array, " times"]
+) -> history.Paths:
+    """`noise` has a seed for each row."""
+
+    def step(states: States, inputs: tuple[Row, Array]) -> tuple[States, States]:
+        t, seed = inputs
+        law = dynamics.law(t, one_hot(states, len(initial)), one_hot=True)
+        moved = draw_next(noise._replace(seed=seed), law, states)
+        moved = jnp.where(_is_invalid(law) | (states == INVALID), INVALID, moved)
+        return moved, moved
+
+    first = draw_from(noise._replace(seed=noise.seed[0]), initial)
+    first = jnp.where(jnp.isnan(sum(initial)), INVALID, first)
+    later = jax.lax.scan(step, first, (rows[:-1], noise.seed[1:]))[1]
+    return jnp.concatenate([first[None], later]).astype(jnp.int32)
+
+
+def _paths_with_memory(
+    memory: Memory,
+    initial: Occupancy,
+    start: Snapshot | None,
+    noise: Noise,
+    rows: Int[Array, " times"],
+) -> history.Paths:
+    introduction = memory.dynamics.introduction
+    targets = [] if introduction is None else [introduction.targets]
+
+    def step(carry: tuple[Snapshot, Array], inputs: tuple[Row, Array]) -> tuple[tuple, Array]:
+        (now, invalid), (t, seed) = carry, inputs
+        law = history.rate_law(memory, t, now)
+        invalid |= _is_invalid([*history.with_stays(memory, t, now, law), *targets])
+        now = history.draw_step(memory, noise._replace(seed=seed), t, now, law)
+        return (now, invalid), jnp.where(invalid, INVALID, memory.codes(now))
+
+    first_noise = noise._replace(seed=noise.seed[0])
+    if start is None:
+        start, invalid = history.draw_first(memory, first_noise, initial), jnp.isnan(sum(initial))
+    else:
+        start, invalid = history.with_more_ages(memory, first_noise, start), start.states < 0
+    later = jax.lax.scan(step, (start, invalid), (rows[:-1], noise.seed[1:]))[1]
+    return jnp.concatenate([jnp.where(invalid, INVALID, memory.codes(start))[None], later])
+
+
+def _is_invalid(law: Law) -> Array:
+    return jnp.isnan(sum(prob for row in law for prob in row.values()))

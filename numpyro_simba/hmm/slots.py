@@ -75,6 +75,8 @@ def pack(process: Process) -> Slots | None:
     dynamics, size = process.dynamics, process.grid[1]
     if isinstance(dynamics, KernelDynamics) or (presence := dynamics.presence) is None:
         return None
+    if process.has_memory:
+        return None
     mask = known(presence.mask)
     if mask is None or not 0 < _LEAST_GAIN * np.count_nonzero(mask, axis=1).max() <= size:
         return None

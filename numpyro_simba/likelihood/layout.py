@@ -64,7 +64,8 @@ def make_layout(
         _inverse(np.concatenate([members.ravel() for members in tables])),
         _inverse(np.concatenate([block_of[members[-1]] for members in tables])),
         plan,
-        all(confined),
+        # An introduction ties a group together, and its filter is an approximation.
+        all(confined) and dynamics.introduction is None,
     )
 
 

@@ -90,6 +90,8 @@ class Likelihood:
     def problem(
         self, emissions: list[Grid], rng_key: PRNGKeyArray, hold_others: bool = False
     ) -> Problem:
+        if self.process.has_memory:
+            raise NotImplementedError("The composite likelihood takes no ages or entries yet.")
         first, later = (
             [[bucket.gather(each[rows]) for each in emissions] for bucket in self.layout.buckets]
             for rows in (0, slice(1, None))
