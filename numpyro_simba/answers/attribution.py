@@ -7,10 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba.answers.routes import Routes, source_states
+from numpyro_simba.hmm import history
 from numpyro_simba.hmm.dynamics import RateDynamics, Row
+from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.process import Process
 
 Values = Float[Array, " individuals"]
 
@@ -26,28 +29,47 @@ class Forces(NamedTuple):
         parts: By the number of a transition that is an infection, its rate by route. The last is
             the background.
         sent: For each route, each individual's weight while they are a source, and else 0.
+        held: Who could leave the first state only as their group's introduction.
+        unspent: The share of each individual's chance to infect that lies after the last row.
     """
 
     rates: list[Float[Array, "steps individuals"]]
     parts: dict[int, Float[Array, "steps individuals routes"]]
     sent: list[Float[Array, "steps individuals"]]
+    held: Bool[Array, "steps individuals"]
+    unspent: Values
 
 
 @functools.partial(jax.jit, static_argnames="routes")
 def forces_along(
-    dynamics: RateDynamics, states: Int[Array, "times individuals"], routes: Routes
+    dynamics: RateDynamics, hidden: history.Paths, routes: Routes
 ) -> Forces:
+    process = Process((), dynamics, (), (len(hidden), hidden.shape[1]))
+    states, memory = process.declare(hidden), Memory.of(process)
+    past = history.snapshots(memory, hidden)
+    profiled = [None if x is None else x[:-1] for x in history.sending(memory, past)]
     rows = jnp.arange(len(states) - 1, dtype=jnp.int32)
-    return jax.vmap(functools.partial(_forces_at, dynamics, routes))(rows, states[:-1])
+    found = jax.vmap(functools.partial(_forces_at, dynamics, routes))(rows, states[:-1], profiled)
+    held = (states == 0) & (False if past.waiting is None else past.waiting)
+    unspent = jnp.zeros(states.shape[1])
+    for r, spreading in zip(routes.pressures, routes.spreading, strict=True):
+        ahead = jnp.isin(states[-1], np.array(spreading)).astype(float)
+        if (table := memory.profiles[r]) is not None:
+            left = jnp.cumsum(table[::-1])[::-1]
+            ages = past.ages[memory.clock_of(dynamics.pressures[r])][-1]
+            ahead *= left[ages] / jnp.where(left[0] > 0, left[0], 1)
+        unspent = jnp.maximum(unspent, ahead)
+    return Forces(*found, held[:-1], unspent)
 
 
 def _forces_at(
-    dynamics: RateDynamics, routes: Routes, t: Row, states: Int[Array, " individuals"]
-) -> Forces:
+    dynamics: RateDynamics, routes: Routes, t: Row, states: Int[Array, " individuals"], profiled: list[Values | None]
+) -> tuple[list[Values], dict[int, Array], list[Values]]:
     pressures, senders = dynamics.pressures, source_states(dynamics)
 
     def sent(r: int, counted: frozenset[int]) -> Values:
-        return jnp.where(jnp.isin(states, np.array([*counted])), pressures[r].weight_at(t), 0.0)
+        weight = pressures[r].weight_at(t) * (1.0 if (own := profiled[r]) is None else own)
+        return jnp.where(jnp.isin(states, np.array([*counted])), weight, 0.0)
 
     @functools.cache
     def total(r: int, counted: frozenset[int]) -> Values:
@@ -77,7 +99,7 @@ def _forces_at(
             shares, background = _split(whole[m], felt, functools.partial(rate_through, m, drivers))
             by_route = [shares.get(r, jnp.zeros_like(background)) for r in routes.pressures]
             parts[m] = jnp.stack([*by_route, background], axis=-1)
-    return Forces(whole, parts, [sent(r, frozenset(senders[r])) for r in routes.pressures])
+    return whole, parts, [sent(r, frozenset(senders[r])) for r in routes.pressures]
 
 
 def _split(

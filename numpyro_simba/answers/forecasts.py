@@ -12,15 +12,20 @@ import xarray as xr
 from jax.experimental import checkify
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from numpyro_simba._tracing.records import evolve
 from numpyro_simba.answers.future_times import future_times
 from numpyro_simba.answers.subject import Estimate, Subject, subject_at
 from numpyro_simba.answers.tallies import Tally, frequencies
 from numpyro_simba.export.labels import storable
+from numpyro_simba.hmm import history
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import one_hot
+from numpyro_simba.hmm.memory import Memory, Snapshot
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, simulate
 from numpyro_simba.likelihood import histories
+from numpyro_simba.paths.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +55,11 @@ class Forecast:
 
 
 class Ends(NamedTuple):
-    """Drawn parameters, with everyone's hidden state at the last row if those were drawn too."""
+    """Drawn parameters, with the hidden paths and their layout if those were drawn too."""
 
     z: Float[np.ndarray, "draws parameters"]
-    states: Int[np.ndarray, "draws individuals"] | None
+    paths: Int[np.ndarray, "draws columns times"] | None = None
+    grid: Grid | None = None
 
 
 def forecast(
@@ -87,7 +93,7 @@ def forecast(
     """
     subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
     subject.require_possible()
-    return run_on(subject, num_steps, future, lambda: Ends(subject.draws(num_draws), None))
+    return run_on(subject, num_steps, future, lambda: Ends(subject.draws(num_draws)))
 
 
 def run_on(
@@ -104,18 +110,28 @@ def run_on(
     )
     example = fitted if future is None else future(values(jnp.asarray(subject.space.point, float)))
     _check_future(example, fitted, rows[-2])
+    remembers = any(process_of(hmm).dynamics.has_memory for hmm in (fitted, example))
 
-    def one_future(z: Array, key: PRNGKeyArray, last: Array | None = None) -> Array:
+    z, paths, grid = ends()
+
+    def one_future(z: Array, key: PRNGKeyArray, past: Array | None = None) -> Array:
         filter_key, path_key = jax.random.split(key)
         _, likelihood, obs, filter_key, _, _ = subject.at(z, filter_key)
-        if last is None:
+        process, start = likelihood.process, None
+        ruling = process if future is None else process_of(future(values(z)))
+        if past is None:
             now = tuple(histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0].T)
+        elif grid is not None and remembers:
+            now, start = process.initial, _last_snapshot(process, ruling, grid.spread(past.T, 0))
         else:
-            now = one_hot(last.astype(float), len(likelihood.process.initial))
-        hmm = likelihood.hmm if future is None else future(values(z))
-        return simulate(path_key, now, process_of(hmm).dynamics, (), rows).states.astype(jnp.int16)
+            now = one_hot(past.astype(float), len(process.initial))
+        drawn = simulate(path_key, now, ruling.dynamics, (), rows, start=start)
+        return drawn.states.astype(jnp.int16)
 
-    states = subject.over(one_future, *(each for each in ends() if each is not None))
+    if paths is None or grid is None:
+        states = subject.over(one_future, z)
+    else:
+        states = subject.over(one_future, z, paths if remembers else grid.last_row(paths))
     if failed := (states == INVALID).any(axis=(1, 2)).sum():
         raise ValueError(
             f"In {failed} of {len(states)} draws the data had zero likelihood or a future rate was "
@@ -128,6 +144,16 @@ def run_on(
         xr.DataArray(states, coords, ("draw", *coords)),
         xr.DataArray(shares, coords | {"state": list(fitted.states)}, (*coords, "state")),
     )
+
+
+def _last_snapshot(fitted: Process, future: Process, paths: history.Paths) -> Snapshot:
+    """Where a path ends, with the ages that either model reads and the introductions made."""
+    clocks = tuple(sorted({*fitted.clocks, *future.clocks}))
+    rows = history.snapshots(evolve(Memory.of(fitted), clocks=clocks), paths)
+    last = jax.tree.map(lambda each: each[-1], rows)
+    if future.dynamics.introduction is None:
+        return evolve(last, waiting=None)
+    return evolve(last, waiting=jnp.ones(len(last.states), bool)) if last.waiting is None else last
 
 
 def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> None:

@@ -45,7 +45,8 @@ class InfectionSampler:
         self._finders: list[Infectors] = []
         self.route_names = [dynamics.pressures[r].name for r in routes.pressures]
         self._other: dict[str, int] = {}
-        for kind in ("background", "initial", "arrival")[: 2 + (dynamics.presence is not None)]:
+        kinds = ["background", "initial"] + ["arrival"] * (dynamics.presence is not None)
+        for kind in kinds + ["introduction"] * (dynamics.introduction is not None):
             name, self._other[kind] = kind, len(self.route_names)
             while name in self.route_names:
                 name += "_"
@@ -56,11 +57,12 @@ class InfectionSampler:
     ) -> Infections:
         grid, states = self._grid, np.asarray(self._grid.declare(hidden.T))
         staying = np.broadcast_to(grid.staying, states[1:].shape)
-        forces = jax.device_get(forces_along(dynamics, states, self._routes))
+        forces = jax.device_get(forces_along(dynamics, hidden, self._routes))
+        free = staying & ~np.asarray(forces.held)
         if dynamics.continuous:
-            steps, columns, moves = self._within_steps(generator, dynamics, forces, hidden, staying)
+            steps, columns, moves = self._within_steps(generator, dynamics, forces, hidden, free)
         else:
-            steps, columns, moves = self._whole_steps(dynamics, states, staying)
+            steps, columns, moves = self._whole_steps(dynamics, states, free)
         routes = np.zeros(len(steps), int)
         for m, parts in forces.parts.items():
             own = moves == m
@@ -78,14 +80,17 @@ class InfectionSampler:
                 senders = finder.draw(generator, mixing, sent, steps[own], columns[own])
                 infectors[own] = grid.individuals(steps[own], senders)
 
-        # Someone who comes infected brings a case with them.
-        is_new = np.vstack([np.ones_like(states[0], bool), ~staying])
-        rows, places = np.nonzero(np.isin(states, self._routes.infected) & is_new)
-        came = self._other["initial"] + (rows > 0)
-        rows, routes = np.append(steps + 1, rows), np.append(routes, came)
+        # Someone who comes infected brings a case with them, and so does an index case.
+        outside = np.full(states.shape, -1)
+        outside[0] = self._other["initial"]
+        outside[1:][~staying] = self._other.get("arrival", -1)
+        outside[1:][staying & ~free] = self._other.get("introduction", -1)
+        rows, places = np.nonzero(np.isin(states, self._routes.infected) & (outside >= 0))
+        infectors = np.append(infectors, np.full(len(rows), NOBODY))
+        rows, routes = np.append(steps + 1, rows), np.append(routes, outside[rows, places])
         infected = grid.individuals(rows, np.append(columns, places))
-        infectors = np.append(infectors, np.full(len(came), NOBODY))
-        return Infections(rows, routes, infected, infectors, self._unspent(states, rows, infected))
+        unspent = self._unspent(np.asarray(forces.unspent), rows, infected)
+        return Infections(rows, routes, infected, infectors, unspent)
 
     def _whole_steps(
         self, dynamics: RateDynamics, states: History, staying: np.ndarray
@@ -134,11 +139,11 @@ class InfectionSampler:
         cells, made = cells[is_infection[made]], made[is_infection[made]]
         return steps[cells], columns[cells], np.array([arrow.number for arrow in arrows])[made]
 
-    def _unspent(self, states: History, rows: Events, infected: Events) -> np.ndarray:
-        last = len(states) - 1
-        columns = np.flatnonzero(np.isin(states[last], self._routes.spreading))
+    def _unspent(self, by_column: np.ndarray, rows: Events, infected: Events) -> np.ndarray:
+        """What is left at the last row belongs to each individual's latest infection."""
+        columns = np.flatnonzero(by_column)
         by_individual, latest = np.zeros(self._grid.size), np.zeros(self._grid.size, int)
-        by_individual[self._grid.individuals(last, columns)] = 1.0
+        by_individual[self._grid.individuals(-1, columns)] = by_column[columns]
         np.maximum.at(latest, infected, rows)
         return by_individual[infected] * (rows == latest[infected])
 

@@ -54,4 +54,6 @@ def _infectors_rows(infections: Infections, num_times: int) -> Int[np.ndarray, "
     rows, _, infected, infectors, _ = infections
     cases = np.sort(infected.astype(np.int64) * num_times + rows)
     wanted = (infectors.astype(np.int64) * num_times + rows - 1)[infectors != NOBODY]
-    return cases[np.searchsorted(cases, wanted, "right") - 1] % num_times
+    latest = np.append(-1, cases)[np.searchsorted(cases, wanted, "right")]
+    # Someone whom the end of a stay made infectious was never a case.
+    return latest[latest // num_times == wanted // num_times] % num_times

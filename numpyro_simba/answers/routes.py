@@ -26,13 +26,13 @@ class Routes(NamedTuple):
         pressures: Those that carry infection.
         infections: For each transition the pressures that drive it, or None if it is no infection.
         infected: The states of a case.
-        spreading: The states of a case who is infectious or may yet become so.
+        spreading: For each of `pressures`, the states of a case who exerts it or may yet do so.
     """
 
     pressures: tuple[int, ...]
     infections: tuple[tuple[int, ...] | None, ...]
     infected: tuple[int, ...]
-    spreading: tuple[int, ...]
+    spreading: tuple[tuple[int, ...], ...]
 
 
 def find_routes(dynamics: RateDynamics, grid: tuple[int, int]) -> Routes:
@@ -59,13 +59,13 @@ def find_routes(dynamics: RateDynamics, grid: tuple[int, int]) -> Routes:
 
     infectious = {state for r in pressures for state in senders[r]}
     entered = {moves[m].target for m in drivers}
-    course = [
-        (move.source, move.target)
-        for m, move in enumerate(moves)
-        if m not in drivers and not {move.source, move.target} & susceptible
-    ]
-    leading = _reached(infectious, [(j, i) for i, j in course])
-    infected = entered | infectious | (leading & _reached(entered, course))
+    if dynamics.introduction is not None:
+        entered |= set(dynamics.introduction.targets)
+    others = [(move.source, move.target) for m, move in enumerate(moves) if m not in drivers]
+    others += [(move.source, move.target) for move in dynamics.stays]
+    course = [ends for ends in others if not susceptible.intersection(ends)]
+    leading = [_reached(senders[r], [(j, i) for i, j in course]) for r in sorted(pressures)]
+    infected = entered | infectious | (set().union(*leading) & _reached(entered, course))
     for m, move in enumerate(moves):
         if move.source not in infected and move.target in infected:
             drivers.setdefault(m, ())
@@ -73,7 +73,7 @@ def find_routes(dynamics: RateDynamics, grid: tuple[int, int]) -> Routes:
         tuple(sorted(pressures)),
         tuple(drivers.get(m) for m in range(len(moves))),
         tuple(sorted(infected)),
-        tuple(sorted(infected & leading)),
+        tuple(tuple(sorted(infected & each)) for each in leading),
     )
 
 

@@ -29,8 +29,9 @@ class Sources:
     An infection is a move whose rate rises with a pressure from the infected, or any other move
     from an uninfected state to an infected one. The routes are those pressures, by name;
     `"background"`, the rate that would be left without them; `"initial"`, for those infected at
-    row 0; and, if people come and go, `"arrival"`. A pressure that counts the susceptible too, or
-    that only lowers rates, is no route.
+    row 0; `"arrival"`, if people come and go; and `"introduction"`, for the index cases of
+    `.introduce`. A pressure that counts the susceptible too, or that only lowers rates, is no
+    route, and the end of a stay is no infection.
 
     Attributes:
         counts: New infections with dimensions (draw, time, route), where they first show.
