@@ -61,12 +61,12 @@ def records(folder, name):
     return {(record["seed"], record["method"]): record for record in found}
 
 
-def run(folder, name, count, shard, method):
+def run(folder, name, study, count, shard, method):
     index, num_shards = map(int, shard.split("/"))
     folder.mkdir(exist_ok=True)
-    for seed in range(index, count or STUDIES[name].count, num_shards):
+    for seed in range(index, count or study.count, num_shards):
         if (seed, method) not in records(folder, name):
-            record = replicate(STUDIES[name], seed, method)
+            record = replicate(study, seed, method)
             with (folder / f"coverage-{name}-{index}.jsonl").open("a") as file:
                 print(json.dumps(record), file=file)
 
@@ -96,9 +96,9 @@ def report(folder, name):
         print(pd.DataFrame(table).round(3).to_string())
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+def main(studies=STUDIES, description=__doc__):
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     parser.add_argument("--count", type=int, help="data sets per study")
     parser.add_argument("--shard", default="0/1", help="this process's share, to use several cores")
     parser.add_argument("--method", default="auto")
@@ -107,8 +107,8 @@ def main():
     # The records keep the doubts.
     warnings.simplefilter("ignore", simba.InferenceWarning)
     for name in args.studies:
-        run(args.output, name, args.count, args.shard, args.method)
-    for name in args.studies or STUDIES:
+        run(args.output, name, studies[name], args.count, args.shard, args.method)
+    for name in args.studies or studies:
         report(args.output, name)
 
 
