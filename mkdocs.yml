@@ -17,7 +17,8 @@ plugins:
             filters: ["!^_", "!^(expand|pytree_data_fields)$"]
 nav:
   - Quickstart: index.md
-  - Four studies: studies.md
+  - Tutorial: tutorial.md
+  - Studies: studies.md
   - Building models: models.md
   - Reading data: data.md
   - The two routes: exact.md
