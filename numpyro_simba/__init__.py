@@ -1,6 +1,7 @@
 """Simulation-based composite likelihood for individual-based hidden Markov models in NumPyro."""
 
 from numpyro_simba import baselines, models, plots
+from numpyro_simba._version import __version__ as __version__
 from numpyro_simba.analysis.infer import infer
 from numpyro_simba.analysis.laplace import godambe_laplace
 from numpyro_simba.analysis.result import Analysis, load

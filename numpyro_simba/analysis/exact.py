@@ -1,162 +1,225 @@
-"""The exact route: two chains of the path sampler, run until they agree or time is up."""
+"""The exact route: chains of the path sampler, started apart and run until they agree."""
 
-import functools
+import math
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from numpyro_simba.analysis.verdict import Kept, Verdict, judge_parameters, judge_paths
 from numpyro_simba.answers.drawn_paths import DrawnPaths, most_draws
-from numpyro_simba.paths.chain import Chain, Info, advance, start_chain
-from numpyro_simba.paths.diagnostics import Mixing, mixing_of
-from numpyro_simba.paths.parameters import TARGET_ACCEPT_PROB
-from numpyro_simba.paths.starts import first_chains
+from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.paths.chain import Chain
+from numpyro_simba.paths.driver import FEWEST_ITERATIONS, Driver
+from numpyro_simba.paths.modes import outweighed
+from numpyro_simba.paths.starts import (
+    chain_at,
+    chains_apart,
+    known_grids,
+    numbered_chain,
+    prepare_ahead,
+    spread_over,
+)
 from numpyro_simba.paths.target import Target
-from numpyro_simba.program.keys import split_keys
-from numpyro_simba.program.parallel import on_threads
+from numpyro_simba.paths.traces import STATS, Thinned, Trace
+from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 # A longer warm-up follows only if the chains still disagree, by this R-hat, after four times this.
 _WARMUPS, _UNMIXED = (100, 200, 600), 1.2
-_FEWEST_ITERATIONS, _MOST_KEPT, _MOST_PATHS = 16, 4000, 400
+_FEWEST_ROWS, _MOST_PATHS, _MOST_MODES = 2000, 400, 4
 _MOST_DIVERGING = 0.02
+_GO_ON = "Call .resume() on the result to go on from here"
+
+
+class Budget(NamedTuple):
+    """`began` is a reading of `time.monotonic`."""
+
+    min_ess: int
+    max_seconds: float
+    began: float
+
+    @staticmethod
+    def from_now(min_ess: int, max_seconds: float) -> "Budget":
+        is_number = isinstance(max_seconds, int | float | np.integer | np.floating)
+        if isinstance(max_seconds, bool) or not is_number or not max_seconds > 0:
+            raise ValueError(f"max_seconds is {max_seconds!r}, but must be a number above 0.")
+        min_ess = positive_int("min_ess", min_ess, minimum=20)
+        return Budget(min_ess, float(max_seconds), time.monotonic())
+
+    def after(self, share: float) -> float:
+        """The deadline for this share of the time."""
+        return self.began + share * self.max_seconds
+
+    @property
+    def is_spent(self) -> bool:
+        return time.monotonic() > self.after(1)
 
 
 class Exact(NamedTuple):
-    """What the exact route found. `stats` holds what ArviZ calls sample stats."""
+    """What the exact route found.
+
+    Attributes:
+        stats: What ArviZ calls sample stats.
+        thinning: The iterations from one draw of `z` to the next.
+        paths: Equally many from each chain in turn. Each chain's last is where it stands.
+    """
 
     z: Float[np.ndarray, "chains draws parameters"]
     stats: dict[str, Float[np.ndarray, "chains draws"]]
+    thinning: int
     paths: DrawnPaths
-    doubts: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
+    is_interrupted: bool = False
 
 
-class _Run:
-    """One chain with its record. The paths are thinned as they come, to bound the memory."""
+class ExactRoute:
+    """Compiles from when it is made. Then call either `start` or `resume`, once.
 
-    def __init__(self, rng_key: PRNGKeyArray, target: Target, chain: Chain, room: int) -> None:
-        self._next_key, self._target, self._room = split_keys(rng_key), target, room
-        self.chain, self._stride = chain, 1
-        self.positions: list[np.ndarray] = []
-        self.infos: list[Info] = []
-        self.paths: dict[int, tuple[np.ndarray, ...]] = {}
+    Ctrl-C is raised only if there are no draws yet.
+    """
 
-    def extend(self, total: int, num_warmup: int, deadline: float, progress: Progress) -> None:
-        while (number := len(self.infos)) < total:
-            if number >= _FEWEST_ITERATIONS and time.monotonic() > deadline:
-                return
-            key, target = self._next_key(), self._target
-            self.chain, info = advance(key, target, self.chain, num_warmup, TARGET_ACCEPT_PROB)
-            self.positions.append(np.array(self.chain.position))
-            self.infos.append(Info(*map(float, info)))  # type: ignore[arg-type]
-            if number % self._stride == 0:
-                self.paths[number] = tuple(map(np.array, self.chain.paths))
-            if len(self.paths) > 2 * self._room:
-                self._stride *= 2
-                self.paths = {k: x for k, x in self.paths.items() if k % self._stride == 0}
-            progress.advance()
+    def __init__(
+        self,
+        rng_key: PRNGKeyArray,
+        space: ParameterSpace,
+        target: Target,
+        budget: Budget,
+        progress_bar: bool,
+    ) -> None:
+        self._next_key, self._space, self._target = split_keys(rng_key), space, target
+        self._budget, self._progress_bar = budget, progress_bar
+        self._compiled = prepare_ahead(target, space.visited)
+        self._traces: list[Trace] = []
+        self._modes: list[int] = []  # at which each chain started
+        self._warm = self._num_warmup = 0  # where the latest warm-up ends, and its length
 
-    def warm_up_again(self) -> None:
-        chain = self.chain
-        self.chain = start_chain(self._target, chain.position, chain.paths, chain.tunings)
+    def start(self, modes: Sequence[Vector], num_chains: int) -> Exact:
+        """Each mode, up to a few, gets a chain even if fewer were asked for."""
+        count = max(num_chains, min(len(modes), _MOST_MODES))
+        starts = spread_over(generator_of(self._next_key()), self._space, modes, count)
+        chains = chains_apart(self._next_key(), self._space, self._target, starts)
+        self._modes = [number % len(modes) for number in range(count)]
+        for chain in chains:
+            rows, draws = self._rooms(chain, count)
+            self._traces.append(Trace(self._target, chain, Thinned(rows), Thinned(draws)))
+        self._warm_up(_WARMUPS[0])
+        with Progress("exact", self._progress_bar, " sweeps") as progress:
+            return self._sample(0, progress)
 
-
-def exact_route(
-    rng_key: PRNGKeyArray,
-    space: ParameterSpace,
-    target: Target,
-    start: Vector,
-    *,
-    min_ess: int,
-    max_seconds: float,
-    progress_bar: bool,
-) -> Exact:
-    """One chain starts at `start` and the other apart from it, so that R-hat means something."""
-    next_key, deadline = split_keys(rng_key), time.monotonic() + max_seconds
-    apart = start + np.where(space.point < start, -0.5, 0.5)
-    with Progress("exact", progress_bar, " sweeps") as progress:
-        chains = first_chains(next_key(), space, target, [start, apart])
-        room = most_draws(chains[0].paths, _MOST_PATHS) // len(chains)
-        runs = [_Run(next_key(), target, chain, room) for chain in chains]
-        warmups = iter(_WARMUPS)
-        warm = num_warmup = next(warmups)
-        total, planned = 2 * warm, 0
-        while True:
-            progress.expect(len(runs) * (total - planned))
-            extend = functools.partial(
-                _Run.extend,
-                total=total,
-                num_warmup=num_warmup,
-                deadline=deadline,
-                progress=progress,
+    def resume(self, earlier: Exact) -> Exact:
+        """The chains tune themselves again where they stand, and then add to their draws."""
+        count, length = len(earlier.z), earlier.z.shape[1] * earlier.thinning
+        rows = np.dstack([earlier.z, *(earlier.stats[name] for name in STATS)])
+        for own, drawn in zip(rows, earlier.paths.by_chain(count), strict=True):
+            chain = chain_at(self._target, *drawn[-1])
+            most_rows, most_drawn = self._rooms(chain, count)
+            records = (
+                Thinned(most_rows, list(own), earlier.thinning),
+                Thinned(most_drawn, drawn, max(length // len(drawn), 1)),
             )
-            on_threads(extend, runs)
-            planned, (kept, mixing) = total, _best_stretch(runs, warm)
-            if mixing.is_good(min_ess) or time.monotonic() > deadline:
-                return _collect(space, runs, kept, room, mixing, min_ess, max_seconds)
-            progress.advance(0, f"ESS {mixing.ess.min():.0f} of {min_ess}")
-            is_stuck = total >= 4 * warm and mixing.r_hat.max() > _UNMIXED
-            if is_stuck and (longer := next(warmups, None)) is not None:
-                for run in runs:
-                    run.warm_up_again()
-                num_warmup, warm, total = longer, total + longer, total + 2 * longer
-            else:
-                growth = np.clip(1.05 * min_ess / max(mixing.ess.min(), 1), 1.15, 2)
-                total = warm + int((total - warm) * growth)
+            self._traces.append(Trace(self._target, chain, *records))
+        self._modes = [0] * count
+        self._warm_up(num_tuning := int(np.clip(length // 10, _WARMUPS[0], _WARMUPS[-1])))
+        # So short a run may have been cut off in its warm-up.
+        self._warm = length if length < _WARMUPS[0] else 0
+        with Progress("exact", self._progress_bar, " sweeps") as progress:
+            return self._sample(num_tuning, progress)
 
+    def _rooms(self, chain: Chain, num_chains: int) -> tuple[int, int]:
+        """How many rows, and how many draws with paths, each chain keeps at least."""
+        num_draws = most_draws(chain.paths, _MOST_PATHS, num_chains)
+        return max(_FEWEST_ROWS, 4 * self._budget.min_ess), num_draws
 
-def _best_stretch(runs: Sequence[_Run], warm: int) -> tuple[range, Mixing]:
-    """The iterations to keep: all since the warm-up, unless the first were still on their way."""
-    end = min(len(run.infos) for run in runs)
-    first = warm if end - warm >= min(end // 2, _WARMUPS[0]) else end // 2
-    z = np.array([run.positions[:end] for run in runs])
-    starts = (first + (end - first) * eighths // 8 for eighths in (0, 1, 2, 4))
-    stretches = [range(start, end, -(-(end - start) // _MOST_KEPT)) for start in starts]
-    found = [(stretch, mixing_of(z[:, stretch])) for stretch in stretches]
-    most = max(mixing.ess.min() for _, mixing in found)
-    return next(each for each in found if each[1].ess.min() >= 0.8 * most)
+    @property
+    def _length(self) -> int:
+        return min(trace.rows.offered for trace in self._traces)
 
+    def _warm_up(self, num_warmup: int) -> None:
+        self._num_warmup, self._warm = num_warmup, self._length + num_warmup
+        for trace in self._traces:
+            trace.warm_up(num_warmup)
 
-def _collect(
-    space: ParameterSpace,
-    runs: Sequence[_Run],
-    kept: range,
-    room: int,
-    mixing: Mixing,
-    min_ess: int,
-    max_seconds: float,
-) -> Exact:
-    z = np.array([[run.positions[i] for i in kept] for run in runs], float)
-    infos = Info(*np.array([[run.infos[i] for i in kept] for run in runs]).transpose(2, 0, 1))
-    stats: dict[str, Any] = {
-        "diverging": infos.diverging > 0,
-        "acceptance_rate": infos.accept_prob,
-        "n_steps": infos.num_steps,
-        "path_acceptance_rate": infos.path_accept_prob,
-    }
-    positions, paths = [], []
-    for run in runs:
-        numbers = [number for number in run.paths if number >= kept.start]
-        for i in np.unique(np.linspace(0, len(numbers) - 1, room).round().astype(int)):
-            positions.append(run.positions[numbers[i]])
-            paths.append(run.paths[numbers[i]])
-    drawn = DrawnPaths(np.array(positions, float), jax.tree.map(lambda *x: np.stack(x), *paths))
+    def _sample(self, num_unrecorded: int, progress: Progress) -> Exact:
+        traces, budget = self._traces, self._budget
+        driver = Driver(self._next_key(), len(traces), budget.after(1), progress)
+        grids = known_grids(self._target, traces[0].chain.position)
+        count = max(self._warm - self._length, 0) + _WARMUPS[0]
+        try:
+            self._compiled.result()
+            driver.repeat([trace.move for trace in traces], num_unrecorded)
+            while True:
+                at_least = FEWEST_ITERATIONS - self._length
+                driver.repeat([trace.record for trace in traces], count, at_least)
+                kept = Kept.of(traces, self._warm, may_search=True)
+                verdict = judge_parameters(kept.z, self._space.names, budget.min_ess)
+                fault = verdict.fault or judge_paths(kept, self._space, grids, budget.min_ess)
+                if self._length < self._warm + _WARMUPS[0]:
+                    fault = fault or "they had barely finished their warm-up"
+                if fault is None:
+                    return self._collect(kept, None)
+                if driver.is_late:
+                    return self._collect(kept, self._ran_out(fault, verdict))
+                note = f"ESS {verdict.ess:.0f} of {budget.min_ess}"
+                progress.advance(0, note if verdict.fault else "the paths still differ")
+                count = self._plan(kept, verdict)
+        except KeyboardInterrupt:
+            if self._length < FEWEST_ITERATIONS:
+                raise
+            kept = Kept.of(traces, self._warm, may_search=False)
+            doubt = (
+                f"The run was interrupted after {self._length} iterations of each chain, before "
+                f"the chains were shown to have mixed. {_GO_ON}."
+            )
+            return self._collect(kept, doubt)._replace(is_interrupted=True)
 
-    doubts = []
-    if not mixing.is_good(min_ess):
-        doubts.append(
-            f"The chains had not mixed when max_seconds={max_seconds:g} ran out: "
-            f"{space.names[mixing.ess.argmin()]} has an effective sample size of "
-            f"{mixing.ess.min():.0f} where {min_ess} is wanted, and R-hat reaches "
-            f"{mixing.r_hat.max():.2f}. Raise max_seconds, or fix what the data barely determine."
-        )
-    elif (share := stats["diverging"].mean()) > _MOST_DIVERGING:
-        doubts.append(
-            f"{share:.0%} of the sampler's steps diverged, so it may have missed part of the "
-            "posterior. Look for a rate that overflows, or a prior with a sharp edge."
-        )
-    return Exact(z, stats, drawn, tuple(doubts))
+    def _plan(self, kept: Kept, verdict: Verdict) -> int:
+        """The iterations until the next look, after another warm-up if one is called for."""
+        sampled, is_apart = self._length - self._warm, verdict.r_hat > _UNMIXED
+        if is_apart and self._leave_minor_modes(kept):
+            self._warm_up(self._num_warmup)
+            return 2 * self._num_warmup
+        longer = [each for each in _WARMUPS if each > self._num_warmup]
+        if is_apart and longer and 3 * self._num_warmup <= sampled <= 6 * self._num_warmup:
+            self._warm_up(longer[0])
+            return 2 * longer[0]
+        # An early estimate of the effective size is rough, so go only part of the way on it.
+        shortfall = self._budget.min_ess / max(verdict.ess, 1) - 1
+        return math.ceil(sampled * (np.clip(0.7 * shortfall, 0.05, 1) if shortfall > 0 else 0.15))
+
+    def _leave_minor_modes(self, kept: Kept) -> bool:
+        """Restart at the best mode, with fresh paths, the chains whose own is negligible."""
+        if len(set(self._modes)) == 1:
+            return False
+        is_minor, best = outweighed(self._target, kept.draws)
+        leaving = [c for c in np.flatnonzero(is_minor) if self._modes[c] != self._modes[best]]
+        for c in leaving:
+            z = np.median(kept.z[best], axis=0)
+            chain = numbered_chain(self._next_key(), self._space, self._target, z, c)
+            self._traces[c].chain, self._modes[c] = chain, self._modes[best]
+        return bool(leaving)
+
+    def _ran_out(self, fault: str, verdict: Verdict) -> str:
+        advice = f"{_GO_ON}, or fix what the data barely determine."
+        if len(set(self._modes)) > 1 and verdict.r_hat > _UNMIXED:
+            advice = (
+                "They started at different modes, and none was shown to be negligible. "
+                f"{_GO_ON}, or rule the implausible ones out with the priors."
+            )
+        seconds = self._budget.max_seconds
+        return f"The chains had not mixed when max_seconds={seconds:g} ran out: {fault}. {advice}"
+
+    def _collect(self, kept: Kept, doubt: str | None) -> Exact:
+        stats = dict(zip(STATS, np.moveaxis(kept.rows[..., -len(STATS) :], 2, 0), strict=True))
+        stats["diverging"] = stats["diverging"] > 0
+        if doubt is None and (share := stats["diverging"].mean()) > _MOST_DIVERGING:
+            doubt = (
+                f"{share:.0%} of the sampler's steps diverged, so it may have missed part of the "
+                "posterior. Look for a rate that overflows, or a prior with a sharp edge."
+            )
+        room = self._rooms(self._traces[0].chain, len(self._traces))[1]
+        drawn = DrawnPaths.of(kept.draws, room)
+        return Exact(kept.z, stats, kept.thinning, drawn, () if doubt is None else (doubt,))

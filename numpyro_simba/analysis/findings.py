@@ -1,5 +1,8 @@
 """What a route found about the parameters, as plain arrays and text that need no model."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +16,7 @@ from numpyro_simba.godambe.intervals import Description, table_of
 from numpyro_simba.godambe.laplace import describe_at, draw_unconstrained, region_of
 from numpyro_simba.godambe.region import Region
 from numpyro_simba.hmm.checks import checked_level
-from numpyro_simba.paths.diagnostics import mixing_of
+from numpyro_simba.paths.diagnostics import Mixing
 from numpyro_simba.program.differences import inverse_root
 from numpyro_simba.program.information import covariance_of
 from numpyro_simba.program.space import ParameterSpace, Vector
@@ -34,6 +37,9 @@ class Findings(NamedTuple):
         z: Draws. There are none if some interval is unbounded.
         stats: The sampler's, for each of those draws.
         region: The joint region, if it does not come from the draws.
+        thinning: The sampler's iterations from one draw to the next.
+        caveats: The labels and sentences of the doubts that longer chains would not remove.
+        diagnostics: Gives the columns that come before `columns`. They can be slow to work out.
     """
 
     method: Literal["composite", "exact"]
@@ -47,6 +53,9 @@ class Findings(NamedTuple):
     z: Float[np.ndarray, "chains draws parameters"]
     stats: dict[str, Float[np.ndarray, "chains draws"]]
     region: Region | None
+    thinning: int = 1
+    caveats: tuple[tuple[str, str], ...] = ()
+    diagnostics: Callable[[], dict[str, list[float]]] = dict
 
     def at_level(self, level: float) -> dict[str, Description]:
         if checked_level(level) > self.levels[-1]:
@@ -64,16 +73,16 @@ class Findings(NamedTuple):
         }
 
     def summary(self, level: float) -> pd.DataFrame:
-        table = table_of(self.at_level(level)).assign(**self.columns)
+        table = table_of(self.at_level(level)).assign(**self.diagnostics(), **self.columns)
         table.attrs["doubts"] = list(self.doubts)
         return table
 
     def contains(self, z: Vector, level: float) -> bool:
         if self.region is not None:
             return self.region.contains(z, level)
-        # Each chain is measured by the other's ellipsoid, which was not fitted to its draws.
+        # Each chain is measured by the next one's ellipsoid, which was not fitted to its draws.
         further = []
-        for fitted, fresh in zip(self.z, self.z[::-1], strict=True):
+        for fitted, fresh in zip(np.roll(self.z, -1, axis=0), self.z, strict=True):
             whitening = inverse_root(covariance_of(fitted), floor=1e-9)
             offsets = np.vstack([z, fresh]) - fitted.mean(axis=0)
             own, *others = np.linalg.norm(offsets @ whitening, axis=1)
@@ -119,21 +128,30 @@ def from_composite(
 def from_exact(space: ParameterSpace, route: Exact, reason: str) -> Findings:
     # The medians of a simplex's entries would not add up to 1.
     centre = np.median(route.z, axis=(0, 1))
-    estimates, sites, elements = space.params(centre), {}, []
+    estimates, sites = space.params(centre), {}
     for name, values in space.constrain(route.z).items():
-        draws = np.asarray(values, float)
-        low, high = np.quantile(draws, [(1 - _LEVELS) / 2, (1 + _LEVELS) / 2], axis=(0, 1))
-        estimate = np.asarray(estimates.get(name, np.median(draws, axis=(0, 1))))
-        sites[name] = Description(estimate, draws.std(axis=(0, 1)), low, high)
-        elements.append(draws.reshape(*draws.shape[:2], -1))
-    ess, r_hat = mixing_of(np.concatenate(elements, axis=2))
-    # A deterministic site may be a constant.
-    moves = np.concatenate([np.ptp(each, axis=(0, 1)) > 0 for each in elements])
-    columns = {k: np.where(moves, x, np.nan).tolist() for k, x in (("ess", ess), ("r_hat", r_hat))}
+        draws = np.asarray(values, float).reshape(math.prod(values.shape[:2]), *values.shape[2:])
+        low, high = np.quantile(draws, [(1 - _LEVELS) / 2, (1 + _LEVELS) / 2], axis=0)
+        estimate = np.asarray(estimates.get(name, np.median(draws, axis=0)))
+        sites[name] = Description(estimate, draws.std(axis=0), low, high)
     findings = Findings(
-        *("exact", reason, (), _LEVELS, sites, tuple(space.shapes), columns),
-        *(centre, route.z, route.stats, None),
+        *("exact", reason, (), _LEVELS, sites, tuple(space.shapes), {}),
+        *(centre, route.z, route.stats, None, route.thinning),
+        diagnostics=functools.cache(functools.partial(_diagnostics, space, route.z)),
     )
     for doubt in route.doubts:
         findings = findings.doubting("not mixed", doubt)
     return findings
+
+
+def _diagnostics(space: ParameterSpace, z: np.ndarray) -> dict[str, list[float]]:
+    elements = [
+        np.asarray(values, float).reshape(*z.shape[:2], math.prod(values.shape[2:]))
+        for values in space.constrain(z).values()
+    ]
+    draws = np.concatenate(elements, axis=2)
+    # A deterministic site may be a constant.
+    moves = np.ptp(draws, axis=(0, 1)) > 0
+    columns = np.full((len(Mixing._fields), len(moves)), np.nan)
+    columns[:, moves] = Mixing.of(draws[..., moves])
+    return dict(zip(Mixing._fields, columns.tolist(), strict=True))

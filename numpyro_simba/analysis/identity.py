@@ -1,14 +1,15 @@
 """Enough about a model and its data to know them again, without keeping any code."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_simba.likelihood.likelihood import each_alone
+from numpyro_simba.analysis.snapshot import Snapshot
+from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 
@@ -29,10 +30,19 @@ class Identity(NamedTuple):
     bounds: Float[np.ndarray, "2 parameters"]
 
     @staticmethod
-    def of(space: ParameterSpace, centre: Vector) -> "Identity":
-        return Identity(space.names, _digests(space), _terms(space, centre), _bounds(space, centre))
+    def of(space: ParameterSpace, snapshot: Snapshot, centre: Vector) -> "Identity":
+        terms = _terms(snapshot, centre, each_alone)
+        return Identity(space.names, _digests(space), terms, _bounds(space, centre))
 
-    def require_same(self, space: ParameterSpace, centre: Vector, path: str) -> None:
+    def require_same(
+        self,
+        space: ParameterSpace,
+        snapshot: Snapshot,
+        centre: Vector,
+        path: str,
+        as_then: Callable[[Likelihood], Likelihood],
+    ) -> None:
+        """`as_then` gives a factor the law that it had when the file was written."""
         remedy = "Pass the model and the arguments that were fitted, or load it without a model."
         digests = _digests(space)
         for kind, saved, given in (
@@ -46,8 +56,10 @@ class Identity(NamedTuple):
                 raise ValueError(
                     f"{path} was fitted to other data: those of {name!r} differ. {remedy}"
                 )
-        terms = _terms(space, centre)
-        if not np.allclose(terms, self.terms, rtol=2e-4, atol=2e-4, equal_nan=True):
+        terms = _terms(snapshot, centre, lambda each: each_alone(as_then(each)))
+        if terms.shape != self.terms.shape or not np.allclose(
+            terms, self.terms, rtol=2e-4, atol=2e-4, equal_nan=True
+        ):
             raise ValueError(
                 f"{path} was fitted to other data or with another model: the observations agree, "
                 f"but a prior, a covariate, a contact or a rate does not. {remedy}"
@@ -77,19 +89,20 @@ def _digests(space: ParameterSpace) -> dict[str, str]:
     return {str(each.name): digest(each.obs) for each in space.evaluations}
 
 
-def _terms(space: ParameterSpace, centre: Vector) -> np.ndarray:
-    run = space.run(centre, jax.random.key(0))
-    terms = [np.array([run.log_prior, run.log_likelihood])]
-    for index, evaluation in enumerate(run.evaluations):
-        counted = space.weighting.counted(evaluation, index)
-        terms.append(np.asarray(counted._replace(likelihood=each_alone(counted.likelihood)).run()))
+def _terms(
+    snapshot: Snapshot, centre: Vector, by_individual: Callable[[Likelihood], Likelihood]
+) -> np.ndarray:
+    parts, key = snapshot.at(centre), jax.random.key(0)
+    terms = [np.array([parts.log_prior, parts.log_likelihood])]
+    terms += [np.asarray(by_individual(own).block_log_prob(obs, key)) for own, obs in parts.factors]
     return np.concatenate(terms, dtype=float)
 
 
 def _bounds(space: ParameterSpace, centre: Vector) -> np.ndarray:
     probe = np.clip(centre, -2, 2) + np.cos(np.arange(len(centre)))
     points = np.array([centre - np.inf, centre + np.inf, probe, probe / 2 - 0.3])
-    values = np.hstack([np.reshape(x, (4, -1)) for x in space.params(points).values()], dtype=float)
+    sites = space.params(points).values()
+    values = np.hstack([np.reshape(x, (len(points), x[0].size)) for x in sites], dtype=float)
     if values.shape == points.shape:
         bounds = np.sort(values[:2], axis=0)
         if np.allclose(_free(values[2:], bounds), points[2:], atol=1e-3):

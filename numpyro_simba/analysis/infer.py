@@ -1,28 +1,33 @@
 """One call from a model to an answer, by the route that its data need."""
 
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, get_args
 
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from numpyro_simba.analysis.composite import Composite, composite_route, composite_start
-from numpyro_simba.analysis.exact import exact_route
-from numpyro_simba.analysis.findings import Findings, from_composite, from_exact
+from numpyro_simba.analysis.composite import (
+    Composite,
+    Interrupted,
+    composite_route,
+    composite_start,
+)
+from numpyro_simba.analysis.conclusion import ASKED_FOR, NEITHER, concluded, sampled
+from numpyro_simba.analysis.exact import Budget, ExactRoute
+from numpyro_simba.analysis.findings import Findings, from_composite
 from numpyro_simba.analysis.result import Analysis
 from numpyro_simba.analysis.source import Source
-from numpyro_simba.fitting.fit import long_steps
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.sites import BoundModel
-from numpyro_simba.program.space import ParameterSpace, Vector
-from numpyro_simba.program.warning import InferenceWarning
+from numpyro_simba.program.space import ParameterSpace
 
 Route = Literal["auto", "composite", "exact"]
 
-_NEITHER = "Neither route can be trusted here."
+# The shares of `max_seconds` that the composite fit gets when chains may follow it, and when it
+# only seeks their start.
+_ATTEMPT_SHARE, _START_SHARE = 2 / 3, 1 / 3
 
 
 def infer(
@@ -35,9 +40,12 @@ def infer(
     max_datasets: int = 1600,
     min_ess: int = 400,
     max_seconds: float = 600.0,
+    num_chains: int = 2,
     progress_bar: bool = True,
 ) -> Analysis:
     """Estimate a model's parameters, with intervals that have been checked.
+
+    Ctrl-C returns what there is with a doubt, or is raised if there is nothing yet.
 
     Args:
         rng_key: The source of all randomness, that of the later answers included.
@@ -50,9 +58,12 @@ def infer(
             simulation shows that the first cannot be trusted.
         max_datasets: The composite route's budget. It simulates data sets until each standard
             error is known to 15%, or until it has so many.
-        min_ess: The exact route runs two chains until every parameter has this effective sample
-            size and an R-hat under 1 + 6 / `min_ess`.
-        max_seconds: The exact route's budget. A run that it cuts short depends on the machine.
+        min_ess: The exact route runs until every parameter has this effective sample size, in the
+            bulk and in the tails, and the chains agree about the parameters and the paths.
+        max_seconds: The budget of the whole call, which only compilation can overrun. A run that
+            it cuts short depends on the machine, and `Analysis.resume` continues it.
+        num_chains: The exact route's chains, at least two. Each runs on a thread of its own. If
+            more modes than this are found, each of the best four gets one.
         progress_bar: Whether to show progress, here and in the later answers.
 
     Warns:
@@ -64,56 +75,53 @@ def infer(
     if method not in get_args(Route):
         raise unknown_name("method", method, get_args(Route))
     positive_int("max_datasets", max_datasets, minimum=128)
-    positive_int("min_ess", min_ess, minimum=20)
-    if (
-        isinstance(max_seconds, bool)
-        or not isinstance(max_seconds, int | float)
-        or not max_seconds > 0
-    ):
-        raise ValueError(f"max_seconds is {max_seconds!r}, but must be a number above 0.")
+    positive_int("num_chains", num_chains, minimum=2)
+    budget = Budget.from_now(min_ess, max_seconds)
     next_key, bound = split_keys(rng_key), BoundModel.of(model, model_args, model_kwargs)
     space = ParameterSpace(bound, {}, complete=False)
     source = Source(space, int(generator_of(next_key()).integers(2**31)), progress_bar)
-    composite_key, exact_key = next_key(), next_key()
+    composite_key, exact_key, draws_key = next_key(), next_key(), next_key()
+    is_interrupted = False
 
     def composite(give_up_early: bool) -> Composite:
-        return composite_route(
-            composite_key,
-            space,
-            progress_bar=progress_bar,
-            max_datasets=max_datasets,
-            give_up_early=give_up_early,
-        )
+        nonlocal is_interrupted
+        try:
+            return composite_route(
+                composite_key,
+                space,
+                progress_bar=progress_bar,
+                max_datasets=max_datasets,
+                give_up_early=give_up_early,
+                deadline=budget.after(_ATTEMPT_SHARE if give_up_early else 1),
+            )
+        except Interrupted as stop:
+            is_interrupted = True
+            return stop.found
 
-    def exact(start: Vector, reason: str) -> Findings:
-        route = exact_route(
-            exact_key,
-            space,
-            source.target,
-            start,
-            min_ess=min_ess,
-            max_seconds=max_seconds,
-            progress_bar=progress_bar,
-        )
-        source.drawn = route.paths
-        return from_exact(
-            space, route, f"{reason} {_NEITHER}" if route.doubts and method == "auto" else reason
-        )
+    def exact_route() -> ExactRoute:
+        return ExactRoute(exact_key, space, source.target, budget, progress_bar)
+
+    def sample(route: ExactRoute, reason: str) -> Findings:
+        nonlocal is_interrupted
+        found = route.start(first.starts, num_chains)
+        source.drawn, is_interrupted = found.paths, found.is_interrupted
+        return sampled(space, found, reason)
 
     if method == "exact":
-        _ = source.target  # a refusal should not wait for the fit
-        first = composite_start(composite_key, space, progress_bar)
-        findings = exact(first.start, "It was asked for.")
+        route = exact_route()  # a refusal should not wait for the fit, nor should the compiler
+        first = composite_start(composite_key, space, progress_bar, budget.after(_START_SHARE))
+        findings = sample(route, ASKED_FOR)
     elif not (first := composite(method == "auto")).doubts:
-        findings = from_composite(next_key(), space, first, first.reason)
+        findings = from_composite(draws_key, space, first, first.reason)
+    elif is_interrupted:
+        findings = from_composite(draws_key, space, first, "It was interrupted.")
     elif method == "composite":
         reason = "It was asked for, although it fails its own checks."
-        findings = from_composite(next_key(), space, first, reason)
+        findings = from_composite(draws_key, space, first, reason)
     elif (refusal := source.refusal()) is not None:
-        reason = f"{_NEITHER} The composite one fails its checks, and the exact one does not apply."
-        findings = from_composite(
-            next_key(), space, first if first.laplace else composite(False), reason
-        )
+        reason = f"{NEITHER} The composite one fails its checks, and the exact one does not apply."
+        whole = first if first.laplace or budget.is_spent else composite(False)
+        findings = from_composite(draws_key, space, whole, reason)
         findings = findings.doubting("no exact route", refusal)
     else:
         # What follows a doubt's first sentence is advice, which is now being taken.
@@ -122,12 +130,7 @@ def infer(
         )
         if progress_bar:
             tqdm.write(f"{reason} Sampling the exact posterior.", file=sys.stderr)
-        findings = exact(first.start, reason)
+        findings = sample(exact_route(), reason)
 
-    for caveat in first.caveats:
-        findings = findings.doubting(caveat.label, caveat.sentence)
-    for sentence in long_steps(space, findings.centre):
-        findings = findings.doubting("long steps", sentence)
-    for doubt in findings.doubts:
-        warnings.warn(doubt, InferenceWarning, stacklevel=2)
-    return Analysis(findings, source)
+    caveats = [(each.label, each.sentence) for each in first.caveats]
+    return Analysis(concluded(space, findings, caveats, is_interrupted), source)

@@ -1,8 +1,10 @@
 """The result of `infer`, and the questions it answers."""
 
+import copy
 import html
 import os
 import textwrap
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,20 +13,27 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array
 
-from numpyro_simba.analysis import storage
+from numpyro_simba.analysis import format_1, storage
+from numpyro_simba.analysis.conclusion import concluded, sampled
+from numpyro_simba.analysis.exact import Budget, Exact, ExactRoute
 from numpyro_simba.analysis.findings import Findings
 from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.source import Source, require_draws
+from numpyro_simba.analysis.stored_paths import StoredPaths
+from numpyro_simba.answers.drawn_paths import DrawnPaths
 from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_subject
 from numpyro_simba.answers.forecasts import Forecast, run_on
 from numpyro_simba.answers.sources import Sources, trace_sources
 from numpyro_simba.answers.states import StateEstimates, states_from_paths
 from numpyro_simba.export.arviz_data import arviz_groups, as_arviz, sample_stats
 from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.paths.grid import Grid
+from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import is_exact
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params, require_inside
+from numpyro_simba.program.warning import InferenceWarning
 
 _MOST_ROWS = 60
 
@@ -32,7 +41,8 @@ _MOST_ROWS = 60
 class Analysis:
     """A fitted model that remembers its key and its data. Made by `infer` and by `load`.
 
-    Where a model has several factors, `site` names the one that a question is about.
+    Where a model has several factors, `site` names the one that a question is about. A question
+    that runs the model is refused if a global or an argument that it reads has changed since.
     """
 
     def __init__(
@@ -53,7 +63,7 @@ class Analysis:
     @property
     def doubts(self) -> tuple[str, ...]:
         """Why the answer should not be trusted, in sentences. Empty if nothing was found."""
-        return self._findings.doubts
+        return self._findings.doubts + (() if self._source is None else self._source.path_doubts)
 
     @property
     def params(self) -> Params:
@@ -68,7 +78,7 @@ class Analysis:
     def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
         """Whether the joint region, an ellipsoid on the unconstrained scale, holds these values."""
         if self._source is not None:
-            space = self._source.space
+            space = self._unchanged("contains").space
             z, names = space.unconstrain({k: [v] for k, v in params.items()})[0], space.names
         else:
             z, names = self._contents().identity.unconstrain(params, self.params)
@@ -77,13 +87,14 @@ class Analysis:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per element of each site: its estimate, standard error and interval.
 
-        The exact route adds `ess` and `r_hat`. If there are `doubts`, a last column says which.
+        The exact route adds ArviZ's bulk `ess`, `ess_tail` and `r_hat`. If there are `doubts`, a
+        last column says which.
         """
         return self._findings.summary(level)
 
     def states(self, *, site: str | None = None) -> StateEstimates:
         """Who was in which state, given everyone's data, over drawn parameters and paths."""
-        source = self._with_model("states")
+        source = self._unchanged("states")
         subject = source.subject("states", self._findings, site)
         return states_from_paths(subject, source.target, source.paths(self._findings))
 
@@ -95,7 +106,7 @@ class Analysis:
         site: str | None = None,
     ) -> Forecast:
         """Run each drawn history on, under its own parameters. `future` is as in `forecast`."""
-        source = self._with_model("forecast")
+        source = self._unchanged("forecast")
         subject = source.subject("forecast", self._findings, site)
         return run_on(
             subject, num_steps, future, lambda: source.ends(self._findings, subject.index)
@@ -110,12 +121,12 @@ class Analysis:
         site: str | None = None,
     ) -> FitCheck:
         """The data beside data sets simulated under drawn parameters, as in `check_fit`."""
-        subject = self._with_model("check").subject("check", self._findings, site)
+        subject = self._unchanged("check").subject("check", self._findings, site)
         return check_subject(subject, positive, level, num_draws)
 
     def sources(self, *, site: str | None = None) -> Sources:
         """How much infection came through each pressure, and who probably infected whom."""
-        source = self._with_model("sources")
+        source = self._unchanged("sources")
         subject = source.subject("sources", self._findings, site)
         return trace_sources(subject, source.target, source.paths(self._findings))
 
@@ -134,13 +145,42 @@ class Analysis:
         require_draws(self._findings)
         if self._source is None and not (log_likelihood or posterior_predictive or coords or dims):
             return as_arviz(self._contents().groups)
-        objective = Objective(self._with_model("to_arviz with options").space)
+        source_for = self._unchanged if log_likelihood or posterior_predictive else self._with_model
+        objective = Objective(source_for("to_arviz with options").space)
         if log_likelihood and self.method == "exact" and not is_exact(objective):
             raise ValueError(
                 "The blocks act on each other, so the exact likelihood has no term for each. Drop "
                 "log_likelihood=True, and judge the model with .check()."
             )
         return as_arviz(self._groups(log_likelihood, posterior_predictive, coords, dims))
+
+    def resume(self, *, min_ess: int = 400, max_seconds: float = 600) -> "Analysis":
+        """A new `Analysis`, whose chains go on from where the exact route's stopped.
+
+        Args:
+            min_ess: As in `infer`. The earlier draws count towards it.
+            max_seconds: The budget of this call.
+        """
+        budget, earlier = Budget.from_now(min_ess, max_seconds), self._findings
+        if self.method != "exact":
+            raise ValueError(
+                "resume continues the exact route's chains, and this analysis took the composite "
+                "route. Call infer again with method='exact', or with a larger budget."
+            )
+        source = self._unchanged("resume")
+        next_key = split_keys(source.key("resume"))
+        route = ExactRoute(next_key(), source.space, source.target, budget, source.progress_bar)
+        if self._stored is not None and self._stored.version == 1:
+            # Those chains all began from blank paths, and perhaps under the old law of stages.
+            found = route.start([earlier.centre], len(earlier.z))
+        else:
+            paths = source.paths(earlier)
+            found = route.resume(Exact(earlier.z, earlier.stats, earlier.thinning, paths))
+        source = copy.copy(source)
+        source.seed, source.drawn = int(generator_of(next_key()).integers(2**31)), found.paths
+        findings = sampled(source.space, found, earlier.reason)
+        findings = concluded(source.space, findings, earlier.caveats, found.is_interrupted)
+        return Analysis(findings, source)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, for `load` and for ArviZ. A failure leaves an old file whole."""
@@ -169,6 +209,11 @@ class Analysis:
             )
         return self._source
 
+    def _unchanged(self, question: str) -> Source:
+        source = self._with_model(question)
+        source.snapshot.require_unchanged(question)
+        return source
+
     def _groups(
         self,
         log_likelihood: bool = False,
@@ -184,12 +229,14 @@ class Analysis:
     def _contents(self) -> storage.Contents:
         if self._stored is None:
             source, findings = self._with_model("This"), self._findings
+            identity = Identity.of(source.space, source.snapshot, findings.centre)
+            paths_z, paths = None, []
+            if self.method == "exact":
+                paths_z, drawn = source.paths(findings)
+                paths = list(map(StoredPaths.of, drawn, source.grids))
+            groups = self._groups() if findings.z.size else {}
             self._stored = storage.Contents(
-                findings,
-                Identity.of(source.space, findings.centre),
-                source.seed,
-                source.drawn if self.method == "exact" else None,
-                self._groups() if findings.z.size else {},
+                findings, identity, source.seed, paths_z, tuple(paths), groups
             )
         return self._stored
 
@@ -216,10 +263,29 @@ def load(
     """
     if model is None and (model_args or model_kwargs):
         raise ValueError("model_args and model_kwargs were given without a model: pass it too.")
-    contents, source = storage.read(path), None
-    if model is not None:
-        space = ParameterSpace(BoundModel.of(model, model_args, model_kwargs), {}, complete=False)
-        contents.identity.require_same(space, contents.findings.centre, os.fspath(path))
-        source = Source(space, contents.seed, progress_bar=False)
-        source.drawn = contents.drawn
-    return Analysis(contents.findings, source, contents)
+    contents = storage.read(path)
+    findings = contents.findings
+    if model is None:
+        return Analysis(findings, None, contents)
+    space = ParameterSpace(BoundModel.of(model, model_args, model_kwargs), {}, complete=False)
+    source = Source(space, contents.seed, progress_bar=False)
+    processes = [each.likelihood.process for each in space.evaluations]
+    is_outdated = contents.version == 1 and any(map(format_1.has_stages, processes))
+    as_then = format_1.with_old_stages if is_outdated else lambda same: same
+    contents.identity.require_same(
+        space, source.snapshot, findings.centre, os.fspath(path), as_then
+    )
+    if is_outdated:
+        findings = findings.doubting("refit", format_1.REFIT)
+        warnings.warn(format_1.REFIT, InferenceWarning, stacklevel=2)
+    if (paths_z := contents.paths_z) is not None:
+
+        def unpack(grids: list[Grid]) -> DrawnPaths:
+            paths = []
+            for own, grid, process in zip(contents.paths, grids, processes, strict=True):
+                stored = own if isinstance(own, StoredPaths) else format_1.migrated(own, process)
+                paths.append(stored.on(grid, process.grid[0]))
+            return DrawnPaths(paths_z, tuple(paths))
+
+        source.unpack = unpack
+    return Analysis(findings, source, contents)

@@ -1,33 +1,55 @@
 """The model behind an `Analysis`, and what is worked out from it once."""
 
 import functools
+import time
+import warnings
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.analysis.findings import Findings
-from numpyro_simba.answers.drawn_paths import DrawnPaths, paths_at
+from numpyro_simba.analysis.snapshot import Snapshot
+from numpyro_simba.answers.conditional_paths import conditional_paths
+from numpyro_simba.answers.drawn_paths import DrawnPaths
 from numpyro_simba.answers.forecasts import Ends
 from numpyro_simba.answers.subject import Sample, Subject
-from numpyro_simba.paths.target import Target, grids_of
+from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.starts import known_grids
+from numpyro_simba.paths.target import Target
+from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace
+from numpyro_simba.program.warning import InferenceWarning
 
-_NUM_PATHS = 200
 # Each question has a key of its own, so the order in which they are asked changes nothing.
-_QUESTIONS = ("paths", "states", "forecast", "check", "sources", "arviz")
+_QUESTIONS = ("paths", "states", "forecast", "check", "sources", "arviz", "resume")
+# The composite route's paths are drawn when first needed, in at most this time.
+_PATH_SECONDS = 600.0
 
 
 class Source:
-    """`drawn` comes from the exact route's chains, or else is made when it is first needed."""
+    """`drawn` comes from the exact route's chains, or else is made when it is first needed.
+
+    Attributes:
+        unpack: Makes it from a file's paths.
+        path_doubts: About paths that were made for the composite route.
+    """
 
     def __init__(self, space: ParameterSpace, seed: int, progress_bar: bool) -> None:
-        self.space, self.seed, self._progress_bar = space, seed, progress_bar
+        self.space, self.seed, self.progress_bar = space, seed, progress_bar
+        self.snapshot = Snapshot(space)
+        _ = space.values, space.data_sites  # kept from now, so that saving never runs the model
         self.drawn: DrawnPaths | None = None
+        self.unpack: Callable[[list[Grid]], DrawnPaths] | None = None
+        self.path_doubts: tuple[str, ...] = ()
 
     @functools.cached_property
     def target(self) -> Target:
         return Target.of(self.space)
+
+    @functools.cached_property
+    def grids(self) -> list[Grid]:
+        return known_grids(self.target, self.space.visited)
 
     def refusal(self) -> str | None:
         """Why the model has no exact posterior to sample, if it has none."""
@@ -42,22 +64,28 @@ class Source:
 
     def subject(self, question: str, findings: Findings, site: str | None) -> Subject:
         require_draws(findings)
-        sample = Sample(findings.centre, findings.z.reshape(-1, len(findings.centre)))
-        return Subject(self.key(question), self.space, site, sample)
+        draws = findings.z.reshape(-1, len(findings.centre))
+        return Subject(self.key(question), self.space, site, Sample(findings.centre, draws))
 
     def paths(self, findings: Findings) -> DrawnPaths:
+        if self.drawn is None and self.unpack is not None:
+            self.drawn = self.unpack(self.grids)
         if self.drawn is None:
-            z, key = findings.z[0, :_NUM_PATHS], self.key("paths")
-            self.drawn = paths_at(
-                key, self.space, self.target, findings.centre, z, self._progress_bar
-            )
+            with Progress("paths", self.progress_bar, " sweeps") as progress:
+                self.drawn, doubt = conditional_paths(
+                    *(self.key("paths"), self.space, self.target, findings.centre, findings.z[0]),
+                    deadline=time.monotonic() + _PATH_SECONDS,
+                    progress=progress,
+                )
+            self.path_doubts = () if doubt is None else (doubt,)
+        for doubt in self.path_doubts:
+            warnings.warn(doubt, InferenceWarning, stacklevel=3)
         return self.drawn
 
     def ends(self, findings: Findings, index: int) -> Ends:
         """The drawn parameters, with everyone's hidden state at the last row."""
         drawn = self.paths(findings)
-        grid = jax.device_get(grids_of(self.target, jnp.asarray(findings.centre, float))[index])
-        return Ends(drawn.z, grid.last_row(drawn.paths[index]))
+        return Ends(drawn.z, self.grids[index].last_row(drawn.paths[index]))
 
 
 def require_draws(findings: Findings) -> None:

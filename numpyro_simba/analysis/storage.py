@@ -1,6 +1,7 @@
 """The file of an `Analysis`: ArviZ's groups, and one of our own that holds arrays and JSON.
 
-Every released format must go on opening: add a migration in `read` when `FORMAT` changes.
+Every released format must go on opening: add a migration, as in `format_1.py`, when `FORMAT`
+changes.
 """
 
 import json
@@ -12,24 +13,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, Int
 
+from numpyro_simba._version import __version__
 from numpyro_simba.analysis.findings import Findings
 from numpyro_simba.analysis.identity import Identity
-from numpyro_simba.answers.drawn_paths import DrawnPaths
+from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.export.arviz_data import without_slashes
 from numpyro_simba.godambe.intervals import Description
 from numpyro_simba.godambe.region import Region
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "numpyro_simba"
 
 
 class Contents(NamedTuple):
+    """Only the exact route has paths, with their parameters `paths_z`.
+
+    Those of format 1 are the sampler's arrays, which need the model to be read. So such a file
+    keeps its `version` when it is saved again.
+    """
+
     findings: Findings
     identity: Identity
     seed: int
-    drawn: DrawnPaths | None
+    paths_z: Float[np.ndarray, "draws parameters"] | None
+    paths: tuple[StoredPaths | Int[np.ndarray, "draws columns times"], ...]
     groups: dict[str, xr.Dataset]
+    version: int = FORMAT
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
@@ -64,7 +75,9 @@ def read(path: str | os.PathLike[str]) -> Contents:
     source = Path(path).expanduser()
     with source.open("rb") as file:
         try:
-            with xr.open_datatree(file, engine="h5netcdf") as tree:
+            # In nanoseconds, the default, there are no dates before 1678 or after 2262.
+            dates = xr.coders.CFDatetimeCoder(time_unit="us")
+            with xr.open_datatree(file, engine="h5netcdf", decode_times=dates) as tree:
                 groups = {
                     str(name): node.to_dataset().load() for name, node in tree.children.items()
                 }
@@ -77,12 +90,13 @@ def read(path: str | os.PathLike[str]) -> Contents:
         )
     try:
         if (version := int(own.attrs["format_version"])) <= FORMAT:
-            return _contents(own, groups)
+            return _contents(own, groups, version)
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(path, error) from error
     raise ValueError(
-        f"{path} has format version {version}, which is newer than the {FORMAT} that this "
-        "numpyro_simba reads. Upgrade numpyro_simba."
+        f"{path} has format version {version}, which is newer than the {FORMAT} that numpyro_simba "
+        f"{__version__} reads. Upgrade numpyro_simba: version "
+        f"{own.attrs.get('package_version', 'unknown')} wrote the file."
     )
 
 
@@ -94,7 +108,7 @@ def _damaged(path: Any, error: Exception) -> ValueError:
 
 
 def _own_group(contents: Contents) -> xr.Dataset:
-    findings, identity, drawn = contents.findings, contents.identity, contents.drawn
+    findings, identity = contents.findings, contents.identity
     arrays = {name: getattr(findings, name) for name in ("levels", "centre", "z")}
     arrays |= {"terms": identity.terms, "bounds": identity.bounds}
     # Sites are numbered, since netCDF does not take every name.
@@ -103,10 +117,16 @@ def _own_group(contents: Contents) -> xr.Dataset:
     arrays |= {f"stat_{name}": values for name, values in findings.stats.items()}
     if findings.region is not None:
         arrays["whitening"] = findings.region.whitening
-    if drawn is not None:
-        arrays |= {"paths_z": drawn.z} | {f"paths_{i}": x for i, x in enumerate(drawn.paths)}
-    words = ("method", "reason", "doubts", "parameters", "columns")
+    if contents.paths_z is not None:
+        arrays["paths_z"] = contents.paths_z
+    for i, paths in enumerate(contents.paths):
+        if isinstance(paths, StoredPaths):
+            arrays |= {f"paths_{i}_{field}": values for field, values in paths._asdict().items()}
+        else:
+            arrays[f"paths_{i}"] = paths
+    words = ("method", "reason", "doubts", "parameters", "thinning", "caveats")
     text = {name: getattr(findings, name) for name in words} | {
+        "columns": findings.diagnostics() | findings.columns,
         "sites": list(findings.sites),
         "stats": list(findings.stats),
         "num_datasets": None if findings.region is None else findings.region.num_datasets,
@@ -117,21 +137,25 @@ def _own_group(contents: Contents) -> xr.Dataset:
     }
     arrays["json"] = np.frombuffer(json.dumps(text).encode(), np.uint8)
     flat = {k: (f"{k}_entry", np.ravel(x)) for k, x in arrays.items() if np.size(x)}
-    return xr.Dataset(flat, attrs={"format_version": FORMAT})
+    versions = {"format_version": contents.version, "package_version": __version__}
+    return xr.Dataset(flat, attrs=versions)
 
 
-def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Contents:
+def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset], version: int) -> Contents:
     text = json.loads(own["json"].to_numpy().tobytes())
     arrays = {
         name: own[name].to_numpy().reshape(shape) if all(shape) else np.zeros(shape)
         for name, shape in text["shapes"].items()
     }
-    region = drawn = None
+    region = None
     if "whitening" in arrays:
         region = Region(arrays["centre"], arrays["whitening"], text["num_datasets"])
-    if "paths_z" in arrays:
-        paths = tuple(arrays[f"paths_{i}"] for i in range(len(text["digests"])))
-        drawn = DrawnPaths(arrays["paths_z"], paths)
+    paths = tuple(
+        arrays[f"paths_{i}"]
+        if version == 1
+        else StoredPaths(*(arrays[f"paths_{i}_{field}"] for field in StoredPaths._fields))
+        for i in range(len(text["digests"]) if "paths_z" in arrays else 0)
+    )
     findings = Findings(
         method=text["method"],
         reason=text["reason"],
@@ -147,6 +171,8 @@ def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Contents:
         z=arrays["z"],
         stats={name: arrays[f"stat_{name}"] for name in text["stats"]},
         region=region,
+        thinning=text.get("thinning", 1),
+        caveats=tuple((label, sentence) for label, sentence in text.get("caveats", ())),
     )
     identity = Identity(text["names"], text["digests"], arrays["terms"], arrays["bounds"])
-    return Contents(findings, identity, text["seed"], drawn, groups)
+    return Contents(findings, identity, text["seed"], arrays.get("paths_z"), paths, groups, version)

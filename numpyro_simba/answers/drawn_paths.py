@@ -1,24 +1,15 @@
 """Joint draws of the parameters and of everyone's hidden paths."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from numpyro_simba.paths.chain import sweep_all
-from numpyro_simba.paths.first_paths import first_chain
-from numpyro_simba.paths.population import Leniency
-from numpyro_simba.paths.target import Target
-from numpyro_simba.program.keys import split_keys
-from numpyro_simba.program.parallel import on_threads
-from numpyro_simba.program.progress import Progress
-from numpyro_simba.program.space import ParameterSpace, Vector
+from numpyro_simba.paths.agreement import evenly
+from numpyro_simba.paths.traces import Draw
 
-_MOST_BYTES, _FEWEST_DRAWS = 2**28, 40
-_NUM_CHAINS, _FIRST_SWEEPS, _SWEEPS_PER_DRAW = 2, 40, 5
+_MOST_BYTES, _FEWEST_PER_CHAIN = 2**28, 20
 
 
 class DrawnPaths(NamedTuple):
@@ -27,41 +18,19 @@ class DrawnPaths(NamedTuple):
     z: Float[np.ndarray, "draws parameters"]
     paths: tuple[Int[np.ndarray, "draws columns times"], ...]
 
+    @staticmethod
+    def of(chains: Sequence[Sequence[Draw]], most: int) -> "DrawnPaths":
+        """Equally many from each chain in turn, and at most so many."""
+        count = min(most, *map(len, chains))
+        z, paths = zip(*(c[i] for c in chains for i in evenly(len(c), count)), strict=True)
+        return DrawnPaths(np.array(z), tuple(map(np.stack, zip(*paths, strict=True))))
 
-def most_draws(paths: Sequence[Any], wanted: int) -> int:
-    """How many draws of such paths to keep."""
-    return min(wanted, max(_MOST_BYTES // sum(each.size for each in paths), _FEWEST_DRAWS))
+    def by_chain(self, num_chains: int) -> list[list[Draw]]:
+        places = np.arange(len(self.z)).reshape(num_chains, -1)
+        return [[Draw(self.z[i], tuple(x[i] for x in self.paths)) for i in own] for own in places]
 
 
-def paths_at(
-    rng_key: PRNGKeyArray,
-    space: ParameterSpace,
-    target: Target,
-    centre: Vector,
-    z: Float[np.ndarray, "draws parameters"],
-    progress_bar: bool,
-) -> DrawnPaths:
-    """Paths given the data under each drawn parameter, by a few sweeps from the last one's."""
-    next_key = split_keys(rng_key)
-    start = first_chain(next_key(), space, target, [centre])
-    z = z[: most_draws(start.paths, len(z))]
-
-    def follow(job: tuple[PRNGKeyArray, np.ndarray]) -> list[Any]:
-        own_key, paths, tunings, found = split_keys(job[0]), start.paths, start.tunings, []
-        for _ in range(_FIRST_SWEEPS):
-            paths, tunings, _ = sweep_all(
-                own_key(), target, start.position, paths, tunings, Leniency()
-            )
-        for point in job[1]:
-            position = jnp.asarray(point, float)
-            for _ in range(_SWEEPS_PER_DRAW):
-                paths = sweep_all(own_key(), target, position, paths, tunings, Leniency())[0]
-            found.append(jax.device_get(paths))
-            progress.advance()
-        return found
-
-    with Progress("paths", progress_bar, " draws") as progress:
-        progress.expect(len(z))
-        parts = on_threads(follow, [(next_key(), x) for x in np.array_split(z, _NUM_CHAINS)])
-    drawn = [paths for part in parts for paths in part]
-    return DrawnPaths(z, jax.tree.map(lambda *each: np.stack(each), *drawn))
+def most_draws(paths: Sequence[Array], wanted: int, num_chains: int) -> int:
+    """How many draws of such paths each chain should keep, if `wanted` are wanted in all."""
+    affordable = _MOST_BYTES // sum(each.nbytes for each in paths)
+    return max(min(wanted, affordable) // num_chains, _FEWEST_PER_CHAIN)

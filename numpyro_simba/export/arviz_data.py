@@ -67,7 +67,9 @@ def arviz_groups(
         "observed_data": {name: data_array(name, value) for name, value in observed.items()},
         "constant_data": {name: site_array(name, v, np.shape(v)) for name, v in fixed.items()},
     }
-    other_terms, predicted = _at_draws(space, flat, next_key(), posterior_predictive)
+    other_terms, predicted = _at_draws(
+        space, flat, next_key(), log_likelihood, posterior_predictive
+    )
     groups["posterior_predictive"] = {
         name: data_array(name, by_chain(predicted[name])) for name in observed if name in predicted
     }
@@ -101,11 +103,11 @@ def _dimensions(evaluation: Evaluation, is_one_of_several: bool) -> dict[str, pd
 
 
 def _at_draws(
-    space: ParameterSpace, z: np.ndarray, rng_key: PRNGKeyArray, predict: bool
+    space: ParameterSpace, z: np.ndarray, rng_key: PRNGKeyArray, score: bool, predict: bool
 ) -> tuple[Rows, Rows]:
     """The pointwise log likelihoods of the ordinary data, and predictions of all the data."""
     others, weighting = space.data_sites, space.weighting
-    if not others and not predict:
+    if not (others and score) and not predict:
         return {}, {}
 
     def at(z: Array, key: PRNGKeyArray) -> tuple[Rows, Rows]:

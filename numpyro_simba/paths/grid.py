@@ -16,6 +16,8 @@ from numpyro_simba.paths.steps import Paths
 class Grid:
     """A column is an individual or, where stays are packed, a slot that several hold in turn.
 
+    A cell of a path holds its hidden state, plus their number times the age in a stay.
+
     Attributes:
         declared_of: The declared state of each hidden state.
         size: The number of individuals.
@@ -31,10 +33,15 @@ class Grid:
         return max(self.declared_of) + 1
 
     def declare(self, paths: Paths) -> Int[Array, "times columns"]:
-        states = paths.T
+        states = (paths.T % len(self.declared_of)).astype(jnp.int8)
         if len(self.declared_of) > self.num_declared:
             states = jnp.asarray(self.declared_of, states.dtype)[states]
         return states if self.present is None else jnp.where(self.present, states, ABSENT)
+
+    def states_of(self, cells: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+        """The declared states of known cells, whether or not anyone is there."""
+        num_ages = int(cells.max(initial=0)) // len(self.declared_of) + 1
+        return np.tile(np.array(self.declared_of, np.int8), num_ages)[cells]
 
     def spread(self, values: Any, absent: Any) -> Array:
         """From (times, columns, ...) to (times, individuals, ...), after any axes of chains."""
@@ -50,12 +57,12 @@ class Grid:
     def last_row(
         self, paths: Int[np.ndarray, "draws columns times"]
     ) -> Int[np.ndarray, "draws individuals"]:
-        """Known hidden states. Someone absent is in the first."""
+        """Known cells. Someone absent is in the first state."""
         if self.present is None:
             return paths[..., -1]
         columns, states = (
             np.flatnonzero(self.present[-1]),
-            np.zeros((len(paths), self.size), np.int8),
+            np.zeros((len(paths), self.size), paths.dtype),
         )
         states[:, self.individuals(-1, columns)] = paths[:, columns, -1]
         return states

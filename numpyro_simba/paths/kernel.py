@@ -1,5 +1,6 @@
 """The exact sampler as a NumPyro kernel."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,15 +11,28 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from numpyro_simba._tracing.records import is_traced
+from numpyro_simba._tracing.records import is_traced, record, static
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.paths.chain import Chain, advance
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.parameters import TARGET_ACCEPT_PROB, Adaptation
 from numpyro_simba.paths.starts import InitStrategy, chain_from, outside_any_trace
 from numpyro_simba.paths.target import Position, Target, grids_of
+from numpyro_simba.program.constants import plain
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params
+
+
+@record
+class Origin:
+    """What a state was made for. JAX compiles anew when it changes, and keeps no stale data.
+
+    Attributes:
+        digest: Of the model's program and data.
+    """
+
+    digest: str = static()
+    num_warmup: int = static()
 
 
 class PathGibbsState(NamedTuple):
@@ -39,6 +53,7 @@ class PathGibbsState(NamedTuple):
     grids: dict[str, Grid]
     chain: Chain
     rng_key: PRNGKeyArray
+    origin: Origin
 
     # As properties, these cost nothing unless they are asked for.
     @property
@@ -69,6 +84,9 @@ class PathGibbs(MCMCKernel):
     (T, N, K) state probabilities, over all the iterations since the warm-up. Someone absent
     has the state -1 and the probabilities NaN.
 
+    Of several chains, some start from the blankest paths that fit and the others from a large
+    epidemic. A state can be resumed only with the model and the data that it came from.
+
     Args:
         model: A NumPyro model whose latent sites are continuous.
         init_strategy: One of NumPyro's, such as `init_to_value(values=fit.params)`. By default
@@ -95,6 +113,7 @@ class PathGibbs(MCMCKernel):
         self._model, self._init_strategy = model, init_strategy
         self._target_accept_prob = target_accept_prob
         self._prepared: Any = None
+        self._last_call: tuple[object, int] = (None, 0)
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -128,11 +147,16 @@ class PathGibbs(MCMCKernel):
             _ = space.values  # staged now, since `postprocess_fn` runs while MCMC is tracing
             return space, Target.of(space)
 
-        self._prepared = _Prepared(*outside_any_trace(prepare), num_warmup)
+        space, target = outside_any_trace(prepare)
+        self._prepared = _Prepared(space, target, Origin(_digest(target), num_warmup))
         if is_prng_key(rng_key):
-            return self._start(rng_key, init_params)
+            # MCMC starts sequential chains one by one, with the same dict of keyword arguments.
+            kwargs, number = self._last_call
+            number = number + 1 if model_kwargs is kwargs is not None else 0
+            self._last_call = model_kwargs, number
+            return self._start(rng_key, init_params, number)
         states = [
-            self._start(key, jax.tree.map(lambda leaf, c=c: leaf[c], init_params))
+            self._start(key, jax.tree.map(lambda leaf, c=c: leaf[c], init_params), c)
             for c, key in enumerate(rng_key)
         ]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
@@ -142,6 +166,12 @@ class PathGibbs(MCMCKernel):
     ) -> PathGibbsState:
         """One iteration."""
         _require_known(model_args, model_kwargs)
+        if state.origin.digest != self._prepared.origin.digest:
+            raise ValueError(
+                "This state comes from a run on other data or with another model, so its hidden "
+                "paths and state probabilities do not apply. Set mcmc.post_warmup_state = None, "
+                "and to start where it ended pass init_params=mcmc.last_state.z."
+            )
         # Under vmap every loop would run as long as the slowest chain's, and copy all it carries.
         return self._step(state) if state.i.ndim == 0 else jax.lax.map(self._step, state)
 
@@ -155,13 +185,15 @@ class PathGibbs(MCMCKernel):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_prepared": None}
+        return vars(self) | {"_prepared": None, "_last_call": (None, 0)}
 
-    def _start(self, rng_key: PRNGKeyArray, init_params: Params | None) -> PathGibbsState:
-        space, target, _ = prepared = self._prepared
+    def _start(
+        self, rng_key: PRNGKeyArray, init_params: Params | None, number: int
+    ) -> PathGibbsState:
+        space, target, origin = prepared = self._prepared
         rng_key, start_key = jax.random.split(rng_key)
         given = None if init_params is None else prepared.flatten(init_params)
-        chain = chain_from(start_key, space, target, self._init_strategy, given)
+        chain = chain_from(start_key, space, target, self._init_strategy, given, number)
         grids = dict(zip(prepared.names, grids_of(target, chain.position), strict=True))
         declared = prepared.declare(grids, chain)
         shares = {name: x.astype(float) for name, x in _one_hot(grids, declared).items()}
@@ -172,15 +204,15 @@ class PathGibbs(MCMCKernel):
             chain.potential_energy,
             jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
             *(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero, zero),
-            *(declared, shares, grids, chain, rng_key),
+            *(declared, shares, grids, chain, rng_key, origin),
         )
 
     def _step(self, state: PathGibbsState) -> PathGibbsState:
-        _, target, num_warmup = prepared = self._prepared
+        prepared, num_warmup = self._prepared, state.origin.num_warmup
         rng_key, step_key = jax.random.split(state.rng_key)
         chain = state.chain._replace(position=prepared.flatten(state.z))
         # The data reach XLA as constants, which it would spend minutes folding.
-        target = jax.lax.optimization_barrier(target)
+        target = jax.lax.optimization_barrier(prepared.target)
         chain, info = advance(step_key, target, chain, num_warmup, self._target_accept_prob)
         declared = prepared.declare(state.grids, chain)
         count = jnp.where(state.i < num_warmup, state.i, state.i - num_warmup) + 1
@@ -201,13 +233,14 @@ class PathGibbs(MCMCKernel):
             grids=state.grids,
             chain=chain,
             rng_key=rng_key,
+            origin=state.origin,
         )
 
 
 class _Prepared(NamedTuple):
     space: ParameterSpace
     target: Target
-    num_warmup: int
+    origin: Origin
 
     def flatten(self, z: Params) -> Position:
         shapes = {name: jnp.shape(value) for name, value in z.items()}
@@ -229,6 +262,15 @@ class _Prepared(NamedTuple):
     def declare(self, grids: dict[str, Grid], chain: Chain) -> dict[str, Array]:
         pairs = zip(self.names, chain.paths, strict=True)
         return {name: grids[name].declare(hidden) for name, hidden in pairs}
+
+
+def _digest(target: Target) -> str:
+    """The same in another process, so that a pickled state can be resumed."""
+    steps = [equation.primitive.name for equation in target.terms.program.jaxpr.eqns]
+    digest = hashlib.blake2b(" ".join(steps).encode())
+    for values in jax.tree.leaves(target.terms):
+        digest.update(plain(values).tobytes())
+    return digest.hexdigest()
 
 
 def _one_hot(grids: dict[str, Grid], declared: dict[str, Array]) -> dict[str, Array]:

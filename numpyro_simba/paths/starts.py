@@ -1,30 +1,38 @@
-"""Where a chain starts, also when NumPyro hands over a traced key, as for parallel chains."""
+"""Where chains start: apart, and also when NumPyro hands over a traced key."""
 
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import stage
-from numpyro_simba.paths.chain import Chain, compile_step, sweep_all
+from numpyro_simba.paths.chain import Chain, blank_paths, compile_step, start_chain, sweep_all
+from numpyro_simba.paths.diagnostics import estimators
 from numpyro_simba.paths.first_paths import SETTLING_SWEEPS, first_chain
+from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.parameters import select
 from numpyro_simba.paths.population import Leniency
-from numpyro_simba.paths.target import Position, Target
+from numpyro_simba.paths.target import Position, Target, grids_of
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
 from numpyro_simba.program.sites import Site, transform_of
-from numpyro_simba.program.space import MILDER, ParameterSpace, call_staged
+from numpyro_simba.program.space import MILDER, ParameterSpace, Vector, call_staged
 
 InitStrategy = Callable[[Site], Any]
 Result = TypeVar("Result")
 
 _MOST_HALVINGS = 20
+# On the unconstrained scale, from a mode to a further chain's start.
+_OFFSET = 0.5
+
+log_density = jax.jit(Target.log_density)
 
 
 def chain_from(
@@ -33,10 +41,12 @@ def chain_from(
     target: Target,
     strategy: InitStrategy | None = None,
     given: Any = None,
+    number: int = 0,
 ) -> Chain:
     """A chain at `given`, or where the strategy says, or in the middle of the priors.
 
-    A start with no density moves towards one that has.
+    A start with no density moves towards one that has. `number` is that of `numbered_chain`. Chains
+    whose keys are traced cannot be told apart, so each tosses a coin for it.
     """
 
     def position(key: PRNGKeyArray, given: Any) -> Any:
@@ -46,8 +56,9 @@ def chain_from(
 
     if not is_traced((rng_key, given)):
         wanted = position(rng_key, given)
-        chain, is_elsewhere = _anchor(rng_key, space, target, wanted)
-        if not is_elsewhere or (strategy is None and given is None):
+        chain = numbered_chain(rng_key, space, target, wanted, number)
+        is_there = jnp.array_equal(chain.position, jnp.asarray(wanted, float))
+        if is_there or (strategy is None and given is None):
             return chain
         warnings.warn(
             "The model has no density at the start that was asked for, so the chain starts "
@@ -56,38 +67,70 @@ def chain_from(
         )
         return _moved(rng_key, target, chain, wanted)
 
-    def shared() -> Chain:
-        return _anchor(jax.random.key(0), space, target, position(jax.random.key(0), None))[0]
+    def shared() -> list[Chain]:
+        key = jax.random.key(0)
+        return chains_apart(key, space, target, [position(key, None)] * 2)
 
-    chain = outside_any_trace(shared)
+    coin_key, rng_key = jax.random.split(rng_key)
+    chain = select(jax.random.bernoulli(coin_key), *outside_any_trace(shared))
     wanted = chain.position if strategy is None and given is None else position(rng_key, given)
     return _moved(rng_key, target, chain, wanted)
 
 
-def first_chains(
+def numbered_chain(
+    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, wanted: Any, number: int
+) -> Chain:
+    """A valid chain, at `wanted` if it can be. Its paths are blank if its number is even.
+
+    The others' are run forwards, so that chains which cannot cross between the two will disagree.
+    """
+    milder = [space.point * share - drop for share, drop in MILDER]
+    return first_chain(rng_key, space, target, [wanted, *milder], forwards=bool(number % 2))
+
+
+def chains_apart(
     rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Any]
 ) -> list[Chain]:
-    """For a caller in Python. The step of the parameters is compiled while paths are sought."""
     next_key = split_keys(rng_key)
-    with ThreadPoolExecutor(1) as pool:
-        compiled = pool.submit(with_precision(compile_step), target, jnp.asarray(starts[0], float))
-        chains = [_anchor(next_key(), space, target, z)[0] for z in starts]
-        compiled.result()
-    return chains
+    return [numbered_chain(next_key(), space, target, z, c) for c, z in enumerate(starts)]
+
+
+def spread_over(
+    generator: np.random.Generator, space: ParameterSpace, modes: Sequence[Vector], count: int
+) -> list[Vector]:
+    """The modes, then each moved towards the middle of the priors, then in any direction."""
+    starts = [*modes, *(z + np.where(space.point < z, -_OFFSET, _OFFSET) for z in modes)]
+    for number in range(len(starts), count):
+        offsets = generator.choice([-_OFFSET, _OFFSET], len(space.point))
+        starts.append(modes[number % len(modes)] + offsets)
+    return starts[:count]
+
+
+def chain_at(target: Target, z: Vector, paths: Sequence[Int[np.ndarray, "columns times"]]) -> Chain:
+    """An untuned chain, from a draw of an earlier one."""
+    position = jnp.asarray(z, float)
+    blank, tunings = blank_paths(target, position)
+    typed = tuple(jnp.asarray(own, each.dtype) for own, each in zip(paths, blank, strict=True))
+    return start_chain(target, position, typed, tunings)
+
+
+def prepare_ahead(target: Target, z: Vector) -> Future[None]:
+    """Compile the parameters' step on another core, and then import the diagnostics there."""
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(with_precision(compile_step), target, jnp.asarray(z, float))
+    pool.submit(estimators)
+    pool.shutdown(wait=False)
+    return compiled
+
+
+def known_grids(target: Target, z: Any) -> list[Grid]:
+    """With NumPy's arrays. They are the same at any z."""
+    return jax.device_get(grids_of(target, jnp.asarray(z, float)))
 
 
 def outside_any_trace(function: Callable[[], Result]) -> Result:
     """What JAX is tracing is local to a thread, so on a new one values are computed."""
     return on_threads(lambda _: function(), [None])[0]
-
-
-def _anchor(
-    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, wanted: Any
-) -> tuple[Chain, bool]:
-    """A valid chain, and whether it had to start somewhere other than `wanted`."""
-    milder = [space.point * share - drop for share, drop in MILDER]
-    chain = first_chain(rng_key, space, target, [wanted, *milder])
-    return chain, not jnp.array_equal(chain.position, jnp.asarray(wanted, float))
 
 
 def _chosen(rng_key: PRNGKeyArray, space: ParameterSpace, strategy: InitStrategy) -> Position:

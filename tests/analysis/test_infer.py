@@ -107,7 +107,14 @@ def test_users_names_stay_text_in_a_notebook():
 
 
 @pytest.mark.parametrize(
-    "option", [{"method": "best"}, {"min_ess": 0}, {"max_seconds": -1}, {"max_datasets": 5}]
+    "option",
+    [
+        {"method": "best"},
+        {"min_ess": 0},
+        {"max_seconds": -1},
+        {"max_datasets": 5},
+        {"num_chains": 1},
+    ],
 )
 def test_a_bad_option_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):

@@ -69,6 +69,14 @@ def test_a_run_goes_on_from_its_warm_up_and_gives_paths_when_asked(capsys, monke
     assert_array_equal(pickle.loads(pickle.dumps(mcmc)).get_samples()["p"], mcmc.get_samples()["p"])
 
 
+def test_a_state_is_not_resumed_on_other_data():
+    mcmc = MCMC(simba.PathGibbs(survival), num_warmup=50, num_samples=20, progress_bar=False)
+    early = np.where(np.arange(8)[:, None] < 3, Y, np.nan)
+    mcmc.post_warmup_state = mcmc.sampler.init(KEY, 50, None, (early,), {})
+    with pytest.raises(ValueError, match="comes from a run on other data"):
+        mcmc.run(KEY, Y)
+
+
 @pytest.mark.slow
 def test_two_factors_and_an_ordinary_likelihood_share_a_parameter():
     other = survival_data(size=25, p=0.3, seed=1)[:5]
