@@ -17,7 +17,7 @@ from numpyro_simba.godambe.resemblance import appearance, resemblance, with_shor
 from numpyro_simba.godambe.sandwich import sandwich
 from numpyro_simba.godambe.sensitivity import Draws, Method
 from numpyro_simba.godambe.study import Sizes, Study, observed_draws
-from numpyro_simba.godambe.tails import widened
+from numpyro_simba.godambe.tails import tails_of
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
@@ -147,8 +147,10 @@ def conclude(
         centre = centre._replace(offset=np.zeros(len(z)), is_corrected=True)
 
     unlike: list[Doubt] = []
+    tails = None
     if study is not None and draws.method == "total":
-        result = widened(result, study.smooth, z, curvature)
+        tails = tails_of(result, study.smooth, z, curvature)
+        result = tails.widened(result)
         if not centre.is_corrected and study.replicates.simulator.accept is None:
             result = result._replace(bias=centre.bias)
     # Away from a root the real data are bound to look odd, and that is said anyway.
@@ -164,12 +166,20 @@ def conclude(
 
     roughness = draws.roughness(curvature, generator_of(rng_key))
     found = [
-        *known,
-        *doubts.about_information(space, draws, result, (priors, others)),
         *doubts.about_centre(space, result, centre),
         *unlike,
         *doubts.about_noise(space, draws, result, centre.key_error, roughness),
     ]
+    if tails is not None and space.has_jacobian:
+        objective, kept = (
+            Objective(space.at(z + tails.shifts), objective.vary),
+            tails.narrowing(result),
+        )
+        result, roughness = (
+            result._replace(plain=result.plain * np.outer(kept, kept)),
+            roughness * kept,
+        )
+    found = [*known, *doubts.about_information(space, draws, result, (priors, others)), *found]
     return GodambeLaplace(
         objective,
         draws,

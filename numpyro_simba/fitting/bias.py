@@ -124,7 +124,7 @@ def solve_unbiased(replicates: Replicates, start: Outcome, count: int, *, rough:
             if (lost := slope.losses > 1.2 * LOST).any():
                 message = describe_loss(objective.space.names, slope.losses, lost)
                 return start._replace(converged=False, message=message)
-        residual = sample.real.mean(axis=0) + objective.outside_gradient(z)
+        residual = sample.real.mean(axis=0) + objective.outside(z).gradient
         step = slope.inverse @ (residual - correcting * sample.simulated.mean(axis=0))
         shifts = step / slope.errors
         step = bounded(step[:, None], z)[:, 0]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
@@ -38,8 +39,10 @@ def fit_map(
 ) -> MAPResult:
     """Find the posterior mode, without a Jacobian, as `AutoDelta` does.
 
-    The mean-field version of the model is maximised by BFGS. If the model simulates, Newton steps
-    then go on from there to the root of its own score.
+    The mean-field version of the model is maximised by BFGS, from the start and from rates that
+    the data could measure. If the model simulates, Newton steps then go on from the best mode to
+    the root of its own score. Where a prior's density is unbounded at an edge, as that of
+    `Gamma(0.001, 0.001)` is at 0, the mode is the highest one away from that edge.
 
     Args:
         rng_key: The source of the simulations and of further starts.
@@ -47,8 +50,7 @@ def fit_map(
         model_args: Its positional arguments.
         model_kwargs: Its keyword arguments.
         init_params: Constrained starting values. Other sites start in the middle of their priors.
-        num_starts: Further starts are scattered around the first, and the best is kept. A fit
-            that ends at the edge of a support gets up to four more by itself.
+        num_starts: Further starts are scattered around the first, and the best is kept.
         max_steps: The most steps from one start. An `optimizer` takes exactly this many.
         optimizer: An Optax optimiser to use instead, such as the paper's `optax.adam(0.1)`.
         remove_bias: Whether to go on to where the score equals its mean over data simulated
@@ -71,7 +73,7 @@ def fit_map(
     with Progress("fit_map", progress_bar) as progress:
         search = Search(rng_key, space, progress, max_steps)
         if optimizer is None:
-            outcome = search.mode(num_starts)
+            outcome = search.modes(num_starts)[0].outcome
         else:
             outcome = search.descend(optimizer, num_starts)
         if search.hierarchy is None:
@@ -84,6 +86,12 @@ def fit_map(
         warnings.warn(
             f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=2
         )
+    elif (unbounded := search.surface.scales.is_unbounded).any():
+        note = (
+            f"The prior density of {', '.join(np.array(space.names)[unbounded])} is unbounded "
+            "towards an edge of its support, and this is the highest mode away from that edge."
+        )
+        outcome = outcome._replace(message=f"{outcome.message} {note}")
     for sentence in long_steps(space, outcome.point.z) if outcome.converged else ():
         warnings.warn(sentence, InferenceWarning, stacklevel=2)
     return search.result(outcome)

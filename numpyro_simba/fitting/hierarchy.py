@@ -11,16 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.fitting.probes import hidden_scores
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.sites import Site, transform_of
-from numpyro_simba.program.space import ParameterSpace, Vector
-
-Mask = Bool[np.ndarray, " parameters"]
+from numpyro_simba.program.space import Mask, ParameterSpace, Vector
 
 # A site is nudged this far, and counts as a scale if a prior's log spread follows by this much.
 _NUDGE, _FOLLOWS = 0.5, 0.15

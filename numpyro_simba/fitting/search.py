@@ -1,5 +1,6 @@
 """The stages of a fit, which `fit_map` and the composite route put together."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,15 +10,15 @@ import optax
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.fitting.ascent import Outcome, climb, maximise, rough_spread
+from numpyro_simba.fitting.ascent import Outcome, climb, rough_spread
 from numpyro_simba.fitting.bias import cheapest_replicates, rough_count, solve_unbiased
 from numpyro_simba.fitting.first_order import follow, verify
 from numpyro_simba.fitting.hierarchy import Hierarchy, find_hierarchy
-from numpyro_simba.fitting.plateau import beyond_plateau
+from numpyro_simba.fitting.modes import Mode, find_modes
 from numpyro_simba.fitting.root import find_root
 from numpyro_simba.fitting.starts import Starts
+from numpyro_simba.fitting.surface import Surface
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.program.differences import square_root
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective, Point
 from numpyro_simba.program.progress import Progress
@@ -26,10 +27,8 @@ from numpyro_simba.program.space import ParameterSpace, Params, Vector
 
 # A simulated score that has not settled after this many Newton steps is not going to.
 _MOST_SIMULATED_STEPS = 100
-# Effects whose scale is held are only a start for a sampler.
-_MOST_HELD_STEPS = 60
-# Leaving one parameter's plateau can reveal another's.
-_MOST_PLATEAUS = 4
+# For an ascent that only starts a sampler, or checks an optimiser.
+_MOST_ROUGH_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +58,18 @@ class Search:
     Attributes:
         objective: The model as written.
         smooth: Its mean-field version.
+        surface: That as the search for modes sees it: by its values alone, without `gradients`.
         reached: The highest point so far, for a caller whose time runs out.
     """
 
     def __init__(
-        self, rng_key: PRNGKeyArray, space: ParameterSpace, progress: Progress, max_steps: int
+        self,
+        rng_key: PRNGKeyArray,
+        space: ParameterSpace,
+        progress: Progress,
+        max_steps: int,
+        *,
+        gradients: bool = True,
     ) -> None:
         self.next_key, self.progress, self.max_steps = split_keys(rng_key), progress, max_steps
         self.space = space
@@ -72,55 +78,36 @@ class Search:
         self.objective = self.smooth = Objective(space)
         if self.objective.is_simulated:
             self.smooth = Objective(space, Likelihood.mean_field)
+        self.surface = Surface(self.smooth, self.next_key(), gradients=gradients)
         self._rows: list[tuple[int, bool, float]] = []
         self._best = 0
         self.reached = space.visited
 
     @cached_property
     def starts(self) -> Starts:
-        return Starts(self.smooth, self.space.point, self.next_key())
+        return Starts(self.surface, self.space.point)
 
     @cached_property
     def hierarchy(self) -> Hierarchy | None:
-        return find_hierarchy(self.smooth, self.starts.first.z, self.starts.key)
+        return find_hierarchy(self.smooth, self.starts.first.z, self.surface.key)
 
-    def mode(self, num_starts: int) -> Outcome:
-        """The best maximum of the mean-field density."""
+    def modes(self, num_starts: int) -> list[Mode]:
+        """The distinct maxima of the mean-field density, highest first."""
         if self.hierarchy is not None:
-            return self._with_scales_held(self.hierarchy)
-        starts, outcomes = self.starts, list[Outcome]()
-
-        def try_from(start: Point) -> None:
-            evaluate, number = self.smooth.with_key(starts.key), len(outcomes)
-            report = self._reporter(number, self.smooth)
-            outcomes.append(maximise(evaluate, start, self.space.names, self.max_steps, report))
-            self._best = int(np.argmax([each.point.value for each in outcomes]))
-
-        self.progress.expect(num_starts * (10 + 3 * len(self.space.point)))
-        for start in starts.several(num_starts):
-            try_from(start)
-        for _ in range(_MOST_PLATEAUS):
-            before = outcomes[self._best].point
-            for start in beyond_plateau(self.smooth, before.z, starts.key):
-                try_from(start)
-            if outcomes[self._best].point.value < before.value + 0.5:
-                break
-        rescues = starts.rescues()
-        while starts.is_stranded(outcomes[self._best]) and (rescue := next(rescues, None)):
-            try_from(rescue)
-        return outcomes[self._best]
-
-    def rough_mode(self) -> Outcome:
-        """Where `max_steps` steps uphill lead, off any plateau. It need not be the top."""
-        if self.hierarchy is not None:
-            return self._with_scales_held(self.hierarchy)
-        first, key = self.starts.first, self.starts.key
-        start = max([first, *beyond_plateau(self.smooth, first.z, key)], key=lambda x: x.value)
-        self.progress.expect(self.max_steps)
-        end = climb(
-            self.smooth.with_key(key), start, self.max_steps, self._reporter(0, self.smooth)
+            return [Mode(self._with_scales_held(self.hierarchy), 0)]
+        self.progress.expect((num_starts + 2) * (10 + 3 * len(self.space.point)))
+        starts = self.starts.several(num_starts)
+        modes = find_modes(
+            self.surface, starts, self.max_steps, lambda i: self._reporter(i, self.smooth)
         )
-        return Outcome(end.point, square_root(end.inverse), False, "")
+        self._best = modes[0].number
+        return modes
+
+    def by_mean_field(self) -> "Search":
+        """The same search, as if every factor had been written with mean field."""
+        changed = copy.copy(self)
+        changed.objective = self.smooth
+        return changed
 
     def root(self, mode: Outcome) -> Outcome:
         """From the mean-field mode to the root of the model's own score."""
@@ -146,7 +133,8 @@ class Search:
     def descend(self, optimizer: optax.GradientTransformation, num_starts: int) -> Outcome:
         """Follow an optimiser on the model as written."""
         objective, next_key = self.objective, self.next_key
-        starts = Starts(objective, self.space.point, next_key()).several(num_starts)
+        own = Surface(objective, next_key(), gradients=True)
+        starts = Starts(own, self.space.point).several(num_starts)
         self.progress.expect(num_starts * self.max_steps)
         ends = [
             follow(optimizer, objective, at, next_key, self.max_steps, self._reporter(i, objective))
@@ -155,11 +143,11 @@ class Search:
         end = max(ends, key=lambda each: each.value)
         if self.hierarchy is not None:
             return Outcome(end, np.eye(len(end.z)), False, self.hierarchy.describe(self.space))
-        outcome, key = verify(objective, self.smooth, end, next_key), self.starts.key
-        if outcome.converged and self._is_on_plateau(self.smooth(end.z, key)):
+        outcome = verify(objective, self.smooth, end, next_key)
+        if outcome.converged and self._is_surpassed(end.z):
             message = (
-                "The optimiser ended on a plateau, where the data ignore some parameter, and the "
-                "density is higher beyond it. Give init_params, or drop the optimizer."
+                "The optimiser ended on a plateau or at a lesser mode, and the density is higher "
+                "elsewhere. Give init_params, or drop the optimizer."
             )
             return outcome._replace(converged=False, message=message)
         return outcome
@@ -177,21 +165,23 @@ class Search:
         params = self.space.params(outcome.point.z)
         return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
 
-    def _is_on_plateau(self, point: Point) -> bool:
-        evaluate = self.smooth.with_key(self.starts.key)
-        return any(
-            climb(evaluate, start, self.max_steps, lambda _: None).point.value > point.value + 1
-            for start in beyond_plateau(self.smooth, point.z, self.starts.key)
-        )
+    def _is_surpassed(self, z: Vector) -> bool:
+        """Whether mean field has a mode well above the one to which it leads from z."""
+        surface, (start,) = self.surface, self.surface.evaluate([z])
+        if not start.is_finite:
+            return False
+        near = climb(surface.evaluate, start, _MOST_ROUGH_STEPS, lambda _: None).point
+        best = find_modes(surface, [near], _MOST_ROUGH_STEPS, lambda _: lambda _: None)[0]
+        return surface.height(best.outcome.point) > surface.height(near) + 1
 
     def _with_scales_held(self, hierarchy: Hierarchy) -> Outcome:
         def held(point: Point) -> Point:
             return point._replace(gradient=np.where(hierarchy.scales, 0, point.gradient))
 
         def evaluate(points: Sequence[Vector]) -> list[Point]:
-            return list(map(held, self.smooth.with_key(self.starts.key)(points)))
+            return list(map(held, self.smooth.with_key(self.surface.key)(points)))
 
-        steps, report = min(self.max_steps, _MOST_HELD_STEPS), self._reporter(0, self.smooth)
+        steps, report = min(self.max_steps, _MOST_ROUGH_STEPS), self._reporter(0, self.smooth)
         self.progress.expect(steps)
         end = climb(evaluate, held(self.starts.first), steps, report).point
         message = f"{hierarchy.describe(self.space)} Here the scale was held at its start."
@@ -201,9 +191,9 @@ class Search:
         """Where simulated steps begin. Mean field can mislead, and must not spoil a good start."""
         if not objective.is_simulated:
             return mode
-        start, end = objective.with_key(self.starts.key)([self.starts.first.z, mode.point.z])
+        start, end = objective.with_key(self.surface.key)([self.starts.first.z, mode.point.z])
         if start.is_finite and start.value > end.value:
-            spread = rough_spread(self.smooth.with_key(self.starts.key), start.z)
+            spread = rough_spread(self.smooth.with_key(self.surface.key), start.z)
             return mode._replace(point=start, spread=mode.spread if spread is None else spread)
         return mode
 

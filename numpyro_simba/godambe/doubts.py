@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from numpyro_simba.fitting.bias import LOST, describe_loss
 from numpyro_simba.fitting.starts import EDGE_ERROR
@@ -14,9 +13,7 @@ from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
 from numpyro_simba.program.information import positive_part, without_information
 from numpyro_simba.program.objective import Square
-from numpyro_simba.program.space import ParameterSpace, Vector
-
-Mask = Bool[np.ndarray, " parameters"]
+from numpyro_simba.program.space import Mask, ParameterSpace, Vector
 
 NOT_IDENTIFIED, NOISY, ROUGH = "not identified", "noisy score", "too few data sets"
 # Beyond these, the simulated data sets do not speak for the real one.
@@ -47,7 +44,7 @@ def about_information(
             f"method='observed' needs more blocks than parameters, but has {len(draws.scores)}.",
             space,
         )
-    if (flat := _not_identified(draws.variability, *curvatures)).any():
+    if (flat := not_identified(draws.variability, *curvatures)).any():
         yield Doubt(
             NOT_IDENTIFIED,
             f"The data cannot tell apart some values of {_named(space, flat)}: not identified. "
@@ -55,6 +52,10 @@ def about_information(
             "those are flat. Fix one of them, or reparameterise.",
             flat,
         )
+    yield from about_edges(space, result, flat)
+
+
+def about_edges(space: ParameterSpace, result: Sandwich, flat: Mask) -> Iterator[Doubt]:
     if (edge := space.is_constrained & ~flat & (result.errors > EDGE_ERROR)).any():
         yield Doubt(
             "at an edge",
@@ -63,6 +64,28 @@ def about_information(
             "the value.",
             edge,
         )
+
+
+def about_plateaus(space: ParameterSpace, shares: Vector) -> Iterator[Doubt]:
+    """`shares` are those of the posterior in which the data ignore each parameter."""
+    if (decided := shares > 0).any():
+        yield Doubt(
+            "prior decides",
+            f"The prior decides the answer for {_named(space, decided)}: about {shares.max():.0%} "
+            "of the posterior lies where a rate is so fast, or so slow, that the data cannot tell "
+            "one value from another. Use a prior that keeps to plausible values.",
+            decided,
+        )
+
+
+def about_second_mode(space: ParameterSpace, coordinate: int, share: float) -> Doubt:
+    return Doubt.of_all(
+        "several modes",
+        f"A second mode, at another value of {space.names[coordinate]}, holds about {share:.0%} "
+        "of the posterior. No one normal distribution describes both. Use the exact route of "
+        "`infer`, or priors that rule one out.",
+        space,
+    )
 
 
 def off_centre(result: Sandwich, centre: Centring) -> Mask:
@@ -181,7 +204,7 @@ def about_noise(
         )
 
 
-def _not_identified(variability: Square, priors: Square, others: Square) -> Mask:
+def not_identified(variability: Square, priors: Square, others: Square) -> Mask:
     """Flat for the factors and for the other data.
 
     A parameter that enters neither, as the mean of some effects, learns from those effects.

@@ -100,7 +100,7 @@ class Study:
 
     def real_gradients(self) -> Rows:
         """The same with the priors and the other terms."""
-        return self.real_scores() + self.replicates.objective.outside_gradient(self.z)
+        return self.real_scores() + self.replicates.objective.outside(self.z).gradient
 
     @cached_property
     def _from_scaled_data(self) -> Square:

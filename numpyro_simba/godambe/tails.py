@@ -5,8 +5,11 @@ so a high estimate comes with a misleadingly small standard error. The likelihoo
 normal in exp(power * z) and not in z.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from numpyro_simba.godambe.importance import Values, weighted_median
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.program.differences import bounded
 from numpyro_simba.program.objective import Square
@@ -22,8 +25,28 @@ _SLIGHT = 0.04
 _NUM_KEYS = 3
 
 
-def widened(result: Sandwich, replicates: Replicates, z: Vector, curvature: Square) -> Sandwich:
-    """Raise each variance to the mean square about the estimate, under the tail and the priors."""
+class Tails(NamedTuple):
+    """What the tails and the priors make of each parameter.
+
+    Attributes:
+        shifts: From the mode to the median if the density is that of a posterior; else 0.
+        variances: The mean square about that point.
+    """
+
+    shifts: Vector
+    variances: Vector
+
+    def widened(self, result: Sandwich) -> Sandwich:
+        return result._replace(widening=np.maximum(self.variances - abs(np.diag(result.plain)), 0))
+
+    def narrowing(self, result: Sandwich) -> Vector:
+        """The share of each standard error that is left where the steep side cuts a prior off."""
+        plain = abs(np.diag(result.plain))
+        is_narrower = (self.variances < plain) & (result.widening == 0)
+        return np.sqrt(np.where(is_narrower, self.variances / np.maximum(plain, 1e-300), 1))
+
+
+def tails_of(result: Sandwich, replicates: Replicates, z: Vector, curvature: Square) -> Tails:
     objective, errors = replicates.objective, np.sqrt(abs(np.diag(result.plain)))
     steps, keys = (
         np.diag(bounded(np.diag(errors), z)),
@@ -45,12 +68,15 @@ def widened(result: Sandwich, replicates: Replicates, z: Vector, curvature: Squa
     # The score is steep on one side. Far out on the other it should bear out the tail.
     steep = np.sign(powers) * steps
     steep_scores, far_scores = np.where(powers > 0, ahead, behind), own_scores(-_FAR * steep)
-    slopes, widening = objective.outside_gradient(z), np.zeros(len(z))
+    slopes = objective.outside(z).gradient
+    shifts, variances = np.zeros(len(z)), abs(np.diag(result.plain))
     for i in np.flatnonzero(~result.unidentified & (powers != 0) & np.isfinite(far_scores)):
         power = confirmed_power(powers[i], here[i], steep[i], steep_scores[i], far_scores[i])
-        spread = mean_square(errors[i], power, slopes[i], curvature[i, i])
-        widening[i] = max(spread - errors[i] ** 2, 0)
-    return result._replace(widening=widening)
+        offsets, weights = tail_density(errors[i], power, slopes[i], curvature[i, i])
+        if objective.space.has_jacobian:
+            shifts[i] = weighted_median(offsets, weights)
+        variances[i] = np.average((offsets - shifts[i]) ** 2, weights=weights)
+    return Tails(shifts, variances)
 
 
 def fitted_power(behind: float, here: float, ahead: float, step: float) -> float:
@@ -75,11 +101,14 @@ def confirmed_power(most: float, here: float, step: float, steep: float, far: fl
     return float(powers[np.argmin(abs(predicted - far))])
 
 
-def mean_square(error: float, power: float, prior_slope: float, prior_curvature: float) -> float:
+def tail_density(
+    error: float, power: float, prior_slope: float, prior_curvature: float
+) -> tuple[Values, Values]:
+    """Offsets from the estimate, and the density at each."""
     from_prior = np.clip(prior_curvature, 0, error**-2)
     offset = np.linspace(-_REACH, _REACH, 321) * error
     bent = np.expm1(np.minimum(power * offset, 30)) / power
     # At the estimate the likelihood's slope cancels the priors'.
     log_likelihood = -(error**-2 - from_prior) * bent**2 / 2 - prior_slope * bent
     log_density = log_likelihood + prior_slope * offset - from_prior * offset**2 / 2
-    return float(np.average(offset**2, weights=np.exp(np.minimum(log_density, 0))))
+    return offset, np.exp(np.minimum(log_density, 0))

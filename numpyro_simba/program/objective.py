@@ -39,9 +39,9 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """The log joint density, without a Jacobian, with each likelihood changed by `vary`.
+    """The log joint density, with each likelihood changed by `vary`.
 
-    `mesh` shares out the jobs of `factor_scores`.
+    It has a Jacobian only if the space does. `mesh` shares out the jobs of `factor_scores`.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Objective:
             ]
         return [
             p._replace(
-                gradient=p.gradient - (self.outside_gradient(p.z) if p.is_finite else np.nan)
+                gradient=p.gradient - (self.outside(p.z).gradient if p.is_finite else np.nan)
             )
             for p in points
         ]
@@ -99,10 +99,10 @@ class Objective:
         weights = np.concatenate(self.space.weighting.weights)
         return np.concatenate(scores, dtype=float) * weights[:, None]
 
-    def outside_gradient(self, z: Vector) -> Vector:
-        """The gradient of everything but the factors."""
-        gradient = _outside_gradient(self._outside, jnp.asarray(z, float), self._zero_terms)
-        return np.asarray(gradient, float)
+    def outside(self, z: Vector) -> Point:
+        """Everything but the factors."""
+        value, gradient = _outside_total(self._outside, jnp.asarray(z, float), self._zero_terms)
+        return Point(z, float(value), np.asarray(gradient, float))
 
     def outside_curvatures(self, z: Vector) -> Float[np.ndarray, "2 parameters parameters"]:
         """Minus the Hessians of the priors, and of the other likelihood terms."""
@@ -119,7 +119,7 @@ class Objective:
             each.is_simulated and each.options.mesh is not None for each in self.likelihoods
         )
         large = sum(each.size for each in self.data) > _MOST_SHARED_CELLS
-        if len(items) == 1 or sharded or large or jax.default_backend() != "cpu":
+        if len(items) <= 1 or sharded or large or jax.default_backend() != "cpu":
             return list(map(function, items))
         _ = self.density, self._outside  # running the model is not thread-safe
         return on_threads(function, items)
@@ -154,7 +154,7 @@ class Objective:
 
             run = self.space.run(z, rng_key, evaluate)
             computed.append(is_traced([each.obs for each in run.evaluations]))
-            return run.log_prior + run.log_likelihood, terms
+            return self.space.log_prior(z, run) + run.log_likelihood, terms
 
         computed: list[bool] = []
         staged = self.space.stage(density, jax.random.key(0), self.data)
@@ -176,7 +176,7 @@ class Objective:
         def outside(z: Array, terms: list[Array]) -> Array:
             supplied = iter(terms)
             run = self.space.run(z, jax.random.key(0), lambda evaluation: next(supplied))
-            return jnp.stack([run.log_prior, run.log_likelihood])
+            return jnp.stack([self.space.log_prior(z, run), run.log_likelihood])
 
         return self.space.stage(outside, self._zero_terms)
 
@@ -211,8 +211,8 @@ def _block_scores(density: Staged, z: Array, *rest: Any) -> list[Array]:
 
 
 @jax.jit
-def _outside_gradient(outside: Staged, z: Array, terms: list[Array]) -> Array:
-    return jax.grad(lambda z: outside(z, terms).sum())(z)
+def _outside_total(outside: Staged, z: Array, terms: list[Array]) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda z: outside(z, terms).sum())(z)
 
 
 @jax.jit

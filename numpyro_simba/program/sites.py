@@ -17,6 +17,7 @@ from numpyro.primitives import Messenger
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.factor.handlers import conditioned_names, fits
 from numpyro_simba.factor.interception import Evaluation, Interceptor, intercept
+from numpyro_simba.hmm.degenerate import finite_slopes
 from numpyro_simba.likelihood.observations import NO_OBSERVATIONS
 
 Site = dict[str, Any]
@@ -140,7 +141,7 @@ class BoundModel:
 
         with intercept(record):
             try:
-                with tracer, handlers.seed(rng_seed=rng_key), parameters:
+                with tracer, handlers.seed(rng_seed=rng_key), parameters, finite_slopes():
                     self.model(*self.args, **self.kwargs)
                 for reading, site in tracer.trace.items():
                     if site["type"] == "sample" and site["is_observed"]:
@@ -202,8 +203,14 @@ def transform_of(site: Site) -> Any:
     return biject_to(site["fn"].support)
 
 
-def has_edge(site: Site) -> bool:
-    support = transform_of(site).codomain
+def support_of(site: Site) -> constraints.Constraint:
+    """That of each element, where they do not constrain each other."""
+    is_param = site["type"] == "param"
+    support = site["kwargs"].get("constraint", constraints.real) if is_param else site["fn"].support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return not isinstance(support, type(constraints.real))
+    return support
+
+
+def has_edge(site: Site) -> bool:
+    return not isinstance(support_of(site), type(constraints.real))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro import handlers
 
 from numpyro_simba._tracing.records import is_traced
@@ -30,6 +30,7 @@ from numpyro_simba.program.weighting import Weighting, find_weighting
 from numpyro_simba.program.wiring import Wiring
 
 Vector = Float[np.ndarray, " parameters"]
+Mask = Bool[np.ndarray, " parameters"]
 Params = dict[str, Array]
 
 # Pairs (share, drop) that turn a start z into z * share - drop, from z itself to slow rates.
@@ -45,7 +46,10 @@ class ParameterSpace:
         shapes: Each site's unconstrained shape.
         evaluations: That run's uses of a factor, which hold the data.
         weighting: How their terms enter the log density.
+        has_jacobian: Whether densities are those of the unconstrained vector.
     """
+
+    has_jacobian = False
 
     def __init__(self, model: BoundModel, given: Mapping[str, Any], *, complete: bool) -> None:
         self.model = model
@@ -110,6 +114,13 @@ class ParameterSpace:
             and (not site.get("is_conditioned") or self.wiring.reads_parameters(name))
         ]
 
+    @property
+    def counts_data_once(self) -> bool:
+        """Whether the log density is that of a posterior, with no observation scaled or mixed."""
+        is_once = all(np.isin(each, (0, 1)).all() for each in self.weighting.weights)
+        scaled = any(self.sites[name]["scale"] is not None for name in self.data_sites)
+        return self.weighting.is_sum and is_once and not scaled
+
     @functools.cached_property
     def slices(self) -> dict[str, slice]:
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
@@ -132,6 +143,20 @@ class ParameterSpace:
         moved = copy.copy(self)
         moved.point = moved.visited = z
         return moved
+
+    def with_jacobian(self) -> "ParameterSpace":
+        """The same space, in which a mode lies near the posterior's median."""
+        changed = copy.copy(self)
+        changed.has_jacobian = True
+        return changed
+
+    def log_prior(self, z: Array, run: Run) -> Array:
+        """Of a run at z, with the Jacobian if this space has it."""
+        total = run.log_prior
+        for name, place in self.slices.items() if self.has_jacobian else ():
+            site, free = run.sites[name], z[place].reshape(self.shapes[name])
+            total += transform_of(site).log_abs_det_jacobian(free, site["value"]).sum()
+        return total
 
     def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
         return self._named(self.model.run(self._values_at(z), rng_key, terms))

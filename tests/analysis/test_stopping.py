@@ -26,13 +26,13 @@ def test_a_deadline_that_has_passed_gives_a_start_and_a_doubt(route):
 
 
 def test_an_interrupt_keeps_the_highest_point_reached(monkeypatch):
-    mode = Search.mode
+    mode = Search.modes
 
     def interrupted(*args):
         mode(*args)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Search, "mode", interrupted)
+    monkeypatch.setattr(Search, "modes", interrupted)
     with pytest.raises(Interrupted) as caught:
         composite_route(KEY, space := space_of(survival, Y), progress_bar=False)
     assert_allclose(space.params(caught.value.found.centre)["p"], exact_probability(Y)[0], 0.02)

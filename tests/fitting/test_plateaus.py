@@ -64,3 +64,30 @@ def test_an_optimiser_stuck_on_a_plateau_does_not_claim_convergence(y):
     with pytest.warns(simba.InferenceWarning, match="on a plateau"):
         fit = simba.fit_map(KEY, model, optimizer=optax.sgd(0.01), max_steps=3, **call)
     assert not fit.converged
+
+
+@pytest.mark.parametrize(
+    "prior", [dist.HalfCauchy(25.0), dist.Exponential(1e-6), dist.Gamma(0.001, 0.001)]
+)
+def test_a_vague_prior_leaves_the_mode_where_the_data_put_it(y, best_rates, prior):
+    fit = simba.fit_map(KEY, model, model_args=(y, [prior] * 2, 1.0), progress_bar=False)
+    assert fit.converged
+    assert_allclose([fit.params[name] for name in "ab"], best_rates, rtol=0.05)
+    assert ("a, b is unbounded" in fit.message) == isinstance(prior, dist.Gamma)
+
+
+def test_an_unbounded_prior_that_the_data_do_not_resist_has_no_mode(y):
+    priors = [dist.Gamma(0.001, 0.001), dist.LogNormal(-1.0, 0.5)]
+    with pytest.warns(simba.InferenceWarning, match="density of a is unbounded .* no mode"):
+        fit = simba.fit_map(KEY, model, model_args=(0 * y, priors, 1.0), progress_bar=False)
+    assert not fit.converged
+    assert np.isfinite(fit.log_density)
+
+
+def test_a_duration_and_a_rate_in_odd_units_are_found_together(y, best_rates):
+    def by_duration():
+        rate, stay = (numpyro.sample(name, dist.Uniform(0.0, 1e4)) for name in ("rate", "stay"))
+        simba.SimBaCLFactor(chain(1e5 * rate, 1 / stay)).factor("y", y)
+
+    fit = simba.fit_map(KEY, by_duration, progress_bar=False)
+    assert_allclose([1e5 * fit.params["rate"], 1 / fit.params["stay"]], best_rates, rtol=0.01)

@@ -5,9 +5,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support.chains import PERFECT, blank
 from support.posterior import space_of
-from support.survival import exact_probability, survival, survival_data
+from support.survival import counts, exact_probability, survival, survival_data
 
 import numpyro_simba as simba
 from numpyro_simba.analysis.composite import composite_route
@@ -16,7 +17,7 @@ from numpyro_simba.program.information import with_responses
 
 KEY = jax.random.key(0)
 Y = survival_data()
-P, ERROR = exact_probability(Y)
+ERROR = exact_probability(Y)[1]
 PLACES = np.random.default_rng(0).uniform(0, 20, (400, 2))
 
 
@@ -95,7 +96,7 @@ def test_ordinary_data_identify_a_parameter_and_a_scale_does_not_shrink_its_erro
     assert_allclose(laplace.standard_error, [ERROR, 2 / 5], rtol=0.12)
 
 
-def test_an_exact_likelihood_keeps_its_mode_and_a_flat_direction_is_only_a_note():
+def test_an_exact_likelihood_gives_its_posterior_and_a_flat_direction_is_only_a_note():
     def model(y):
         numpyro.sample("unused", dist.Normal(1.0, 2.0))
         survival(y)
@@ -103,7 +104,9 @@ def test_an_exact_likelihood_keeps_its_mode_and_a_flat_direction_is_only_a_note(
     result = route(model, Y)
     assert not result.doubts
     assert "values of unused: not identified" in result.laplace.doubts[0]
-    assert_allclose(result.laplace.params["p"], P, rtol=2e-3)
+    assert_allclose(
+        result.laplace.params["p"], stats.beta(*np.add(counts(Y), 1)).median(), rtol=2e-3
+    )
     assert_allclose(result.laplace.standard_error, [2, ERROR], rtol=0.2)
     assert list(result.laplace.summary()["doubts"]) == ["not identified", "", ""]
 

@@ -238,7 +238,8 @@ def test_the_tail_of_a_likelihood_that_is_normal_in_the_rate():
         integrate.quad(lambda z, k=k: z**k * stats.norm.pdf(np.exp(z), 1, 0.4), -3.2, 3.2)[0]
         for k in (0, 2)
     )
-    assert_allclose(tails.mean_square(0.4, 1.0, 0.0, 0.0), square / mass, rtol=0.02)
+    offsets, density = tails.tail_density(0.4, 1.0, 0.0, 0.0)
+    assert_allclose(np.average(offsets**2, weights=density), square / mass, rtol=0.02)
 
 
 def test_wald_and_ratio_tests_match_their_closed_forms(laplace):
