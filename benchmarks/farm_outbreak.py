@@ -71,6 +71,12 @@ def truth_of(outbreak, infectious):
     return truth | {"delta": truth["delta"] * days, "tau": truth["tau"] / days}
 
 
+def simulated(outbreak, infectious):
+    farms = landscape(NUM_FARMS)
+    hmm = build(farms, NUM_DAYS, infectious=infectious, **truth_of(outbreak, infectious))
+    return farms, np.asarray(hmm.simulate(jax.random.key(0)).observations)
+
+
 def by_paper(key, call, max_steps):
     call = call | {"model_kwargs": {"simulation": "unconditional", "num_simulations": 16}}
     fit = simba.fit_map(key, model, max_steps=max_steps, **call)
@@ -145,9 +151,8 @@ def main():
     parser.add_argument("--infectious", choices="IN", default="I")
     parser.add_argument("--max-steps", type=int, default=100, help="of the paper's method")
     args = parser.parse_args()
-    farms, truth = landscape(NUM_FARMS), truth_of(args.outbreak, args.infectious)
-    hmm = build(farms, NUM_DAYS, infectious=args.infectious, **truth)
-    y = np.asarray(hmm.simulate(jax.random.key(0)).observations)
+    farms, y = simulated(args.outbreak, args.infectious)
+    truth = truth_of(args.outbreak, args.infectious)
     days = np.nonzero(y == 2)[0]
     print(f"{len(days)} farms notified, from day {days.min()} to day {days.max()}", flush=True)
     name, results = f"farms-{args.outbreak}-{args.infectious}", {}

@@ -41,9 +41,7 @@ class Forces(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="routes")
-def forces_along(
-    dynamics: RateDynamics, hidden: history.Paths, routes: Routes
-) -> Forces:
+def forces_along(dynamics: RateDynamics, hidden: history.Paths, routes: Routes) -> Forces:
     process = Process((), dynamics, (), (len(hidden), hidden.shape[1]))
     states, memory = process.declare(hidden), Memory.of(process)
     past = history.snapshots(memory, hidden)
@@ -63,7 +61,11 @@ def forces_along(
 
 
 def _forces_at(
-    dynamics: RateDynamics, routes: Routes, t: Row, states: Int[Array, " individuals"], profiled: list[Values | None]
+    dynamics: RateDynamics,
+    routes: Routes,
+    t: Row,
+    states: Int[Array, " individuals"],
+    profiled: list[Values | None],
 ) -> tuple[list[Values], dict[int, Array], list[Values]]:
     pressures, senders = dynamics.pressures, source_states(dynamics)
 

@@ -18,8 +18,8 @@ from numpyro_simba.paths.diagnostics import FEWEST_DRAWS
 from numpyro_simba.paths.driver import Driver
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.population import Leniency
-from numpyro_simba.paths.starts import chains_apart, known_grids, log_density
-from numpyro_simba.paths.target import Target
+from numpyro_simba.paths.starts import chains_apart, known_grids
+from numpyro_simba.paths.target import Target, log_density
 from numpyro_simba.paths.traces import Draw
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.progress import Progress

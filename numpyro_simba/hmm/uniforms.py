@@ -49,6 +49,26 @@ def key_words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:
     return jax.random.bits(rng_key, (5,), jnp.uint32)
 
 
+def derived_key(rng_key: PRNGKeyArray, number: int | Int[Array, ""]) -> PRNGKeyArray:
+    """As `jax.random.fold_in`, which takes a quarter of a second to compile at each use."""
+    first, second = _stream(rng_key, number)
+    return jax.random.wrap_key_data(jnp.stack([first, second]), impl="threefry2x32")
+
+
+def open_uniforms(rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Never 0 or 1."""
+    first, second = _stream(rng_key, -1)
+    counts = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
+    words = _scramble(_scramble(counts * _GOLDEN + first) ^ second)
+    return ((words >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+
+
+def _stream(rng_key: PRNGKeyArray, number: int | Int[Array, ""]) -> tuple[Words, Words]:
+    data, salt = jax.random.key_data(rng_key), jnp.asarray(number).astype(jnp.uint32) + _GOLDEN
+    first = _scramble(data[0] + _scramble(data[-1] ^ _scramble(salt)))
+    return first, _scramble(data[-1] + _scramble(first))
+
+
 def individual_words(words: UInt32[Array, " 5"], size: int) -> UInt32[Array, " individuals"]:
     return _scramble(jnp.arange(size, dtype=jnp.uint32) * _GOLDEN + words[0])
 

@@ -19,7 +19,7 @@ from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.hmm.dynamics import Law
 from numpyro_simba.hmm.uniforms import key_words
-from numpyro_simba.paths.inputs import Cells, Input, inputs_of, law_from_scratch, law_under
+from numpyro_simba.paths.inputs import Cells, Input, inputs_of, law_under, terms_from_scratch
 from numpyro_simba.paths.parts import Parts
 from numpyro_simba.paths.population import Leniency, Population
 from numpyro_simba.paths.redraw import redraw, uniforms_for, with_feedback
@@ -103,8 +103,8 @@ class BlockProposals:
     def extras(self, population: Population) -> None:
         return None
 
-    def law(self, population: Population, codes: Codes) -> Law:
-        return law_from_scratch(population, self.cells, codes)
+    def log_terms(self, population: Population, paths: Paths) -> list[Array]:
+        return terms_from_scratch(population, self.cells, paths)
 
     def start(self, paths: Paths, num_states: int) -> Tuning:
         shape = num_states, *encode(paths, num_states).shape

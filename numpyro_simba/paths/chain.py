@@ -1,16 +1,17 @@
 """One iteration of the exact sampler: a sweep of each factor's paths, then the parameters."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from numpyro.infer.hmc import HMCState
-from numpyro.infer.util import ParamInfo
 
-from numpyro_simba._tracing.staging import Staged
-from numpyro_simba.paths.parameters import Adaptation, adapt, move, select, start_adaptation
+from numpyro_simba._tracing.staging import hoist
+from numpyro_simba.hmm.uniforms import derived_key
+from numpyro_simba.paths.parameters import Adaptation, Move, adapt, move, select, start_adaptation
 from numpyro_simba.paths.population import Leniency
+from numpyro_simba.paths.standardising import Standardiser
 from numpyro_simba.paths.steps import Paths
 from numpyro_simba.paths.target import Position, Target
 
@@ -24,7 +25,6 @@ class Chain(NamedTuple):
     iteration: Int[Array, ""]
     position: Position
     potential_energy: Float[Array, ""]
-    gradient: Position
     paths: tuple[Paths, ...]
     tunings: tuple[Any, ...]
     adaptations: Adaptation
@@ -44,11 +44,11 @@ class Info(NamedTuple):
 def start_chain(
     target: Target, z: Position, paths: tuple[Paths, ...], tunings: tuple[Any, ...]
 ) -> Chain:
-    """The first iteration works out the energy and the gradient."""
+    """The first iteration works out the energy."""
     unknown = jnp.zeros(()) + jnp.nan
     count = 1 if target.standardiser is None else 2
     adaptation = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), start_adaptation(len(z)))
-    chain = Chain(jnp.zeros((), jnp.int32), z, unknown, z * unknown, paths, tunings, adaptation)
+    chain = Chain(jnp.zeros((), jnp.int32), z, unknown, paths, tunings, adaptation)
     return _strong(chain)
 
 
@@ -60,7 +60,7 @@ def _strong(tree: Any) -> Any:
 @jax.jit
 def blank_paths(target: Target, z: Position) -> tuple[tuple[Paths, ...], tuple[Any, ...]]:
     populations = target.populations(z)
-    paths = tuple(jnp.zeros(each.emissions[0].shape, jnp.int8) for each in populations)
+    paths = tuple(jnp.zeros(each.emissions[0].shape, each.path_dtype) for each in populations)
     every = zip(target.sweepers, paths, populations, strict=True)
     return paths, _strong(tuple(sweeper.start(p, each.num_states) for sweeper, p, each in every))
 
@@ -74,7 +74,7 @@ def sweep_all(
     tunings: tuple[Any, ...],
     leniency: Leniency,
 ) -> tuple[tuple[Paths, ...], tuple[Any, ...], Float[Array, ""]]:
-    keys = jax.random.split(rng_key, len(paths))
+    keys = [derived_key(rng_key, number) for number in range(len(paths))]
     each: Any = zip(target.sweepers, keys, target.populations(z), paths, tunings, strict=True)
     moved, tuned, shares = zip(*(s.sweep(*rest, leniency) for s, *rest in each), strict=True)
     return _strong((moved, tuned, sum(shares) / len(shares)))
@@ -84,9 +84,8 @@ def advance(
     rng_key: PRNGKeyArray, target: Target, chain: Chain, num_warmup: int, target_accept_prob: float
 ) -> tuple[Chain, Info]:
     """Left uncompiled, so that a caller in Python shares the sweep's program with the start."""
-    sweep_key, move_key = _split(rng_key)
-    swept = sweep_all(sweep_key, target, chain.position, chain.paths, chain.tunings, Leniency())
-    return _after_sweep(move_key, target, chain, *swept, num_warmup, target_accept_prob)
+    swept = sweep_all(rng_key, target, chain.position, chain.paths, chain.tunings, Leniency())
+    return _after_sweep(rng_key, target, chain, *swept, num_warmup, target_accept_prob)
 
 
 def compile_step(target: Target, z: Position) -> None:
@@ -95,11 +94,6 @@ def compile_step(target: Target, z: Position) -> None:
     chain, key = start_chain(target, z, paths, tunings), jax.random.key(0)
     swept = paths, chain.tunings, jnp.ones((), z.dtype)
     _after_sweep.lower(key, target, chain, *swept, 0, 0.5).compile()
-
-
-@jax.jit
-def _split(rng_key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
-    return tuple(jax.random.split(rng_key))
 
 
 @jax.jit
@@ -113,70 +107,51 @@ def _after_sweep(
     num_warmup: Int[Array, ""],
     target_accept_prob: Float[Array, ""],
 ) -> tuple[Chain, Info]:
-    z, warming = chain.position, chain.iteration < num_warmup
-    energy, gradient = jax.value_and_grad(lambda z: -target.log_density(z, paths))(z)
+    warming = chain.iteration < num_warmup
+    potential = hoist(lambda z: -target.log_density(z, paths), chain.position)
+
+    def step(z: Position, inputs: tuple[Array, Adaptation]) -> tuple[Position, Any]:
+        number, tuned = inputs
+        key = derived_key(rng_key, len(paths) + number)
+        moved = _move(key, potential, target.standardiser, z, number.astype(z.dtype), tuned)
+        adapted = adapt(tuned, moved, chain.iteration, num_warmup, target_accept_prob)
+        return moved.z, (select(warming & moved.is_valid, adapted, tuned), moved)
+
+    if len(chain.position):
+        inputs = jnp.arange(len(chain.adaptations.step_size)), chain.adaptations
+        z, (adaptations, moves) = jax.lax.scan(step, chain.position, inputs)
+        energy, is_valid = moves.potential_energy[-1], moves.is_valid[0]
+        # Each kind of step is expected to fail where the other is needed.
+        report = moves.accept_prob.mean(), moves.num_steps.sum(), moves.diverging.all() | ~is_valid
+        info = Info(*report, moves.energy[0], share)
+    else:
+        z, adaptations, energy = chain.position, chain.adaptations, potential(chain.position)
+        is_valid = jnp.isfinite(energy)
+        info = Info(jnp.ones(()), jnp.zeros((), int), ~is_valid, energy, share)
     # A sweep corrects the pressures as it goes, and rounding can leave one just above 0 where it
     # should be 0. Paths that came to rely on it have no density, and are rejected.
-    is_valid = jnp.isfinite(energy) & jnp.isfinite(gradient).all()
-    paths, energy, gradient = select(
-        is_valid, (paths, energy, gradient), (chain.paths, chain.potential_energy, chain.gradient)
-    )
+    kept = select(is_valid, (energy, paths), (chain.potential_energy, chain.paths))
     tunings = select(warming, tunings, chain.tunings)
-    chain = chain._replace(iteration=chain.iteration + 1, paths=paths, tunings=tunings)
-    if not len(z):
-        info = Info(jnp.ones(()), jnp.zeros((), int), ~is_valid, energy, share)
-        return chain._replace(potential_energy=energy), info
-
-    def step(
-        start: ParamInfo, inputs: tuple[PRNGKeyArray, Array, Adaptation]
-    ) -> tuple[ParamInfo, Any]:
-        key, degree, tuned = inputs
-        moved, end = _move(key, target, paths, start, degree, tuned)
-        adapted = adapt(tuned, moved, chain.iteration - 1, num_warmup, target_accept_prob)
-        report = moved.accept_prob, moved.num_steps, moved.diverging, moved.energy
-        return end, (select(warming, adapted, tuned), *report)
-
-    count = len(chain.adaptations.step_size)
-    inputs = jax.random.split(rng_key, count), jnp.arange(count, dtype=z.dtype), chain.adaptations
-    end, reports = jax.lax.scan(step, ParamInfo(z, energy, gradient), inputs)
-    adaptations, accept_probs, num_steps, diverging, energies = reports
-    chain = chain._replace(
-        position=end.z,
-        potential_energy=end.potential_energy,
-        gradient=end.z_grad,
-        adaptations=adaptations,
-    )
-    # Each kind of step is expected to fail where the other is needed.
-    is_lost = diverging.all() | ~is_valid
-    return chain, Info(accept_probs.mean(), num_steps.sum(), is_lost, energies[0], share)
+    return Chain(chain.iteration + 1, z, *kept, tunings, adaptations), info
 
 
 def _move(
     rng_key: PRNGKeyArray,
-    target: Target,
-    paths: tuple[Paths, ...],
-    start: ParamInfo,
+    potential: Callable[[Position], Array],
+    maps: Standardiser | None,
+    z: Position,
     degree: Array,
     tuned: Adaptation,
-) -> tuple[HMCState, ParamInfo]:
-    """An HMC step with the effects standardised to this degree, and its end in terms of z."""
-    if (maps := target.standardiser) is None:
-        moved = move(rng_key, lambda z: -target.log_density(z, paths), start, tuned)
-        return moved, ParamInfo(moved.z, moved.potential_energy, moved.z_grad)
+) -> Move:
+    """An HMC step with the effects standardised to this degree, as its gradient is too."""
+    if maps is None:
+        return move(rng_key, potential, z, tuned)
 
-    def potential(u: Position) -> Array:
+    def standardised(u: Position) -> Array:
         z, log_jacobian = maps.from_standard(u, degree)
-        return -target.log_density(z, paths) - log_jacobian
+        return potential(z) - log_jacobian
 
-    def carried_over(
-        at: ParamInfo | HMCState, there: Staged, back: Staged, sign: float
-    ) -> ParamInfo:
-        """By the chain rule, which spares a gradient of the whole density."""
-        point = there(at.z, degree)[0]
-        (_, log_jacobian), pull_back = jax.vjp(lambda x: back(x, degree), point)
-        (gradient,) = pull_back((at.z_grad, jnp.full_like(log_jacobian, sign)))
-        return ParamInfo(point, at.potential_energy + sign * log_jacobian, gradient)
-
-    moved = move(rng_key, potential, carried_over(start, *maps, -1.0), tuned)
-    end = carried_over(moved, *maps[::-1], 1.0)
-    return moved, select(jnp.isfinite(end.z_grad).all(), end, start)
+    moved = move(rng_key, standardised, maps.to_standard(z, degree)[0], tuned)
+    end, log_jacobian = maps.from_standard(moved.z, degree)
+    energy = moved.potential_energy + log_jacobian
+    return moved._replace(z=jnp.where(moved.is_valid, end, z), potential_energy=energy)

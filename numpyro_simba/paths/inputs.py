@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Int
 from numpyro_simba._tracing.records import evolve, record, static
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Pressure
 from numpyro_simba.paths.laws import law_of
-from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.steps import Codes, Series, over_steps, starts_in
+from numpyro_simba.paths.population import Population, cell_terms
+from numpyro_simba.paths.steps import Codes, Paths, Series, encode, over_steps, starts_in
 
 
 @record
@@ -87,7 +87,12 @@ def law_under(population: Population, values: list[Series]) -> Law:
     return law_of(dynamics, num_times, values, jnp.arange(size))
 
 
-def law_from_scratch(population: Population, cells: Sequence[Cells | None], codes: Codes) -> Law:
-    """Everyone's law under the pressures of these paths."""
-    inputs = inputs_of(population, cells)
-    return law_under(population, [each.of(each.sending(codes)) for each in inputs])
+def terms_from_scratch(
+    population: Population, cells: Sequence[Cells | None], paths: Paths
+) -> list[Array]:
+    """`cell_terms`, with every pressure summed as the model defines it."""
+    if population.has_memory:
+        return cell_terms(population, paths)
+    codes = encode(paths, population.num_states)
+    values = [each.of(each.sending(codes)) for each in inputs_of(population, cells)]
+    return cell_terms(population, paths, law_under(population, values))

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from numpyro_simba.paths.agreement import evenly
-from numpyro_simba.paths.starts import log_density
-from numpyro_simba.paths.target import Target
+from numpyro_simba.paths.target import Target, log_density
 from numpyro_simba.paths.traces import Draw
 
 _NUM_DRAWS = 32

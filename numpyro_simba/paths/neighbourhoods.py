@@ -14,13 +14,12 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba.hmm.dynamics import Law
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.paths.activity import Activity
 from numpyro_simba.paths.colouring import colour_table
 from numpyro_simba.paths.inputs import inputs_of
 from numpyro_simba.paths.laws import law_of, law_of_some
-from numpyro_simba.paths.population import Leniency, Population
+from numpyro_simba.paths.population import Leniency, Population, cell_terms
 from numpyro_simba.paths.redraw import redraw, uniforms_for, with_feedback
 from numpyro_simba.paths.slabs import Reach, Slabs, Tiles
 from numpyro_simba.paths.steps import (
@@ -69,11 +68,12 @@ class Neighbourhoods:
         reaches = [self.contacts.reach(p.mixing, population.num_times) for p in dynamics.pressures]
         return reaches + [(reaches[r] > 0).astype(float) for r in self.counted or ()]
 
-    def law(self, population: Population, codes: Codes) -> Law:
-        population = self._tallied(population)
-        dynamics: Any = population.dynamics
-        pressures = self._pressures(population, codes)
-        return law_of(dynamics, population.num_times, pressures, jnp.arange(len(codes)))
+    def log_terms(self, population: Population, paths: Paths) -> list[Array]:
+        tallied = self._tallied(population)
+        dynamics: Any = tallied.dynamics
+        pressures = self._pressures(tallied, encode(paths, population.num_states))
+        law = law_of(dynamics, population.num_times, pressures, jnp.arange(len(paths)))
+        return cell_terms(population, paths, law)
 
     def start(self, paths: Paths, num_states: int) -> Activity:
         return Activity.unknown(len(paths), self.contacts.num_tiles(paths.shape[1]))

@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 from numpyro.infer.util import ParamInfo
+
+from numpyro_simba.hmm.uniforms import open_uniforms
 
 TARGET_ACCEPT_PROB = 0.75
 
@@ -22,6 +25,8 @@ _MOST_PLAIN, _MOST_DENSE = 10, 40
 # Past a quarter turn a trajectory overshoots the conditional mean, which speeds up a Gibbs sampler.
 _SHORTEST, _LONGEST = 1.6, 2.8
 _MOST_STEPS, _FIRST_WINDOW = 16, 20
+# An error in the energy, as in NumPyro.
+_DIVERGENT = 1000.0
 
 
 class Adaptation(NamedTuple):
@@ -43,12 +48,63 @@ def start_adaptation(size: int) -> Adaptation:
     )
 
 
+class Move(NamedTuple):
+    """Where a step ended. It stays put unless its start `is_valid`."""
+
+    z: Float[Array, " parameters"]
+    potential_energy: Float[Array, ""]
+    gradient: Float[Array, " parameters"]
+    accept_prob: Float[Array, ""]
+    num_steps: Int[Array, ""]
+    diverging: Bool[Array, ""]
+    energy: Float[Array, ""]
+    is_valid: Bool[Array, ""]
+
+
 def move(
-    rng_key: PRNGKeyArray, potential: Callable[[Array], Array], start: ParamInfo, tuned: Adaptation
-) -> HMCState:
-    length_key, rng_key = jax.random.split(rng_key)
-    length = jax.random.uniform(length_key, minval=_SHORTEST, maxval=_LONGEST)
-    begin, advance = hmc(potential, algo="HMC" if len(start.z) <= _MOST_PLAIN else "NUTS")
+    rng_key: PRNGKeyArray, potential: Callable[[Array], Array], z: Array, tuned: Adaptation
+) -> Move:
+    return (_hmc if len(z) <= _MOST_PLAIN else _nuts)(rng_key, potential, z, tuned)
+
+
+def _hmc(
+    rng_key: PRNGKeyArray, potential: Callable[[Array], Array], z: Array, tuned: Adaptation
+) -> Move:
+    """NumPyro's would compile the gradient twice, and its start would double the time."""
+    uniforms, root = (
+        open_uniforms(rng_key, (len(z) + 2,)),
+        jnp.linalg.cholesky(tuned.inverse_mass_matrix),
+    )
+    momentum = np.sqrt(2) * jax.lax.erf_inv(2 * uniforms[2:] - 1)
+    length = _SHORTEST + (_LONGEST - _SHORTEST) * uniforms[0]
+    num_steps = jnp.clip(jnp.ceil(length / tuned.step_size), 1, _MOST_STEPS).astype(jnp.int32)
+    step = jnp.minimum(length / num_steps, tuned.step_size)
+
+    def leapfrog(number: Array, carry: Any) -> Any:
+        """The first pass only evaluates the start."""
+        (z, _, gradient), momentum, start = carry
+        size = jnp.where(number == 0, 0.0, step)
+        momentum -= size / 2 * (gradient[:, None] * root).sum(axis=0)
+        z += size * (root * momentum).sum(axis=1)
+        now = ParamInfo(z, *jax.value_and_grad(potential)(z))
+        momentum -= size / 2 * (now.z_grad[:, None] * root).sum(axis=0)
+        return now, momentum, select(number == 0, now, start)
+
+    blank = ParamInfo(z, jnp.zeros((), z.dtype), jnp.zeros_like(z))
+    end, last, start = jax.lax.fori_loop(0, num_steps + 1, leapfrog, (blank, momentum, blank))
+    kinetic = (momentum**2).sum() / 2
+    error = end.potential_energy - start.potential_energy + ((last**2).sum() / 2 - kinetic)
+    error = jnp.where(_is_finite(start) & _is_finite(end), error, jnp.inf)
+    accept_prob = jnp.exp(-jnp.maximum(error, 0))
+    chosen = select(uniforms[1] < accept_prob, end, start)
+    energy = start.potential_energy + kinetic
+    return Move(*chosen, accept_prob, num_steps, error > _DIVERGENT, energy, _is_finite(start))
+
+
+def _nuts(
+    rng_key: PRNGKeyArray, potential: Callable[[Array], Array], z: Array, tuned: Adaptation
+) -> Move:
+    start, (begin, advance) = ParamInfo(z, *jax.value_and_grad(potential)(z)), hmc(potential)
     state = begin(
         start,
         0,
@@ -57,16 +113,22 @@ def move(
         adapt_step_size=False,
         adapt_mass_matrix=False,
         dense_mass=tuned.inverse_mass_matrix.ndim == 2,
-        trajectory_length=jnp.minimum(length, _MOST_STEPS * tuned.step_size),
         max_tree_depth=7,
         rng_key=rng_key,
     )
-    return advance(state)
+    end = advance(state)
+    chosen = select(_is_finite(start), ParamInfo(end.z, end.potential_energy, end.z_grad), start)
+    report = end.accept_prob, end.num_steps, end.diverging, end.energy
+    return Move(*chosen, *report, _is_finite(start))
+
+
+def _is_finite(point: ParamInfo) -> Bool[Array, ""]:
+    return jnp.isfinite(point.potential_energy) & jnp.isfinite(point.z_grad).all()
 
 
 def adapt(
     tuned: Adaptation,
-    moved: HMCState,
+    moved: Move,
     iteration: Int[Array, ""],
     num_warmup: Int[Array, ""],
     target_accept_prob: Any,
@@ -77,7 +139,7 @@ def adapt(
     averaging = average(target_accept_prob - moved.accept_prob, tuned.averaging)
     is_last = iteration + 1 == num_warmup
     step_size = jnp.clip(jnp.exp(jnp.where(is_last, averaging[1], averaging[0])), 1e-12, _LONGEST)
-    moments = accumulate(moved.z_grad, tuned.moments)
+    moments = accumulate(moved.gradient, tuned.moments)
     going_on = tuned._replace(step_size=step_size, averaging=averaging, moments=moments)
 
     inverse_mass = _inverse(finish(moments)[0], moments[2])

@@ -3,12 +3,18 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from numpyro_simba.hmm import history
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, RateDynamics
+from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.likelihood.evidence import AgedEvidence
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.redraw import Weights
-from numpyro_simba.paths.steps import LOG_ZERO, Codes, Paths, along, encode, log_probability
+from numpyro_simba.paths.steps import LOG_ZERO, Paths, along, encode, log_probability
+
+ByCell = Float[Array, "individuals times"]
 
 
 class Population(NamedTuple):
@@ -17,14 +23,22 @@ class Population(NamedTuple):
     Attributes:
         initial: The log probability of each state at row 0.
         emissions: The log likelihood of each cell's data in each state, up to a shared term.
+        on_entry: What replaces `emissions` on a row of entry, or None if nothing does.
+        by_age: The further emissions that depend on an age, if any.
+        memory: The dynamics' tables by age. They are empty in a model without ages.
+        observed: The cells that have data.
         extras: Whatever the sweeper asked for in `Sweeper.extras`.
     """
 
     dynamics: RateDynamics | KernelDynamics
     initial: Float[Array, "states individuals"]
-    emissions: tuple[Float[Array, "individuals times"], ...]
+    emissions: tuple[ByCell, ...]
+    on_entry: tuple[ByCell, ...] | None
+    by_age: AgedEvidence | None
+    memory: Memory
+    observed: Bool[Array, "individuals times"]
     grid: Grid
-    extras: Any
+    extras: Any = None
 
     @property
     def num_states(self) -> int:
@@ -33,6 +47,30 @@ class Population(NamedTuple):
     @property
     def num_times(self) -> int:
         return self.emissions[0].shape[1]
+
+    @property
+    def aged(self) -> bool:
+        """Whether some emission depends on an age."""
+        return self.by_age is not None
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether there are ages, entries or introductions."""
+        return self.dynamics.has_memory or self.on_entry is not None or self.aged
+
+    @property
+    def path_dtype(self) -> np.dtype:
+        """The smallest that holds a state, and the age in it if it has a stay."""
+        num_ages = self.memory.num_ages if self.memory.stays else 1
+        return np.min_scalar_type(-self.num_states * num_ages)
+
+    def log_emissions(self, paths: Paths) -> ByCell:
+        states = paths % self.num_states if self.memory.stays else paths
+        logs = along(self.emissions, states)
+        if self.on_entry is not None:
+            entered = history.entries(self.dynamics, paths.T).T
+            logs = jnp.where(entered, along(self.on_entry, states), logs)
+        return logs if self.by_age is None else logs + self.by_age(paths.T).T
 
     def own_weights(self, members: Any) -> Weights:
         """The log weights of the members' states that do not involve anyone else."""
@@ -61,8 +99,8 @@ class Sweeper(Protocol):
     def extras(self, population: Population) -> Any:
         """Arrays that depend on the parameters and must be computed while the mixing is known."""
 
-    def law(self, population: Population, codes: Codes) -> Law:
-        """Everyone's law at every step, under the pressures of these paths."""
+    def log_terms(self, population: Population, paths: Paths) -> list[Array]:
+        """Arrays whose total is the log density of the paths and the data."""
 
     def start(self, paths: Paths, num_states: int) -> Any:
         """The settings that `sweep` tunes."""
@@ -78,13 +116,19 @@ class Sweeper(Protocol):
         """New paths, better settings, and the share of proposals accepted."""
 
 
-def cell_terms(
-    sweeper: Sweeper, population: Population, paths: Paths
-) -> tuple[Float[Array, " individuals"], Float[Array, "individuals times"], Float[Array, "..."]]:
-    """The log density of the paths and the data: its first states, its emissions and its steps."""
-    codes = encode(paths, population.num_states)
-    return (
-        along(list(population.initial), paths[:, 0]),
-        along(population.emissions, paths),
-        log_probability(sweeper.law(population, codes), codes),
-    )
+def cell_terms(population: Population, paths: Paths, law: Law | None = None) -> list[Array]:
+    """The log density of the paths and the data, by individual: first state, emissions and steps.
+
+    Args:
+        population: Any.
+        paths: With the ages of the stays, as in `hmm/memory.py`.
+        law: If there is no memory, the law of every step may be given, which is faster.
+    """
+    seen = population.log_emissions(paths)
+    if law is not None:
+        steps = log_probability(law, encode(paths, population.num_states))
+        return [along(list(population.initial), paths[:, 0]), seen, steps]
+    certain = (jnp.ones(()),) * population.num_states
+    logs = history.log_probabilities(population.memory, certain, paths.T)
+    first = along(list(population.initial), paths[:, 0] % population.num_states)
+    return [first + logs[0], seen, logs[1:].T]

@@ -42,8 +42,8 @@ def redraw(uniforms: Uniforms, law: Law, weights: Weights, floor: Any) -> Paths:
         weights: The logs of all else, the initial law included.
         floor: Stands for the log of 0 in the law.
     """
-    logs = _logs(law, floor)
-    messages = _backward(logs, weights)
+    logs = log_law(law, floor)
+    messages = backward_messages(logs, weights)
     first = choose([each[:, 0] for each in messages], range(len(law)), uniforms[:, 0])
     # Every state's successor is drawn beforehand, which leaves the loop only a look-up.
     last = uniforms.shape[1] - 1
@@ -60,11 +60,6 @@ def redraw(uniforms: Uniforms, law: Law, weights: Weights, floor: Any) -> Paths:
     return (jax.lax.fori_loop(0, last, step, (first, paths))[1] if last else paths).astype(jnp.int8)
 
 
-def backward_messages(law: Law, weights: Weights, floor: Any) -> Weights:
-    """The log weight of each state's own row and all later ones, up to a constant."""
-    return _backward(_logs(law, floor), weights)
-
-
 def choose(scores: Sequence[Array], options: Iterable[int], uniform: Array) -> Int[Array, "..."]:
     """An option, with chances in proportion to the exponentials of the scores."""
     peak = functools.reduce(jnp.maximum, scores)
@@ -78,11 +73,12 @@ def choose(scores: Sequence[Array], options: Iterable[int], uniform: Array) -> I
     return chosen
 
 
-def _logs(law: Law, floor: Any) -> Law:
+def log_law(law: Law, floor: Any) -> Law:
     return [{j: floored_log(prob, floor) for j, prob in row.items()} for row in law]
 
 
-def _backward(logs: Law, weights: Weights) -> Weights:
+def backward_messages(logs: Law, weights: Weights) -> Weights:
+    """The log weight of each state's own row and all later ones, up to a constant."""
     last = weights[0].shape[1] - 1
 
     def step(number: Array, carry: tuple[list[Array], Weights]) -> tuple[list[Array], Weights]:

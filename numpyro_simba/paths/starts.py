@@ -32,8 +32,6 @@ _MOST_HALVINGS = 20
 # On the unconstrained scale, from a mode to a further chain's start.
 _OFFSET = 0.5
 
-log_density = jax.jit(Target.log_density)
-
 
 def chain_from(
     rng_key: PRNGKeyArray,

@@ -23,12 +23,14 @@ class Structure(NamedTuple):
     """For each input of the law, its groups if it mixes by groups, and pairs that span its reach.
 
     Attributes:
+        ties: Pairs that span the groups which share an introduction.
         is_separable: Whether individuals act on one another through the inputs alone.
     """
 
     size: int
     cells: tuple[Cells | None, ...]
     spans: list[Edges]
+    ties: list[Edges]
     is_separable: bool
 
     @staticmethod
@@ -36,19 +38,23 @@ class Structure(NamedTuple):
         dynamics, (num_states, size) = population.dynamics, population.initial.shape
         if isinstance(dynamics, KernelDynamics):
             everyone = _star(np.arange(size), np.zeros(size, int))
-            return Structure(size, (None,) * num_states, [everyone] * num_states, False)
+            return Structure(size, (None,) * num_states, [everyone] * num_states, [], False)
         mixings = [pressure.mixing for pressure in dynamics.pressures]
         labels = [cells_of(mixing, size) for mixing in mixings]
+        introduction = dynamics.introduction
         return Structure(
             size,
             tuple(None if each is None else Cells(each, int(each.max()) + 1) for each in labels),
             [_span(mixing, size) for mixing in mixings],
+            []
+            if introduction is None
+            else [_star(np.arange(size), np.asarray(introduction.groups))],
             all(is_separable(move.function, len(move.reads)) for move in dynamics.transitions),
         )
 
     def components(self, inputs: list[int]) -> Int[np.ndarray, " individuals"]:
-        """Labels of those whom these inputs connect."""
-        reached = graph([self.spans[r] for r in inputs], self.size)
+        """Labels of those whom these inputs, or an introduction, connect."""
+        reached = graph([self.spans[r] for r in inputs] + self.ties, self.size)
         return connected_components(reached, directed=False)[1]
 
     @property

@@ -8,21 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, inputs_read, run, split
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.memory import Memory
 from numpyro_simba.hmm.slots import pack
+from numpyro_simba.likelihood.evidence import PathEvidence
 from numpyro_simba.likelihood.stays import slot_emissions
+from numpyro_simba.paths.events.plan import event_sweeper, is_monotone
+from numpyro_simba.paths.events.sweeper import EventSweeper
 from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.groups.plan import with_group_moves
 from numpyro_simba.paths.plan import plan_sweeps
-from numpyro_simba.paths.population import Population, Sweeper, cell_terms
+from numpyro_simba.paths.population import Population, Sweeper
 from numpyro_simba.paths.standardising import Standardiser, centre_and_spread
 from numpyro_simba.paths.steps import Paths
 from numpyro_simba.program.sites import transform_of
-from numpyro_simba.program.space import ParameterSpace
+from numpyro_simba.program.space import ParameterSpace, map_staged
 
 Position = Float[Array, " parameters"]
+
+_PROBES, _PROBE_SPREAD = 32, 3.0
 
 
 @record
@@ -33,11 +40,13 @@ class Target:
         terms: From unconstrained parameters to the log density of all but the paths, Jacobians
             included, and a `Population` for each factor.
         standardiser: None unless the spread of some prior depends on other parameters.
+        has_events: Whether some factor's paths are moved event by event, and not redrawn whole.
     """
 
     terms: Staged
     sweepers: tuple[Sweeper, ...]
     standardiser: Standardiser | None
+    has_events: bool = static()
 
     @staticmethod
     def of(space: ParameterSpace) -> "Target":
@@ -45,16 +54,19 @@ class Target:
         staged = space.stage(lambda z: _trace_model(space, z))
         model = _with_constants_known(staged)
         effects = [name for name, read in inputs_read(staged)[2].items() if read]
+        by_events = _event_sweepers(space, model)
         sweepers: list[Sweeper] = []
 
         def terms(z: Position) -> tuple[Array, list[Population]]:
             rest, populations, _ = model(z)
-            sweepers[:] = map(plan_sweeps, populations)
+            found = zip(by_events, populations, strict=True)
+            sweepers[:] = (with_group_moves(s or plan_sweeps(p), p) for s, p in found)
             pairs = zip(populations, sweepers, strict=True)
             return rest, [p._replace(extras=sweeper.extras(p)) for p, sweeper in pairs]
 
         standardiser = Standardiser.of(space, effects) if effects else None
-        return Target(space.stage(terms), jax.device_put(tuple(sweepers)), standardiser)
+        whole = space.stage(terms)
+        return Target(whole, jax.device_put(tuple(sweepers)), standardiser, any(by_events))
 
     def populations(self, z: Position) -> list[Population]:
         return self.terms(z)[1]
@@ -62,14 +74,40 @@ class Target:
     def log_density(self, z: Position, paths: tuple[Paths, ...]) -> Float[Array, ""]:
         total, populations = self.terms(z)
         for sweeper, population, each in zip(self.sweepers, populations, paths, strict=True):
-            first, seen, steps = cell_terms(sweeper, population, each)
-            total += (first + seen.sum(axis=1) + steps.sum(axis=1)).sum()
+            # Row by row first: one long sum in single precision would drift.
+            total += sum(
+                jnp.atleast_1d(x).sum(-1).sum() for x in sweeper.log_terms(population, each)
+            )
         return total
+
+
+log_density = jax.jit(Target.log_density)
 
 
 @jax.jit
 def grids_of(target: Target, z: Position) -> list[Grid]:
     return [each.grid for each in target.populations(z)]
+
+
+def _event_sweepers(
+    space: ParameterSpace, model: Callable[[Position], Any]
+) -> list[EventSweeper | None]:
+    """For each factor that suits one, at points spread widely about the priors' middle."""
+    found: list[EventSweeper | None] = []
+
+    def are_monotone(z: Position) -> list[Array]:
+        populations = model(z)[1]
+        found[:] = map(event_sweeper, populations)
+        pairs = zip(found, populations, strict=True)
+        return [jnp.array(False) if s is None else is_monotone(p) for s, p in pairs]
+
+    staged = space.stage(are_monotone)
+    if not any(found):
+        return found
+    offsets = np.random.default_rng(0).normal(0, _PROBE_SPREAD, (_PROBES, len(space.point)))
+    points = (space.point + offsets).astype(jnp.result_type(float))
+    holds = np.all(jax.device_get(map_staged(staged, points)), axis=1)
+    return [each if is_sound else None for each, is_sound in zip(found, holds, strict=True)]
 
 
 def _require_plain_sum(space: ParameterSpace) -> None:
@@ -102,13 +140,23 @@ def _population(evaluation: Evaluation) -> tuple[Population, Array]:
     """With the log terms that its states share."""
     likelihood = evaluation.likelihood.with_options(log_space=True)
     process, size = likelihood.process, likelihood.hmm.num_individuals
+    obs = evaluation.obs
     if (slots := likelihood.slots or pack(process)) is None:
-        logs, shared = likelihood.emissions(evaluation.obs)
+        logs, on_entry, by_age, shared = PathEvidence.of(process, obs)
     else:
-        process, (logs, shared) = slots.process, slot_emissions(slots, evaluation.obs, True)
-    grid = Grid(process.declared_of, size, process.present, slots and slots.occupant)
-    initial, emissions = safe_log(jnp.stack(process.initial)), tuple(each.T for each in logs)
-    return Population(process.dynamics, initial, emissions, grid, None), shared
+        (logs, shared), on_entry, by_age = slot_emissions(slots, obs, True), None, None
+        process, obs = slots.process, slots.cells(obs)
+    population = Population(
+        process.dynamics,
+        safe_log(jnp.stack(process.initial)),
+        tuple(each.T for each in logs),
+        None if on_entry is None else tuple(each.T for each in on_entry),
+        by_age,
+        Memory.of(process),
+        ~jnp.isnan(obs).all(axis=-1).reshape(process.grid).T,
+        Grid(process.declared_of, size, process.present, slots and slots.occupant),
+    )
+    return population, shared
 
 
 def _with_constants_known(staged: Staged) -> Callable[[Position], Any]:

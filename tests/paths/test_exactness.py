@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from support.designs import MASK, design
-from support.posterior import frequency_gaps, gap, path_masses, path_numbers, run_chain
+from support.posterior import WIDE, frequency_gaps, gap, path_masses, path_numbers, run_chain
 from support.tiny import tiny
 
 import numpyro_simba as simba
@@ -15,14 +15,6 @@ from numpyro_simba.paths.block_proposals import BlockProposals
 from numpyro_simba.paths.neighbourhoods import Neighbourhoods
 
 Y = np.array([[np.nan, np.nan, 0, 1], [1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
-# Limits under which four individuals are swept as a large population would be.
-WIDE = {
-    "MOST_MATES": 1,
-    "LARGEST_DENSE": 1,
-    "LARGEST_PROBED": 1,
-    "FEWEST_BLOCKS": 1,
-    "MOST_ENCOUNTERS": 1,
-}
 HOUSEHOLDS = WIDE | {"MOST_MATES": 2}
 # These rates are not affine, so they get Gibbs sweeps only where there are many colours.
 TALLIED = {"MOST_COLOURS": 0}

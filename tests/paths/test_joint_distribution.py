@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from support.chains import blank
-from support.posterior import prepared
+from support.posterior import prepared, without_group_moves
 
 import numpyro_simba as simba
 from numpyro_simba.paths import neighbourhoods
@@ -59,7 +59,7 @@ def drifts(has_community, count=600):
         hmm = epidemic(numpyro.sample("z", dist.Normal(MIDDLE, 0.3).to_event(1)), has_community)
         simba.SimBaCLFactor(hmm).factor("y", np.full((T, N), np.nan))
 
-    _, unobserved = prepared(model)
+    unobserved = without_group_moves(prepared(model)[1])
     (sweeper,) = unobserved.sweepers
     assert isinstance(sweeper, BlockProposals) == has_community
 

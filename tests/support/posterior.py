@@ -4,11 +4,22 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
+from numpyro_simba._tracing.records import evolve
 from numpyro_simba.paths.chain import advance
+from numpyro_simba.paths.groups.schedule import WithGroupMoves
 from numpyro_simba.paths.starts import chain_from
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace
+
+# Limits under which four individuals are swept as a large population would be.
+WIDE = {
+    "MOST_MATES": 1,
+    "LARGEST_DENSE": 1,
+    "LARGEST_PROBED": 1,
+    "FEWEST_BLOCKS": 1,
+    "MOST_ENCOUNTERS": 1,
+}
 
 
 def path_masses(twin):
@@ -34,9 +45,16 @@ def prepared(model, *args):
     return space, Target.of(space)
 
 
-def run_chain(model, num_draws, num_warmup=200, thinning=3):
+def without_group_moves(target):
+    """Where they are exact, they would hide any fault of the sweeps."""
+    bare = (s.sweeper if isinstance(s, WithGroupMoves) else s for s in target.sweepers)
+    return evolve(target, sweepers=tuple(bare))
+
+
+def run_chain(model, num_draws, num_warmup=200, thinning=3, group_moves=False):
     """The sweeper, and draws of the unconstrained parameters and of (T, N) hidden paths."""
     space, target = prepared(model)
+    target = target if group_moves else without_group_moves(target)
     chain, draws = chain_from(jax.random.key(0), space, target), []
     for i, key in enumerate(jax.random.split(jax.random.key(1), num_warmup + thinning * num_draws)):
         chain, _ = advance(key, target, chain, num_warmup, 0.75)

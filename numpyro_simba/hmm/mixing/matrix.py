@@ -74,6 +74,8 @@ class _UserMixing(Matrix):
 
 def sum_listed(keys: Index, weights: Float[Any, " pairs"], wanted: np.ndarray) -> Float[Any, "..."]:
     """For each wanted key, the sum of the weights listed under it."""
+    if np.array_equal(keys, wanted) and (np.diff(keys) > 0).all():
+        return weights
     distinct, number = np.unique(keys, return_inverse=True)
     position = np.where(np.isin(wanted, distinct), np.searchsorted(distinct, wanted), len(distinct))
     if is_traced(weights):

@@ -57,8 +57,9 @@ class Weighted(Matrix):
             ends = np.array([receivers, senders], np.int64).tobytes()
             places = None if coords is None else (coords.tobytes(), len(coords))
             order, edges, tables = _arranged(ends, places)
-            weights = _checked(name, weights[order])
-            slopes = [(number, slope[order]) for number, slope in slopes]
+            if not np.array_equal(order, np.arange(len(weights))):
+                weights, slopes = weights[order], [(x, slope[order]) for x, slope in slopes]
+            weights = _checked(name, weights)
         neighbours = None if tables is None else tables.weighted(weights, slopes)
         vars(self).update(_weights=weights, _edges=edges, _neighbours=neighbours, _size=size)
 

@@ -44,13 +44,16 @@ class Spatial(Weighted):
             raise ValueError(f"cutoff is {cutoff}, but must be a distance of at least 0, or None.")
         reach = float(cutoff) + _rounding(given, cutoff)
         one, other = KDTree(coords).query_pairs(reach, output_type="ndarray").T
-        distances = np.tile(np.linalg.norm(coords[one] - coords[other], axis=1), 2)
+        # Sorted as they will be stored, so that the weights need no shuffle at each evaluation.
+        keys = np.sort(np.append(one * size + other, other * size + one))
+        ends = np.divmod(keys, size)
+        distances = np.linalg.norm(coords[ends[0]] - coords[ends[1]], axis=1)
         distances = np.minimum(distances, float(cutoff))
 
         def weigh() -> Array:
             return _weights(kernel, jnp.asarray(distances, float))
 
-        weights, ends = weigh(), (np.append(one, other), np.append(other, one))
+        weights = weigh()
         slopes = slopes_of(weigh) if is_traced(weights) else ()
         self._store_edges("The kernel", *ends, weights, size, slopes, coords)
 

@@ -1,0 +1,69 @@
+"""Who can infect whom: a list of edges for the density, and each one's neighbours for the sweep."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba.paths.events.hazards import Hazards
+from numpyro_simba.paths.events.terms import Period, Risk, Summary
+from numpyro_simba.paths.steps import take
+
+
+@record
+class Graph:
+    """Every edge is listed in both directions, by receiver and then by sender.
+
+    Attributes:
+        neighbours: Each individual's, padded with N, and last themselves. Row N is all padding.
+        inward, outward: The edges from and to those neighbours, and -1 in the padding.
+        parts: The connected part of each individual.
+    """
+
+    receivers: Int[Any, " edges"]
+    senders: Int[Any, " edges"]
+    neighbours: Int[Any, "individuals_and_one width"]
+    inward: Int[Any, "individuals_and_one width"]
+    outward: Int[Any, "individuals_and_one width"]
+    parts: Int[Any, " individuals"]
+    num_parts: int = static()
+
+    @staticmethod
+    def of(meets: scipy.sparse.csr_array) -> "Graph":
+        """From a symmetric matrix with sorted indices and nothing on its diagonal."""
+        size, degrees = meets.shape[0], np.diff(meets.indptr)
+        receivers, senders = np.repeat(np.arange(size), degrees), meets.indices
+        edges = np.arange(meets.nnz)
+        slots, shape = (receivers, edges - meets.indptr[receivers]), (size + 1, degrees.max() + 1)
+        neighbours, inward, outward = np.full(shape, size), np.full(shape, -1), np.full(shape, -1)
+        neighbours[slots], neighbours[:size, -1] = senders, np.arange(size)
+        inward[slots], outward[slots] = edges, np.argsort(senders, kind="stable")
+        num_parts, parts = scipy.sparse.csgraph.connected_components(meets, directed=False)
+        arrays = receivers, senders, neighbours, inward, outward, parts
+        return Graph(*(each.astype(np.int32) for each in arrays), num_parts)  # type: ignore[call-arg]
+
+    def exposed(self, summary: Summary, hazards: Hazards) -> tuple[Summary, Float[Array, " edges"]]:
+        """The summary with the others' hazards at each event, and each edge's hazard escaped."""
+        size, risks, escaped = len(self.parts), [], jnp.zeros(len(self.senders))
+        periods = [Period(*(take(x, self.senders) for x in each)) for each in summary.periods]
+        for risk, by_period in zip(summary.risks, hazards.edges, strict=True):
+            start, stop = take(risk.start, self.receivers), take(risk.stop, self.receivers)
+            at_event = []
+            for period, profile, by_target in zip(
+                periods, hazards.profiles, by_period, strict=True
+            ):
+                escaped += sum(by_target) * period.exposure(profile, start, stop)
+                at_event.append([x * period.infectiousness(profile, stop) for x in by_target])
+            risks.append(self._received(risk, at_event, size))
+        return summary._replace(risks=risks), escaped
+
+    def _received(self, risk: Risk, at_event: list[list[Array]], size: int) -> Risk:
+        by_target = (sum(each) for each in zip(*at_event, strict=True))
+        options: dict[str, Any] = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
+        return risk.plus(
+            [jax.ops.segment_sum(x, self.receivers, size, **options) for x in by_target]
+        )
