@@ -1,68 +1,67 @@
-"""The exact route's time, compilation and warm-up included, and its answers on the reference data.
+"""The time of `infer` on whole outbreaks, compilation included, and its distance from references.
 
-Usage: python -m benchmarks.exact PART [--data FOLDER]
+Usage: python -m benchmarks.exact OUTBREAK [--data FOLDER] [--seed N] [--yardstick SECONDS]
 
-The outbreak of 8,791 farms is in benchmarks.farm_outbreak, and the peer in gemlib_peer.py.
+Run one outbreak to a process, on an idle machine. The yardstick is the time of a plain JAX sampler
+written for the Cumbrian model alone. `--kernel` times one chain under NumPyro's MCMC instead.
 """
 
 import argparse
-import functools
+import time
 from pathlib import Path
 
 import jax
-import pandas as pd
+import numpy as np
+from numpyro.infer import MCMC
 
 import numpyro_simba as simba
+from benchmarks.outbreaks import OUTBREAKS
 from benchmarks.paper_models import DEFAULT_DATA
-from benchmarks.timing import report_first_call, row, sweep_seconds
-from examples import cattle_pens, farm_outbreak
-from examples import household_carriage as household
+from benchmarks.timing import peak_gigabytes, row
 
-KEY = jax.random.key(0)
+_KERNEL_ITERATIONS = 1000
 
 
-def until_mixed(name, model, arguments, min_ess, target=""):
-    call = {"model_args": arguments, "min_ess": min_ess, "progress_bar": False}
-    infer = functools.partial(simba.infer, KEY, model, method="exact", **call)
-    print(report_first_call(f"{name}, ESS {min_ess}", infer, target))
+def until_mixed(name, outbreak, arguments, rng_key, yardstick):
+    call = {"model_args": arguments, "progress_bar": False, **dict(outbreak.options)}
+    began = time.perf_counter()
+    analysis = simba.infer(rng_key, outbreak.model, **call)
+    seconds = time.perf_counter() - began
+    print(analysis)
+    posterior = analysis.to_arviz().posterior
+    for site, (mean, sd) in outbreak.reference.items():
+        logs = np.log(posterior[site].to_numpy())
+        row(site, f"{(logs.mean() - mean) / sd:+.2f} sd off, {logs.std() / sd:.2f} as wide")
+    cost = f"{seconds:.1f} s, {seconds / yardstick:.2f} yardsticks, {peak_gigabytes():.1f} GB"
+    row(name, f"{cost}, {len(analysis.doubts)} doubts", outbreak.yardsticks)
 
 
-def outbreak(folder):
-    farms = pd.read_csv(folder / "outbreak" / "farms.csv")
-    return farms, farm_outbreak.reports(farms, 60)
+def kernel_rate(name, outbreak, arguments, rng_key):
+    """The iterations a second of a compiled chain, under MCMC and in `infer`."""
+    options = {"num_warmup": 100, "num_samples": _KERNEL_ITERATIONS, "progress_bar": False}
+    mcmc = MCMC(simba.PathGibbs(outbreak.model), **options)
+    for _ in range(2):
+        began = time.perf_counter()
+        mcmc.run(rng_key, *arguments)
+        mcmc.post_warmup_state = jax.block_until_ready(mcmc.last_state)
+        alone = _KERNEL_ITERATIONS / (time.perf_counter() - began)
+    call = {"model_args": arguments, "method": "exact", "progress_bar": False}
+    first = simba.infer(rng_key, outbreak.model, min_ess=100, **call)
+    began = time.perf_counter()
+    second = first.resume(min_ess=400)
+    seconds = time.perf_counter() - began
+    added = np.diff([each.to_arviz().posterior.sizes["draw"] for each in (first, second)])[0]
+    row(name, f"{alone:.0f} under MCMC, {(added + 100) / seconds:.0f} for each chain of infer")
 
-
-def farms(folder):
-    until_mixed("farms.csv", farm_outbreak.model, outbreak(folder), 400, "24")
-
-
-def antidote(folder):
-    panel = household.read(folder / "antidote/individuals.csv", folder / "antidote/tests.csv")
-    until_mixed("antidote", household.model, (panel.covariates, panel), 100, "60")
-
-
-def cattle(folder):
-    until_mixed("cattle", cattle_pens.model, (cattle_pens.read(folder / "cattle/tests.csv"),), 200)
-
-
-def scaling(folder):
-    """Ten copies of the outbreak side by side, since a sweep's cost follows the cases too."""
-    one = outbreak(folder)[0]
-
-    def case(count):
-        copies = [one.assign(x=one["x"] + n * (one["x"].max() + 4)) for n in range(count)]
-        farms = pd.concat(copies, ignore_index=True).drop(columns="farm").reset_index(names="farm")
-        return farm_outbreak.model, (farms, farm_outbreak.reports(farms, 60)), farm_outbreak.TRUTH
-
-    small, large = sweep_seconds(case(1), case(10))
-    row("A sweep of 12,000 farms", f"{large:.2f} s, {large / small:.1f}x that of 1,200", "13x")
-
-
-PARTS = {each.__name__: each for each in (farms, antidote, cattle, scaling)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("outbreak", choices=OUTBREAKS)
     parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--yardstick", type=float, default=np.nan)
+    parser.add_argument("--kernel", action="store_true")
     args = parser.parse_args()
-    PARTS[args.part](args.data)
+    chosen = OUTBREAKS[args.outbreak]
+    case = args.outbreak, chosen, chosen.load(args.data), jax.random.key(args.seed)
+    kernel_rate(*case) if args.kernel else until_mixed(*case, args.yardstick)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
@@ -122,6 +123,20 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
         lambda ready, *args: jax.tree.unflatten(tree, run(late, *ready, *jax.tree.leaves(args))),
         ready,
     )
+
+
+def stored(is_needed: Any, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, worked out once, or zeros unless the traced flag `is_needed`.
+
+    XLA would copy cheap arithmetic into every loop that uses it, but cannot look past a branch.
+    """
+    closed, output = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+    results = jax.lax.cond(
+        is_needed,
+        lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts),
+        lambda: [jnp.zeros(each.shape, each.dtype) for each in closed.out_avals],
+    )
+    return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
 def variables(atoms: Collection[Any]) -> list[Any]:

@@ -6,7 +6,8 @@ events then also brings an infection into the study, or takes one out.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +89,14 @@ class Gaps(NamedTuple):
         return jnp.where(gap <= longest, found, LOG_ZERO)
 
 
+class Candidates(NamedTuple):
+    """The `weights` are logs, to which the model's density is to be added."""
+
+    times: EventTimes
+    weights: Float[Array, "members candidates"]
+    present: Int[Array, " members"]
+
+
 class Proposer(NamedTuple):
     courses: Courses
     gaps: Gaps
@@ -103,34 +112,39 @@ class Proposer(NamedTuple):
         now: EventTimes,
         moves: Int[Array, " members"],
         uniforms: Float[Array, "uniforms members candidates"],
-    ) -> tuple[EventTimes, Float[Array, "members candidates"]]:
-        """The first is the present path. The weights are to be multiplied by the model's density.
+        store: Callable[..., Any],
+    ) -> Candidates:
+        """Paths in a fixed order, with the present one at a random place among them.
 
         Shifts range over a window of offsets that is placed at random, so choosing among them is a
         Gibbs step. Fresh courses are weighted by the inverse of their chance of being drawn.
         """
         own, count = uniforms[:, :, :1], uniforms.shape[2]
         now = EventTimes(*([rows[:, None] for rows in each] for each in now))
-        whole, moves = self._completed(now, own[1:]), moves[:, None]
+        whole, moves = store(self._completed, now, own[1:]), moves[:, None]
         first, last, is_fresh = (
             take(jnp.array(x), moves) for x in zip(*moves_of(self.courses), strict=True)
         )
         before = _below(count, own[0])
-        offsets = (jnp.arange(count, dtype=jnp.int32) + before) % count - before
+        offsets = jnp.arange(count, dtype=jnp.int32) - before
         shifted = [
             jnp.where((first <= p) & (p <= last) & _is_finite(rows), rows + offsets, rows)
             for p, rows in enumerate(whole.rows)
         ]
-        fresh, is_new = self._fresh(whole, moves, first, uniforms), is_fresh & (offsets != 0)
-        chosen = Course(
-            jnp.where(is_new, fresh.number, whole.number),
-            [jnp.where(is_new, *pair) for pair in zip(fresh.rows, shifted, strict=True)],
-        )
+        is_new = is_fresh & (offsets != 0)
+
+        def either() -> Course:
+            fresh = self._fresh(whole, moves, first, uniforms)
+            pairs = zip(fresh.rows, shifted, strict=True)
+            number = jnp.where(is_new, fresh.number, whole.number)
+            return Course(number, [jnp.where(is_new, *pair) for pair in pairs])
+
+        chosen = store(either)
         log_chance = jnp.where(is_fresh, self._log_chance(chosen, first), 0.0)
         # A path that could not have been drawn afresh cannot be left that way either.
-        is_kept = (log_chance[:, :1] < LOG_ZERO / 2) & (offsets != 0)
+        is_kept = is_fresh & (self._log_chance(whole, first) < LOG_ZERO / 2) & (offsets != 0)
         weights = self._log_prior(chosen) - jnp.where(log_chance < LOG_ZERO / 2, 0.0, log_chance)
-        return self._event_times(chosen), jnp.where(is_kept, LOG_ZERO, weights)
+        return Candidates(self._event_times(chosen), jnp.where(is_kept, LOG_ZERO, weights), before[:, 0])
 
     def _states(self, number: Array) -> list[Array]:
         return [along(list(column), number) for column in self.courses.table.T]

@@ -13,13 +13,16 @@ from numpyro_simba.paths.events.hazards import Hazards
 from numpyro_simba.paths.events.terms import Period, Risk, Summary
 from numpyro_simba.paths.steps import take
 
+# Loops whose length is a multiple of this are vectorised whole.
+_LANES = 8
+
 
 @record
 class Graph:
     """Every edge is listed in both directions, by receiver and then by sender.
 
     Attributes:
-        neighbours: Each individual's, padded with N, and last themselves. Row N is all padding.
+        neighbours: Each individual themselves and then theirs, padded with N. Row N is all padding.
         inward, outward: The edges from and to those neighbours, and -1 in the padding.
         parts: The connected part of each individual.
     """
@@ -38,9 +41,10 @@ class Graph:
         size, degrees = meets.shape[0], np.diff(meets.indptr)
         receivers, senders = np.repeat(np.arange(size), degrees), meets.indices
         edges = np.arange(meets.nnz)
-        slots, shape = (receivers, edges - meets.indptr[receivers]), (size + 1, degrees.max() + 1)
+        slots = receivers, 1 + edges - meets.indptr[receivers]
+        shape = size + 1, (degrees.max() // _LANES + 1) * _LANES
         neighbours, inward, outward = np.full(shape, size), np.full(shape, -1), np.full(shape, -1)
-        neighbours[slots], neighbours[:size, -1] = senders, np.arange(size)
+        neighbours[slots], neighbours[:size, 0] = senders, np.arange(size)
         inward[slots], outward[slots] = edges, np.argsort(senders, kind="stable")
         num_parts, parts = scipy.sparse.csgraph.connected_components(meets, directed=False)
         arrays = receivers, senders, neighbours, inward, outward, parts

@@ -10,7 +10,7 @@ _RAREST = 0.015
 _MEMORY, _FIRST_TRIALS = 25, 2
 import os
 
-_EAGERNESS = float(os.environ.get("EAG", 1.5))
+_EAGERNESS = float(os.environ.get("EAG", 1.2))
 
 
 class Scan(NamedTuple):
@@ -31,7 +31,8 @@ class Scan(NamedTuple):
         """
         is_quiet = self.changes.max(axis=0) < 0.1
         pooled = jnp.dot(self.changes, is_quiet.astype(float)) / jnp.maximum(is_quiet.sum(), 1)
-        wanted = _EAGERNESS * jnp.sqrt(self.changes + pooled[:, None])
+        changes = self.changes + pooled[:, None] + 1e-9
+        wanted = _EAGERNESS * jnp.sqrt(changes.max(axis=0)) * changes**2 / (changes**2).sum(axis=0)
         wanted += jnp.where(self.trials < _FIRST_TRIALS, 1.0, 0.0)
         wanted += _RAREST / len(wanted)
         passed = jnp.cumsum(wanted, axis=0)

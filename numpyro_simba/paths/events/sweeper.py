@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.staging import stored
 from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
 from numpyro_simba.paths.events.candidates import Gaps, Proposer, moves_of
 from numpyro_simba.paths.events.courses import EventTimes
@@ -16,11 +17,13 @@ from numpyro_simba.paths.events.graph import Graph
 from numpyro_simba.paths.events.hazards import Hazards, Structure, hazards_of
 from numpyro_simba.paths.events.scan import Scan
 from numpyro_simba.paths.events.terms import NO_EVENT, Individuals, departure, log_risk
-from numpyro_simba.paths.events.visit import Table, Visit, Visitor
+from numpyro_simba.paths.events.visit import Draw, Table, Visit, Visitor
 from numpyro_simba.paths.population import Leniency, Population
 from numpyro_simba.paths.steps import LOG_ZERO, Paths, take
 
 _CANDIDATES, _BATCH = int(os.environ.get("M", 16)), int(os.environ.get("B", 32))
+
+_REFLECTED = float(os.environ.get('R', 0.85))
 
 
 class _Progress(NamedTuple):
@@ -88,7 +91,7 @@ class EventSweeper:
         padding = jax.tree.map(
             lambda x: jnp.pad(x, (0, 1), constant_values=NO_EVENT), (fields, times)
         )
-        start = _Progress(jnp.stack(padding[0], axis=1), padding[1], jnp.zeros(size + 1))
+        start = _Progress(jnp.stack(padding[0], axis=1).ravel(), padding[1], jnp.zeros(size + 1))
         unpack = lambda fields: jax.tree.unflatten(tree, list(fields))  # noqa: E731
         visitor = Visitor(hazards.profiles, unpack, self.structure.num_times, leniency.floor)
         proposer = Proposer(courses, self._gaps(hazards), self.structure.num_times)
@@ -117,19 +120,18 @@ class EventSweeper:
         graph, hazards, num_times = self.graph, population.extras, self.structure.num_times
         index = jnp.minimum(members, len(moves) - 1)
         shape = 1 + proposer.num_uniforms, len(members), _CANDIDATES
-        uniforms = open_uniforms(rng_key, shape)
+        store = functools.partial(stored, members[0] < len(moves))
+        uniforms = store(open_uniforms, rng_key, shape)
         now = jax.tree.map(lambda rows: take(rows, index), progress.times)
         own_moves = jnp.minimum(take(moves, index), len(moves_of(proposer.courses)) - 1)
-        times, scores = jax.lax.optimization_barrier(
-            proposer.candidates(now, own_moves, uniforms[1:])
-        )
+        times, scores, present = store(proposer.candidates, now, own_moves, uniforms[1:], store)
         these = Individuals(self.structure, hazards, index[:, None])
         scores += these.own_terms(population.initial, times, visitor.floor)
         scores += self._emissions(population, index, times)
         candidates = jnp.stack(jax.tree.leaves(these.summary(times)), axis=1)
 
         def links(edges: Array) -> Any:
-            edges = take(edges, members)[..., None]
+            edges = take(edges, members)
             return jax.tree.map(
                 lambda x: jnp.where(edges >= 0, take(x, jnp.maximum(edges, 0)), 0.0), hazards.edges
             )
@@ -137,15 +139,15 @@ class EventSweeper:
         visits = Visit(
             take(graph.neighbours, members),
             *(links(graph.inward), links(graph.outward), candidates, scores),
-            -jnp.log(-jnp.log(uniforms[0])),
+            Draw(present, uniforms[0, :, 0], (uniforms[0, :, 1] < _REFLECTED) & (visitor.floor <= LOG_ZERO)),
         )
-        table, (choices, scores) = jax.lax.scan(visitor.turn, progress.table, visits)
+        table, (choices, masses) = jax.lax.scan(visitor.turn, progress.table, visits)
         seen = [
             each for state in range(population.num_states) for each in times.seen(state, num_times)
         ]
-        differs = functools.reduce(jnp.logical_or, (rows != rows[:, :1] for rows in seen))
-        changed = jnp.nan_to_num((jax.nn.softmax(scores) * differs).sum(axis=1))
-        chosen = jax.tree.map(lambda rows: rows[jnp.arange(len(members)), choices], times)
+        differs = functools.reduce(jnp.logical_or, (rows != _at(rows, present)[:, None] for rows in seen))
+        changed = jnp.nan_to_num((masses * differs).sum(axis=1) / masses.sum(axis=1))
+        chosen = jax.tree.map(lambda rows: _at(rows, choices), times)
         times, changed = jax.tree.map(
             lambda old, new: old.at[members].set(new), progress[1:], (chosen, changed)
         )
@@ -179,3 +181,7 @@ class EventSweeper:
                 lasts += jnp.log(jnp.exp(stay.lasts).mean(axis=1))[rows.astype(int)]
             ended[state] = -jnp.expm1(lasts)
         return Gaps.like(ended)
+
+
+def _at(values: Int[Array, "members candidates"], places: Int[Array, " members"]) -> Array:
+    return take(values.ravel(), jnp.arange(len(values)) * values.shape[1] + places)

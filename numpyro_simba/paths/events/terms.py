@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from numpyro_simba.hmm.hazards import stay_and_leave
 from numpyro_simba.paths.events.courses import EventTimes
@@ -20,7 +20,7 @@ from numpyro_simba.paths.steps import LOG_ZERO, along, floored_log, take
 # Rows are held as floats here, so that all that a neighbour needs to know fits in one array.
 Values = Float[Array, "..."]
 NO_EVENT = -1
-_ROUNDINGS = 16
+_ROUNDINGS, _NEGLIGIBLE = 16, 1e-7
 
 
 class Period(NamedTuple):
@@ -41,7 +41,10 @@ class Period(NamedTuple):
 
     def infectiousness(self, profile: Profile | None, row: Values) -> Values:
         weight = 1.0 if profile is None else _by_age(profile.weights, row - self.origin)
-        return jnp.where((self.origin <= row) & (row < self.end), weight, 0.0)
+        return jnp.where(self.covers(row), weight, 0.0)
+
+    def covers(self, row: Values) -> Bool[Array, "..."]:
+        return (self.origin <= row) & (row < self.end)
 
 
 class Risk(NamedTuple):
@@ -65,10 +68,14 @@ class Risk(NamedTuple):
     largest: Values
 
     def log_event(self, floor: Values | float) -> Values:
-        """0 if there is none."""
-        hazard, taken = self.background + self.total, self.background_taken + self.taken
-        chance = stay_and_leave(hazard)[1] * taken / jnp.where(hazard > 0, hazard, 1.0)
-        return jnp.where(self.event == NO_EVENT, 0.0, floored_log(chance, floor))
+        """0 if there is none. Each dear result is used once, so that XLA makes it one loop."""
+        tiny, taken = jnp.finfo(self.total.dtype).tiny, self.background_taken + self.taken
+        is_real = (self.event != NO_EVENT) & (taken >= tiny / _NEGLIGIBLE)
+        hazard = jnp.where(is_real, self.background + self.total, 1.0)
+        # The share of the leavers is 1 below this, and its derivative would overflow.
+        hazard = jnp.maximum(hazard, _NEGLIGIBLE)
+        log = jnp.log(jnp.where(is_real, taken, 1.0) * -jnp.expm1(-hazard) / hazard)
+        return jnp.where(is_real, log, jnp.where(self.event == NO_EVENT, 0.0, floor))
 
     def plus(self, hazards: Sequence[Values]) -> "Risk":
         """With more hazard towards each target on the step of the event."""
