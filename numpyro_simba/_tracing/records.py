@@ -10,9 +10,9 @@ import numpy as np
 Record = TypeVar("Record")
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """Mark a field as part of the structure, not a leaf. Its value must be hashable."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

@@ -106,7 +106,7 @@ def composite_route(
         starts = _starts(search, [found.centre, *(mode.outcome.point.z for mode, _ in shares[1:])])
         return Composite(*found, starts, "", caveats)
 
-    lost = _why_lost(space) if give_up_early else None
+    lost = lost_cause(space) if give_up_early else None
     with Progress("composite", progress_bar) as progress:
         search = Search(rng_key, space.with_jacobian(), progress, _MAX_STEPS, gradients=not lost)
         return _until(deadline, search, fit)
@@ -124,7 +124,7 @@ def composite_start(
         except ValueError:  # the sampler finds its own paths, or says why there are none
             return Composite(space.visited, None, (doubt,), (space.visited,))
 
-    lost = _why_lost(space)
+    lost = lost_cause(space)
     with Progress("start", progress_bar) as progress:
         space = space.with_jacobian()
         search = Search(rng_key, space, progress, _STARTING_STEPS, gradients=not lost)
@@ -176,7 +176,8 @@ def _approximate(
     return found, ""
 
 
-def _why_lost(space: ParameterSpace) -> str | None:
+def lost_cause(space: ParameterSpace) -> str | None:
+    """Why the route is bound to fail, if the model's form shows that."""
     return next(filter(None, map(why_lost, space.evaluations)), None)
 
 

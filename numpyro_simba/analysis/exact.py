@@ -101,6 +101,8 @@ class ExactRoute:
         """Each mode, up to a few, gets a chain even if fewer were asked for."""
         count = max(num_chains, min(len(modes), _MOST_MODES))
         starts = spread_over(generator_of(self._next_key()), self._space, modes, count)
+        for job in self._compiled[:-1]:
+            job.result()
         chains = chains_apart(self._next_key(), self._space, self._target, starts)
         self._modes = [number % len(modes) for number in range(count)]
         for chain in chains:
@@ -149,7 +151,8 @@ class ExactRoute:
         grids = known_grids(self._target, traces[0].chain.position)
         count = max(self._warm - self._length, 0) + _WARMUPS[0]
         try:
-            self._compiled.result()
+            for job in self._compiled:
+                job.result()
             driver.repeat([trace.move for trace in traces], num_unrecorded)
             while True:
                 at_least = FEWEST_ITERATIONS - self._length

@@ -9,7 +9,10 @@ import heapq
 import numpy as np
 from jaxtyping import Bool, Int
 
+from numpyro_simba._tracing.records import evolve
 from numpyro_simba.analysis.stored_paths import StoredPaths
+from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.model import with_one_stage_a_step
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.paths.grid import Grid
@@ -21,12 +24,15 @@ REFIT = (
 
 
 def has_stages(process: Process) -> bool:
-    return len(set(process.declared_of)) < len(process.declared_of)
+    """Whose law has changed, as that in continuous time has not."""
+    dynamics = process.dynamics
+    is_discrete = isinstance(dynamics, RateDynamics) and not dynamics.continuous
+    return is_discrete and len(set(process.declared_of)) < len(process.declared_of)
 
 
 def with_old_stages(likelihood: Likelihood) -> Likelihood:
     """With at most one stage passed in a step."""
-    return likelihood
+    return evolve(likelihood, hmm=with_one_stage_a_step(likelihood.hmm))
 
 
 def migrated(paths: Int[np.ndarray, "draws columns times"], process: Process) -> StoredPaths:

@@ -1,5 +1,6 @@
 """One call from a model to an answer, by the route that its data need."""
 
+import functools
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, get_args
@@ -12,6 +13,7 @@ from numpyro_simba.analysis.composite import (
     Interrupted,
     composite_route,
     composite_start,
+    lost_cause,
 )
 from numpyro_simba.analysis.conclusion import ASKED_FOR, NEITHER, concluded, sampled
 from numpyro_simba.analysis.exact import Budget, ExactRoute
@@ -98,6 +100,7 @@ def infer(
             is_interrupted = True
             return stop.found
 
+    @functools.cache
     def exact_route() -> ExactRoute:
         return ExactRoute(exact_key, space, source.target, budget, progress_bar)
 
@@ -107,6 +110,8 @@ def infer(
         source.drawn, is_interrupted = found.paths, found.is_interrupted
         return sampled(space, found, reason)
 
+    if method == "auto" and lost_cause(space) and source.refusal() is None:
+        exact_route()  # it compiles while its start is sought
     if method == "exact":
         route = exact_route()  # a refusal should not wait for the fit, nor should the compiler
         first = composite_start(composite_key, space, progress_bar, budget.after(_START_SHARE))

@@ -24,6 +24,7 @@ from numpyro_simba.hmm.memory import Memory, Snapshot
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, simulate
+from numpyro_simba.hmm.uniforms import derived_key
 from numpyro_simba.likelihood import histories
 from numpyro_simba.paths.grid import Grid
 
@@ -113,13 +114,21 @@ def run_on(
     remembers = any(process_of(hmm).dynamics.has_memory for hmm in (fitted, example))
 
     z, paths, grid = ends()
+    if paths is None and not set(process_of(example).clocks) <= set(process_of(fitted).clocks):
+        raise ValueError(
+            "future reads an age that the fitted model does not follow, so the filter cannot tell "
+            "it. Use Analysis.forecast, which starts from whole histories."
+        )
 
     def one_future(z: Array, key: PRNGKeyArray, past: Array | None = None) -> Array:
         filter_key, path_key = jax.random.split(key)
         _, likelihood, obs, filter_key, _, _ = subject.at(z, filter_key)
         process, start = likelihood.process, None
         ruling = process if future is None else process_of(future(values(z)))
-        if past is None:
+        if past is None and process.has_memory and remembers:
+            last = histories.last_snapshot(likelihood, obs, filter_key, derived_key(key, 0))
+            now, start = process.initial, _for_future(last, ruling)
+        elif past is None:
             now = tuple(histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0].T)
         elif grid is not None and remembers:
             now, start = process.initial, _last_snapshot(process, ruling, grid.spread(past.T, 0))
@@ -150,7 +159,10 @@ def _last_snapshot(fitted: Process, future: Process, paths: history.Paths) -> Sn
     """Where a path ends, with the ages that either model reads and the introductions made."""
     clocks = tuple(sorted({*fitted.clocks, *future.clocks}))
     rows = history.snapshots(evolve(Memory.of(fitted), clocks=clocks), paths)
-    last = jax.tree.map(lambda each: each[-1], rows)
+    return _for_future(jax.tree.map(lambda each: each[-1], rows), future)
+
+
+def _for_future(last: Snapshot, future: Process) -> Snapshot:
     if future.dynamics.introduction is None:
         return evolve(last, waiting=None)
     return evolve(last, waiting=jnp.ones(len(last.states), bool)) if last.waiting is None else last

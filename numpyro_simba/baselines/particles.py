@@ -16,7 +16,7 @@ from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import one_hot, propagate
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words
-from numpyro_simba.likelihood.average import log_sum
+from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.observations import checked_observations, labels_of
 from numpyro_simba.likelihood.partition import make_partition
 
@@ -81,6 +81,11 @@ def _run(
 ) -> ParticleResult:
     """By default particles are resampled after they move, as in the paper's two APFs."""
     likelihood = likelihood_of(SimBaCLFactor(hmm, simulation="mean_field", log_space=True))
+    if likelihood.process.has_memory:
+        raise ValueError(
+            "A particle here holds states alone, so it cannot follow stays, profiles, emissions by "
+            "age, reports on entry or introductions. For such a model's posterior use infer."
+        )
     values, partition = (
         checked_observations(hmm, obs),
         make_partition(blocks, None, hmm.num_individuals),

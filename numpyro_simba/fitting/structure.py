@@ -32,7 +32,7 @@ def has_exact_mean_field(evaluation: Evaluation) -> bool:
     process, dynamics = likelihood.process, likelihood.process.dynamics
     if likelihood.layout.independent:
         return True
-    if not isinstance(dynamics, RateDynamics):
+    if not isinstance(dynamics, RateDynamics) or dynamics.introduction is not None:
         return False
     count, present = dynamics.num_declared, process.present
     moves = _graph(dynamics)
@@ -40,12 +40,16 @@ def has_exact_mean_field(evaluation: Evaluation) -> bool:
     allowed = np.asarray(_allowed(process.channels, count, evaluation.obs))
     there = np.ones(process.grid, bool) if present is None else np.asarray(present)
     sources = [np.isin(range(count), each.sources) for each in _read(dynamics)]
+    # Someone's age in a source is known as well, unless it is that in a stay under way at row 0.
+    if any((state,) in process.watched for state in {*dynamics.stay_states} & {*dynamics.starts}):
+        return False
+    allowed, entering = allowed[:, :count], allowed[:, -count:]
     possible = (_initial(process) > 0) & allowed[0]
     for t in range(process.grid[0] - 1):
         for source in sources:
             if (possible[source].any(axis=0) & possible[~source].any(axis=0) & there[t]).any():
                 return False
-        possible = (possible | moves.T @ possible | ~there[t]) & allowed[t + 1]
+        possible = (possible | ~there[t]) & allowed[t + 1] | moves.T @ possible & entering[t + 1]
     return True
 
 
@@ -55,6 +59,8 @@ def why_lost(evaluation: Evaluation) -> str | None:
     dynamics, size = process.dynamics, process.grid[1]
     if not isinstance(dynamics, RateDynamics) or evaluation.likelihood.layout.independent:
         return None
+    if dynamics.introduction is not None:
+        return "Each group has one index case, which ties its members together."
     susceptible = sorted({move.source for move in dynamics.transitions if move.reads})
     # A pressure that the susceptible exert too only counts heads.
     infecting = [each for each in _read(dynamics) if not set(each.sources) & set(susceptible)]
@@ -96,7 +102,7 @@ def _is_local(pressure: Pressure) -> bool:
 def _graph(dynamics: RateDynamics, without: list[int] | None = None) -> Graph:
     """The possible moves, less those out of the states `without`."""
     graph = np.zeros((dynamics.num_declared,) * 2, bool)
-    for move in dynamics.transitions:
+    for move in (*dynamics.transitions, *dynamics.stays):
         graph[move.source, move.target] = move.source not in (without or ())
     return graph
 

@@ -5,7 +5,10 @@ an impossible move has probability exactly 0.
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,42 +42,81 @@ def exponentiate(
         generators[number, source, source] -= speed
     distance = shortest_path((generators > 0).any(axis=0), unweighted=True)
     reachable = np.isfinite(distance)
-    function = functools.partial(_exponential, generators, int(distance[reachable].max()))
-    shape = jnp.broadcast_shapes(*map(jnp.shape, hazards))
-    matrices = _differentiated_forwards(function)(
-        *(jnp.broadcast_to(hazard, shape).reshape(-1) for hazard in hazards)
-    )
-    return [
-        {int(j): matrices[i, j].reshape(shape) for j in np.flatnonzero(row)}
-        for i, row in enumerate(reachable)
-    ]
+    depth, shape = int(distance[reachable].max()), jnp.broadcast_shapes(*map(jnp.shape, hazards))
+    hazards = [jnp.reshape(hazard, -1) for hazard in hazards]
+    # Most rates are the same for everyone, and so is the law from a state that meets no others.
+    is_own = np.array([len(hazard) > 1 for hazard in hazards])
+    is_personal = reachable[:, generators[is_own].any(axis=(0, 2))].any(axis=1)
+    is_personal |= not (generators[:, ~is_personal].any())
+    law: dict[int, dict[int, Values]] = {}
+    for states, moves in (is_personal, np.ones_like(is_own)), (~is_personal, ~is_own):
+        if not states.any():
+            continue
+        function = functools.partial(_exponential, generators[moves], depth, states)
+        rows = _differentiated_forwards(function)(*itertools.compress(hazards, moves))
+        for i, row in zip(np.flatnonzero(states).tolist(), rows, strict=True):
+            own = row.reshape(-1, *shape) if row.shape[1] == math.prod(shape) else row[:, 0]
+            law[i] = {j: own[j] for j in np.flatnonzero(reachable[i]).tolist()}
+    return [law[state] for state in range(num_states)]
 
 
-def _exponential(generators: np.ndarray, depth: int, *hazards: Values) -> Matrices:
-    """Uniformisation over a short step, then squaring as often as each individual needs."""
-    dtype = hazards[0].dtype
-    identity = jnp.eye(generators.shape[1], dtype=dtype)[..., None]
-    pairs = zip(generators.astype(dtype), hazards, strict=True)
-    generator = sum(basis[..., None] * jnp.where(h < 0, jnp.nan, h) for basis, h in pairs)
-    fastest = jax.lax.stop_gradient(-(generator * identity).min(axis=(0, 1)))
+class _Rows(NamedTuple):
+    """A matrix for each individual, whose rows are their `own` or `shared` by all."""
+
+    own: Matrices
+    shared: Matrices
+
+
+def _exponential(
+    generators: np.ndarray, depth: int, wanted: np.ndarray, *hazards: Values
+) -> Matrices:
+    """The wanted rows, by uniformisation over a short step, and then squaring."""
+    dtype, parts = hazards[0].dtype, (np.flatnonzero(wanted), np.flatnonzero(~wanted))
+    size = max(map(len, hazards))
+
+    def generator_of(states: np.ndarray) -> Matrices:
+        pairs = zip(generators[:, states].astype(dtype), hazards, strict=True)
+        terms = (x[..., None] * jnp.where(h < 0, jnp.nan, h) for x, h in pairs if x.any())
+        return sum(terms, jnp.zeros((len(states), len(wanted), 1), dtype))
+
+    identity = _Rows(*(np.eye(len(wanted), dtype=dtype)[states, :, None] for states in parts))
+    generator = _Rows(*map(generator_of, parts))
+    fastest = jax.lax.stop_gradient(-generator.own.min(axis=(0, 1)))
+    if len(parts[1]):
+        known = jnp.where(jnp.isfinite(fastest), fastest, 0).max(keepdims=True)
+        fastest = jnp.maximum(known, jax.lax.stop_gradient(-generator.shared.min()))
     halvings = jnp.where(fastest > 0, jnp.maximum(jnp.frexp(fastest)[1] + _SHORTNESS, 0), 0)
-    lazy = (generator + fastest * identity) * jnp.exp2(-halvings.astype(dtype))
+    length = jnp.exp2(-halvings.astype(dtype))
+    lazy = jax.tree.map(lambda q, one: (q + fastest * one) * length, generator, identity)
     num_terms = depth + _EXTRA_TERMS[jnp.finfo(dtype).bits]
 
-    def horner(term: Array, series: Matrices) -> Matrices:
-        return identity + _product(lazy, series) / (num_terms - term).astype(dtype)
+    def times(left: _Rows, right: _Rows) -> _Rows:
+        own = _product(left.own[:, parts[0]], right.own)
+        if not len(parts[1]):
+            return left._replace(own=own)
+        onwards = jnp.zeros((len(wanted),) * 2, dtype).at[parts[1]].set(right.shared[..., 0])
+        passed = (jnp.einsum("ikn,kj->ijn", each, onwards, precision="highest") for each in left)
+        return _Rows(own + next(passed), next(passed))
 
-    def square(done: Array, matrices: Matrices) -> Matrices:
-        return jnp.where(done < halvings, _stochastic(_product(matrices, matrices)), matrices)
+    def horner(term: Array, series: _Rows) -> _Rows:
+        count = (num_terms - term).astype(dtype)
+        return jax.tree.map(lambda one, x: one + x / count, identity, times(lazy, series))
 
-    start = jnp.broadcast_to(identity, lazy.shape)
+    def square(done: Array, rows: _Rows) -> _Rows:
+        squared = jax.tree.map(_stochastic, times(rows, rows))
+        return jax.tree.map(lambda new, old: jnp.where(done < halvings, new, old), squared, rows)
+
+    start = jax.tree.map(lambda one, x: jnp.broadcast_to(one, x.shape), identity, lazy)
     series = jax.lax.fori_loop(jnp.int32(0), jnp.int32(num_terms), horner, start)
-    return jax.lax.fori_loop(jnp.int32(0), halvings.max(), square, _stochastic(series))
+    rows = jax.lax.fori_loop(
+        jnp.int32(0), halvings.max(), square, jax.tree.map(_stochastic, series)
+    )
+    return jnp.broadcast_to(rows.own, (*rows.own.shape[:2], size))
 
 
 def _product(left: Matrices, right: Matrices) -> Matrices:
     # Written out, it is one loop along the individuals. A batched dot is far slower on the CPU.
-    return functools.reduce(jnp.add, (left[:, k, None] * right[k] for k in range(len(left))))
+    return functools.reduce(jnp.add, (left[:, k, None] * right[k] for k in range(len(right))))
 
 
 def _stochastic(matrices: Matrices) -> Matrices:

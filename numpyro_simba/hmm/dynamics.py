@@ -19,7 +19,7 @@ from numpyro_simba.hmm.introductions import Introduction
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.presence import Mask, Presence
 from numpyro_simba.hmm.profiles import Profile
-from numpyro_simba.hmm.stages import Jump, declared_states, jumps
+from numpyro_simba.hmm.stages import Jump, declared_states, jumps, staged_law
 from numpyro_simba.hmm.stays import Stay
 
 Row = Int[Array, ""]
@@ -180,6 +180,7 @@ class RateDynamics:
 
     Attributes:
         starts: The states that can be held at row 0.
+        one_stage_a_step: The law of stages by which files of format 1 recognise their model.
     """
 
     num_declared: int = static()
@@ -191,6 +192,7 @@ class RateDynamics:
     starts: tuple[int, ...] = static()
     stays: tuple[Stay, ...] = ()
     introduction: Introduction | None = None
+    one_stage_a_step: bool = static(default=False)
 
     @property
     def stay_states(self) -> tuple[int, ...]:
@@ -265,11 +267,24 @@ class RateDynamics:
         declared = self.declared_values(t, values, subset)
         dt = jnp.asarray(self.dt)[t if len(self.dt) > 1 else 0]
         moves = jumps(self.declared_of, self.transitions)
+        states, hazards = range(self.num_states), [dt * rate for rate in declared]
         if self.continuous and {move.source for move in moves} & {move.target for move in moves}:
-            law = exponentiate(self.num_states, moves, [dt * rate for rate in declared])
+            law = exponentiate(self.num_states, moves, hazards)
         else:
-            law = [self._one_move(state, moves, declared, dt) for state in range(self.num_states)]
+            staged = {} if self.one_stage_a_step else self._staged_law(hazards)
+            law = [staged.get(k) or self._one_move(k, moves, declared, dt) for k in states]
         return law if self.presence is None else self.presence.rule(t, law, subset)
+
+    def _staged_law(self, hazards: list[Array]) -> dict[int, dict[int, Array]]:
+        law = {}
+        for state in sorted({move.source for move in self.transitions if move.stages > 1}):
+            own = [x for x in zip(self.transitions, hazards, strict=True) if x[0].source == state]
+            law |= staged_law(
+                [k for k, declared in enumerate(self.declared_of) if declared == state],
+                {move.target: move.stages * hazard for move, hazard in own if move.stages > 1},
+                {move.target: hazard for move, hazard in own if move.stages == 1},
+            )
+        return law
 
     def _one_move(
         self, state: int, moves: list[Jump], declared: list[Array], dt: Array

@@ -34,13 +34,13 @@ def begin(memory: Memory, codes: Codes) -> Snapshot:
 def advance(memory: Memory, t: Row, before: Snapshot, codes: Codes) -> Snapshot:
     """The population at row t + 1. Only a newcomer's age is read from the codes."""
     dynamics, fresh = memory.dynamics, begin(memory, codes)
-    staying, ages = _staying(dynamics, t), {}
+    stays_on, ages = staying(dynamics, t), {}
     for clock in memory.clocks:
         goes_on = is_within(dynamics, before.states, clock) & is_within(
             dynamics, fresh.states, clock
         )
         older = jnp.where(goes_on, jnp.minimum(before.ages[clock] + 1, memory.num_ages - 1), 0)
-        ages[clock] = jnp.where(staying, older, fresh.ages[clock])
+        ages[clock] = jnp.where(stays_on, older, fresh.ages[clock])
     waiting = before.waiting
     if waiting is not None and dynamics.introduction is not None:
         waiting &= dynamics.introduction.in_group(_held(dynamics, t, before) & (codes != 0)) == 0
@@ -63,7 +63,7 @@ def entries(dynamics: Dynamics, paths: Paths) -> Bool[Array, "times individuals"
     states = jnp.asarray(dynamics.declared_of)[paths % len(dynamics.declared_of)]
     moved = states[1:] != states[:-1]
     if dynamics.presence is not None:
-        moved &= jax.vmap(dynamics.presence.staying)(_steps(paths))
+        moved &= jax.vmap(dynamics.presence.stays_on)(_steps(paths))
     return jnp.concatenate([jnp.zeros_like(paths[:1], bool), moved])
 
 
@@ -94,12 +94,12 @@ def rate_law(memory: Memory, t: Row, now: Snapshot) -> Law:
 
 def with_stays(memory: Memory, t: Row, now: Snapshot, law: Law) -> Law:
     """A stay can end only if no rate has fired."""
-    law, staying = [dict(row) for row in law], _staying(memory.dynamics, t)
+    law, stays_on = [dict(row) for row in law], staying(memory.dynamics, t)
     for state, table in memory.stays.items():
         row, ages, unmoved = law[state], now.ages[(state,)], law[state][state]
-        row[state] = unmoved * jnp.where(staying, jnp.exp(at_ages(table.goes_on, ages)), 1.0)
+        row[state] = unmoved * jnp.where(stays_on, jnp.exp(at_ages(table.goes_on, ages)), 1.0)
         for target, logs in table.ends.items():
-            ending = jnp.where(staying, unmoved * jnp.exp(at_ages(logs, ages)), 0.0)
+            ending = jnp.where(stays_on, unmoved * jnp.exp(at_ages(logs, ages)), 0.0)
             row[target] = row.get(target, 0.0) + ending
     return law
 
@@ -127,7 +127,7 @@ def with_more_ages(memory: Memory, noise: Noise, now: Snapshot) -> Snapshot:
     ages = {clock: now.ages[clock] for clock in memory.clocks}
     for state, table in memory.stays.items():
         cap = now.num_ages - 1
-        later = cap + _draw_age(noise, table.first[cap:])
+        later = cap + draw_index(noise, table.first[cap:])
         ages[(state,)] = jnp.where(ages[(state,)] == cap, later, ages[(state,)])
     return evolve(now, ages=ages, num_ages=memory.num_ages)
 
@@ -147,13 +147,13 @@ def log_probabilities(memory: Memory, initial: Occupancy, paths: Paths) -> Grid:
         return logs
 
     def step(t: Row, before: Snapshot, after: Snapshot, codes: Codes) -> Array:
-        law, staying = rate_law(memory, t, before), _staying(dynamics, t)
-        logs = _log_move(memory, law, before, after.states, staying)
+        law, stays_on = rate_law(memory, t, before), staying(dynamics, t)
+        logs = log_move(memory, law, before, after.states, stays_on)
         if dynamics.introduction is not None:
             held = _held(dynamics, t, before)
             logs = jnp.where(held, dynamics.introduction.log_terms(t, held, after.states), logs)
         agrees = jnp.where(memory.codes(after) == codes, 0.0, -jnp.inf)
-        return logs + jnp.where(staying, agrees, newcomer(t + 1, codes))
+        return logs + jnp.where(stays_on, agrees, newcomer(t + 1, codes))
 
     paths = paths.astype(jnp.int32)
     first = safe_log(sum(prob * (rows.states[0] == k) for k, prob in enumerate(initial)))
@@ -162,14 +162,14 @@ def log_probabilities(memory: Memory, initial: Occupancy, paths: Paths) -> Grid:
     return jnp.concatenate([first[None], jax.vmap(step)(_steps(paths), before, after, paths[1:])])
 
 
-def _log_move(
-    memory: Memory, law: Law, before: Snapshot, after: Codes, staying: Flags | bool
+def log_move(
+    memory: Memory, law: Law, before: Snapshot, after: Codes, stays_on: Flags | bool
 ) -> Float[Array, " individuals"]:
     """As `with_stays`, in logarithms, which keep a stay's tails."""
     moves = [(i, j, prob) for i, row in enumerate(law) for j, prob in row.items()]
     logs = safe_log(sum(jnp.where((before.states == i) & (after == j), p, 0) for i, j, p in moves))
     for state, table in memory.stays.items():
-        ages, is_there = before.ages[(state,)], staying & (before.states == state)
+        ages, is_there = before.ages[(state,)], stays_on & (before.states == state)
         logs += jnp.where(is_there & (after == state), at_ages(table.goes_on, ages), 0.0)
         for target, ends in table.ends.items():
             ended = safe_log(law[state][state]) + at_ages(ends, ages)
@@ -182,23 +182,24 @@ def _log_move(
 def _at_typical_ages(memory: Memory, noise: Noise, states: Array, there: Flags | bool) -> Codes:
     codes = states.astype(jnp.int32)
     for state, table in memory.stays.items():
-        ages = jnp.where(there & (states == state), _draw_age(noise, table.first), 0)
+        ages = jnp.where(there & (states == state), draw_index(noise, table.first), 0)
         codes += memory.num_states * ages
     return codes
 
 
-def _draw_age(noise: Noise, logs: Float[Array, " ages #individuals"]) -> Codes:
+def draw_index(noise: Noise, logs: Float[Array, " options #individuals"]) -> Codes:
+    """In proportion to the exponentials of the logs."""
     cumulative = jnp.cumsum(jax.nn.softmax(jax.lax.stop_gradient(logs), axis=0), axis=0)
-    passed = cumulative[:-1] <= noise.uniform(_AGE_STREAM) * cumulative[-1]
-    return (passed & (logs[1:] > -jnp.inf)).sum(axis=0, dtype=jnp.int32)
+    is_open = (cumulative > noise.uniform(_AGE_STREAM) * cumulative[-1]) & (logs > -jnp.inf)
+    return jnp.argmax(is_open, axis=0).astype(jnp.int32)
 
 
 def _held(dynamics: Dynamics, t: Row, now: Snapshot) -> Flags:
     """Who can leave the first state only as their group's index case."""
-    return (now.states == 0) & now.waiting & _staying(dynamics, t)
+    return (now.states == 0) & now.waiting & staying(dynamics, t)
 
 
-def _staying(dynamics: Dynamics, t: Row) -> Flags | bool:
+def staying(dynamics: Dynamics, t: Row) -> Flags | bool:
     return True if dynamics.presence is None else dynamics.presence.staying(t)
 
 

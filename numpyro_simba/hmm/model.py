@@ -249,8 +249,9 @@ class IndividualHMM:
             prob: Per step, whatever its length. With `stay`, this move's share of those out of
                 `source` that have one: a scalar or (N,).
             stages: Make the stay in `source` Erlang with the same mean: this many stages in a row,
-                each left at `stages * rate`. Everyone enters by the first. Staged moves out of one
-                state share their stages, and a move without stages can happen from any of them.
+                each left at `stages * rate`, of which several may pass within a step. Everyone
+                enters by the first. Staged moves out of one state share their stages, and a move
+                without stages can happen from any of them.
             stay: The time spent in `source`: a NumPyro distribution, or a number if it is fixed,
                 for all or for each individual. It is rounded to the nearest whole number of steps,
                 at least one. Moves with a `rate` act first within a step, and may cut it short.
@@ -433,6 +434,12 @@ def _check_cells(hmm: IndividualHMM) -> None:
     presence = hmm._dynamics.presence
     for cells in hmm._unexcused:
         cells.check(None if presence is None else presence.mask)
+
+
+def with_one_stage_a_step(hmm: IndividualHMM) -> IndividualHMM:
+    if not isinstance(hmm._dynamics, RateDynamics):
+        return hmm
+    return evolve(hmm, _dynamics=evolve(hmm._dynamics, one_stage_a_step=True))
 
 
 def process_of(hmm: IndividualHMM) -> Process:

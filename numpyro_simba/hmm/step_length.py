@@ -21,13 +21,11 @@ def long_step_warning(hmm: IndividualHMM) -> str | None:
     dynamics = process.dynamics
     if isinstance(dynamics, KernelDynamics) or dynamics.continuous or hmm.num_times == 1:
         return None
+    if dynamics.has_memory:  # continuous time is no remedy there, and `_flows` knows no ages
+        return None
     # A step can miss a stay only if it can both start and end it. `prob` means a step as it is.
     entered = {move.target for move in dynamics.transitions}
-    brief = [
-        m.source
-        for m in dynamics.transitions
-        if m.is_rate and (m.source in entered or m.stages > 1)
-    ]
+    brief = [m.source for m in dynamics.transitions if m.is_rate and m.source in entered]
     if not brief:
         return None
     if (slots := pack(process)) is not None:
@@ -39,9 +37,8 @@ def long_step_warning(hmm: IndividualHMM) -> str | None:
     state = max(chances, key=chances.__getitem__, default=None)
     if state is None or not chances[state] > _LONG:
         return None
-    stage = "a stage of " if process.declared_of.count(state) > 1 else ""
     return (
-        f"The steps are long beside the stays: {chances[state]:.0%} of those in {stage}"
+        f"The steps are long beside the stays: {chances[state]:.0%} of those in "
         f"{hmm.states[state]!r} leave it within one, and a step allows one move, so the rates are "
         "biased. Pass continuous=True to IndividualHMM, or use shorter steps with rows of NaN."
     )
@@ -53,11 +50,15 @@ def _flows(
 ) -> Float[Array, "2 hidden_states"]:
     """Under mean field and without data: the steps begun in each state, and those that leave it."""
 
+    def leaving(state: int, row: dict[int, Array]) -> Array | float:
+        declared_of = dynamics.declared_of
+        return sum(prob for j, prob in row.items() if declared_of[j] != declared_of[state])
+
     def step(shares: Occupancy, t: Array) -> tuple[Occupancy, Array]:
         law = dynamics.law(t, shares, one_hot=False)
         counted = True if dynamics.presence is None else dynamics.presence.staying(t)
         held = jnp.where(counted, jnp.stack(shares), 0.0)
-        left = jnp.stack([held[k] * (1 - row[k]) for k, row in enumerate(law)])
+        left = jnp.stack([held[k] * leaving(k, row) for k, row in enumerate(law)])
         return propagate(law, shares), jnp.stack([held, left]).sum(axis=-1)
 
     return jax.lax.scan(step, initial, rows)[1].sum(axis=0)

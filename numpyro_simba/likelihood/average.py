@@ -79,13 +79,6 @@ def flattened(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def log_sum(logs: Array) -> Array:
-    """Log-sum-exp along the first axis, for logs that may all be -inf."""
-    peak = logs.max(axis=0)
-    peak = jnp.where(peak == -jnp.inf, 0.0, peak)
-    return peak + safe_log(jnp.exp(logs - peak).sum(axis=0))
-
-
 def _chunk_logs(
     recursion: Recursion, simulations: Array, real: Array, segment: int | None
 ) -> Float[Array, "chunk blocks"]:

@@ -130,6 +130,15 @@ class LogBelief(NamedTuple):
         return _log_total(self.logs) + self.offset
 
 
+def log_sum(logs: Array) -> Array:
+    """Log-sum-exp along the first axis, for logs that may all be -inf."""
+    if len(logs) == 1:
+        return logs[0]
+    peak = lax.stop_gradient(logs).max(axis=0)
+    peak = jnp.where(peak == -jnp.inf, 0.0, peak)
+    return peak + safe_log(jnp.exp(logs - peak).sum(axis=0))
+
+
 def _headroom(example: Array) -> int:
     """Masses are stored times 2^headroom, which leaves more room below them than 1 would."""
     return jnp.finfo(example.dtype).maxexp // 4

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm import history
 from numpyro_simba.hmm.dynamics import Dynamics
-from numpyro_simba.hmm.emissions import Channel, DistributionChannel, Grid
+from numpyro_simba.hmm.emissions import AgedEmission, Channel, DistributionChannel, Grid
 from numpyro_simba.hmm.memory import Memory, is_within
 from numpyro_simba.hmm.process import Process
 
@@ -50,6 +50,18 @@ def evidence(
 def _terms(channel: Channel, num_states: int, values: Grid, log_space: bool) -> list[Grid]:
     term = channel.log_likelihood if log_space else channel.likelihood
     return [term(state, values) for state in range(num_states)]
+
+
+def by_age(
+    channels: Sequence[Channel], obs: Observations, num_ages: int
+) -> list[Float[Array, "times ages individuals"]]:
+    """The log terms of each emission that depends on an age."""
+
+    def table(channel: Any, emission: AgedEmission, values: Grid) -> Array:
+        ages = jnp.arange(num_ages) * emission.dt
+        return jax.vmap(lambda age: channel.log_term(emission.at_age(age), values), 0, 1)(ages)
+
+    return [table(x, each, obs[..., c]) for c, x in enumerate(channels) for each in x.aged]
 
 
 @record
@@ -91,10 +103,10 @@ class PathEvidence(NamedTuple):
         count = max(process.declared_of) + 1
         logs, shared = evidence(process.channels, count, obs, log_space=True)
         on_entry = [logs[count + k] for k in process.declared_of] if process.has_entries else None
-        by_age = None
+        aged = None
         if any(channel.aged for channel in process.channels):
-            by_age = AgedEvidence(Memory.of(process), process.channels, jnp.asarray(obs))
-        return PathEvidence([logs[k] for k in process.declared_of], on_entry, by_age, shared)
+            aged = AgedEvidence(Memory.of(process), process.channels, jnp.asarray(obs))
+        return PathEvidence([logs[k] for k in process.declared_of], on_entry, aged, shared)
 
     def log_terms(self, dynamics: Dynamics, paths: history.Paths) -> Grid:
         """Each cell's term, less the `shared` ones."""

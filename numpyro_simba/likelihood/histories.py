@@ -9,8 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba.hmm.dynamics import Occupancy
 from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.memory import Snapshot
+from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words
 from numpyro_simba.likelihood import recursion
-from numpyro_simba.likelihood.average import fold, log_mean_likelihood, log_sum, over_chunk
+from numpyro_simba.likelihood.average import fold, log_mean_likelihood, over_chunk
+from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 
 StateProbabilities = Float[Array, "times individuals states"]
@@ -60,10 +63,33 @@ def smoothed(
         problem = likelihood.problem(emissions, rng_key, hold_others=True)
         return log_mean_likelihood(problem, likelihood.schedule).sum()
 
-    shares = jnp.stack(jax.grad(log_prob)(emissions), axis=-1)
+    process = likelihood.process
+    count, slopes = len(process.initial), jax.grad(log_prob)(emissions)
+    shares = jnp.stack(slopes[:count], axis=-1)
+    if process.has_entries:
+        shares += jnp.stack(slopes[count : 2 * count], axis=-1)
     if not likelihood.log_space:
         shares *= jnp.stack(emissions, axis=-1)
     return shares / shares.sum(axis=-1, keepdims=True)
+
+
+@jax.jit
+def last_snapshot(
+    likelihood: Likelihood, obs: Observations, rng_key: PRNGKeyArray, draw_key: PRNGKeyArray
+) -> Snapshot:
+    """For a model with a memory, each individual drawn from their own filter at the last row."""
+    problem = likelihood.problem(likelihood.emissions(obs)[0], rng_key)
+    assert problem.ages is not None
+
+    def add(total: Array, simulation: Array) -> tuple[Array, None]:
+        (belief,) = recursion.run(problem, simulation, None, lambda carry: None)[0].beliefs
+        return jnp.logaddexp(total, belief.by_class + belief.offset), None
+
+    (num_times, size), words = likelihood.process.grid, key_words(draw_key)
+    nothing = jnp.full((len(problem.ages.classes), size), -jnp.inf, float)
+    logs = jax.lax.scan(add, nothing, jnp.arange(likelihood.options.num_simulations))[0]
+    noise = Noise(individual_words(words, size), words[1:3])
+    return problem.ages.draw(noise, jnp.int32(num_times - 1), logs)
 
 
 @jax.jit

@@ -17,9 +17,10 @@ from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.slots import Slots, pack
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.likelihood import stays
+from numpyro_simba.likelihood.age_filter import AgeFilter, classes_of
 from numpyro_simba.likelihood.average import log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import PerBlock
-from numpyro_simba.likelihood.evidence import Observations, evidence
+from numpyro_simba.likelihood.evidence import Observations, by_age, evidence
 from numpyro_simba.likelihood.layout import Layout, make_layout
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.partition import Partition, make_partition
@@ -40,6 +41,7 @@ class Likelihood:
     @staticmethod
     def of(hmm: IndividualHMM, partition: Partition, options: Options) -> "Likelihood":
         check_complete(hmm)
+        _check_memory(process_of(hmm), partition, options)
         schedule = make_schedule(hmm, partition, options)
         # Singles and pairs have logarithms and draws of their own, which a large table lacks.
         is_scaled = not _needs_logs(hmm, options.log_space, is_simulated=False)
@@ -82,16 +84,21 @@ class Likelihood:
         return jnp.minimum(seen, 1) * logs + self._per_block(offset)
 
     def emissions(self, obs: Observations) -> tuple[list[Grid], Float[Array, " individuals"]]:
-        """Each hidden state's likelihood terms (logs if `log_space`), and a shared log factor."""
+        """Each hidden state's likelihood terms (logs if `log_space`), and a shared log factor.
+
+        Those for rows of entry follow, if they differ, and then the tables of `evidence.by_age`.
+        """
         process = self.process
         terms, offset = evidence(process.channels, len(self.hmm.states), obs, self.log_space)
-        return [terms[state] for state in process.declared_of], offset
+        firsts = range(0, len(terms), len(self.hmm.states))
+        terms = [terms[first + state] for first in firsts for state in process.declared_of]
+        if any(channel.aged for channel in process.channels):
+            terms += by_age(process.channels, obs, classes_of(process).chart.num_ages)
+        return terms, offset
 
     def problem(
         self, emissions: list[Grid], rng_key: PRNGKeyArray, hold_others: bool = False
     ) -> Problem:
-        if self.process.has_memory:
-            raise NotImplementedError("The composite likelihood takes no ages or entries yet.")
         first, later = (
             [[bucket.gather(each[rows]) for each in emissions] for bucket in self.layout.buckets]
             for rows in (0, slice(1, None))
@@ -99,6 +106,7 @@ class Likelihood:
         return Problem(
             initial=self.process.initial,
             dynamics=self.process.dynamics,
+            ages=AgeFilter.of(self.process) if self.process.has_memory else None,
             layout=self.layout,
             first_emissions=first,
             later_emissions=later,
@@ -123,6 +131,24 @@ def each_alone(likelihood: Likelihood) -> Likelihood:
     return Likelihood.of(likelihood.hmm, alone, likelihood.mean_field().options)
 
 
+def _check_memory(process: Process, partition: Partition, options: Options) -> None:
+    if not process.has_memory:
+        return
+    kind = "A model with stays, profiles, emissions by age, reports on entry or introductions"
+    if (largest := partition.sizes.max()) > 1:
+        raise ValueError(
+            f"{kind} is filtered one individual at a time, since a block of {largest} would need "
+            "every combination of its members' ages and moves. Drop blocks: the exact route of "
+            "infer keeps the dependence within groups."
+        )
+    if options.feedback or options.temperature is not None:
+        option = "feedback" if options.feedback else "gradient='gumbel'"
+        raise ValueError(
+            f"{kind} cannot take {option}, which is defined for states without a past. Drop it, "
+            "or use simulation='mean_field', whose gradient is exact."
+        )
+
+
 def _words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:
     # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
     return key_words(jax.random.fold_in(rng_key, 0x51B4))
@@ -131,7 +157,7 @@ def _words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:
 def _needs_logs(hmm: IndividualHMM, asked: bool | None, is_simulated: bool) -> bool:
     """Scaled arithmetic drops a state 1e38 times less likely than the rest; is that a risk?"""
     channels = process_of(hmm).channels
-    if not all(channel.is_tabular for channel in channels):
+    if process_of(hmm).has_memory or not all(channel.is_tabular for channel in channels):
         return True
     if asked is not None:
         return asked

@@ -10,9 +10,11 @@ from jaxtyping import Array, Int, UInt32
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import hoist
+from numpyro_simba.hmm import history
 from numpyro_simba.hmm.draws import draw_from, draw_next, draw_relaxed, one_hot, propagate
 from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
+from numpyro_simba.likelihood.age_filter import AgeFilter
 from numpyro_simba.likelihood.beliefs import LogBelief, PerBlock, ScaledBelief
 from numpyro_simba.likelihood.buckets import SmallBlocks
 from numpyro_simba.likelihood.feedback.weights import Moves, feedback_weights
@@ -29,6 +31,7 @@ class Problem:
     """What every simulation reads.
 
     Attributes:
+        ages: The filter of a model with a memory, which takes the place of the blocks'.
         first_emissions: For each bucket and state, the members' likelihoods at row 0, or their
             logarithms if `log_space`.
         later_emissions: The same for the other rows, along a leading axis.
@@ -37,6 +40,7 @@ class Problem:
 
     initial: Occupancy
     dynamics: RateDynamics | KernelDynamics
+    ages: AgeFilter | None
     layout: Layout
     first_emissions: Any
     later_emissions: Any
@@ -51,7 +55,8 @@ class Carry(NamedTuple):
     """The state between two rows.
 
     Attributes:
-        others: Drawn states, or relaxed draws. None under mean field, which reads the beliefs.
+        others: Drawn states, with their ages if there are any, or relaxed draws. None under mean
+            field, which reads the beliefs.
         beliefs: For each bucket, the filter given the block's data and the others' states.
         blind: With feedback, the same filter without the data, which normalises the weights.
     """
@@ -84,7 +89,8 @@ class Recursion:
 
         def step(carry: Carry, inputs: Inputs) -> Carry:
             t, seed, emissions = inputs
-            return _step(problem, carry, t, Noise(individuals, seed), emissions)
+            take_step = _step if problem.ages is None else _step_with_ages
+            return take_step(problem, carry, t, Noise(individuals, seed), emissions)
 
         start, inputs = _begin(problem, _start(problem), jnp.zeros((), jnp.int32))
         return Recursion(problem, start, hoist(step, start, one_row(inputs)))
@@ -161,12 +167,16 @@ def marginals(problem: Problem, beliefs: list[Any]) -> Occupancy:
 def occupancy(problem: Problem, carry: Carry) -> Occupancy:
     """The others' states, as the pressures see them."""
     if problem.options.one_hot:
-        return one_hot(carry.others, len(problem.initial))
+        states = carry.others if problem.ages is None else carry.others.states.astype(float)
+        return one_hot(states, len(problem.initial))
     shares = marginals(problem, carry.beliefs) if carry.others is None else carry.others
     return jax.lax.stop_gradient(shares) if problem.hold_others else shares
 
 
 def _start(problem: Problem) -> Carry:
+    if problem.ages is not None:
+        terms = [each[0] for each in problem.first_emissions[0]]
+        return Carry(None, [problem.ages.start(problem.initial, terms)], None)
     priors = []
     for bucket in problem.layout.buckets:
         joint = bucket.combine([bucket.gather(prob) for prob in problem.initial], jnp.multiply)
@@ -181,7 +191,9 @@ def _begin(problem: Problem, start: Carry, simulation: Int[Array, ""]) -> tuple[
     seeds = row_seeds(problem.words, simulation, problem.num_times)
     noise = Noise(individual_words(problem.words, len(problem.initial[0])), seeds[0])
     if problem.options.simulation != "unconditional":
-        others = _draw_from_beliefs(problem, noise, start.beliefs)
+        others = _draw_from_beliefs(problem, noise, start.beliefs, jnp.zeros((), jnp.int32))
+    elif problem.ages is not None:
+        others = history.draw_first(problem.ages.memory, noise, problem.initial)
     elif problem.options.temperature is None:
         others = draw_from(noise, problem.initial)
     else:
@@ -201,7 +213,7 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
     current = [belief.rescaled() for belief in carry.beliefs]
     beliefs = _correct(problem, predict(current), emissions)
     if options.simulation != "unconditional":
-        others = _draw_from_beliefs(problem, noise, beliefs)
+        others = _draw_from_beliefs(problem, noise, beliefs, t + 1)
     elif options.temperature is None:
         others = draw_next(noise, moment.law, carry.others)
     else:
@@ -222,6 +234,26 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
     return Carry(others, _correct(problem, informed, emissions), blind)
 
 
+def _step_with_ages(
+    problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
+) -> Carry:
+    ages: Any = problem.ages
+    (belief,), dynamics = carry.beliefs, problem.dynamics
+    if carry.others is not None:
+        law = history.rate_law(ages.memory, t, carry.others)
+    elif isinstance(dynamics, RateDynamics):
+        sent = ages.sending(jax.lax.stop_gradient(belief) if problem.hold_others else belief, t)
+        law = dynamics.law_under(
+            t, dynamics.pressure_values(t, occupancy(problem, carry), False, sent)
+        )
+    else:
+        law = dynamics.law(t, occupancy(problem, carry), False)
+    beliefs = [ages.step(belief, t, law, [each[0] for each in emissions[0]])]
+    if problem.options.simulation == "unconditional":
+        return Carry(history.draw_step(ages.memory, noise, t, carry.others, law), beliefs, None)
+    return Carry(_draw_from_beliefs(problem, noise, beliefs, t + 1), beliefs, None)
+
+
 def _correct(problem: Problem, beliefs: list[Any], emissions: Any) -> list[Any]:
     return [
         belief.weigh_log(bucket.combine(emission, jnp.add))
@@ -231,9 +263,11 @@ def _correct(problem: Problem, beliefs: list[Any], emissions: Any) -> list[Any]:
     ]
 
 
-def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[Any]) -> Any:
+def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[Any], t: Array) -> Any:
     if problem.options.simulation == "mean_field":
         return None
+    if problem.ages is not None:
+        return problem.ages.draw(noise, t, beliefs[0].by_class)
     if problem.options.temperature is not None:
         return draw_relaxed(noise, marginals(problem, beliefs), problem.options.temperature)
     pairs = zip(problem.layout.buckets, jax.lax.stop_gradient(beliefs), strict=True)

@@ -12,6 +12,7 @@ from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.views import links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.likelihood.age_filter import classes_of
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.partition import Partition
 
@@ -52,7 +53,7 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     budget = options.memory_budget or _default_budget()
     sizes = partition.sizes.astype(float)
     with np.errstate(over="ignore"):
-        joint = num_states**sizes
+        joint = (len(classes_of(process)) if process.has_memory else num_states) ** sizes
         # A step holds both halves of each block's law, and their derivatives.
         work = width * joint * (8 * num_states ** np.ceil(sizes / 2) + 6 * num_states * sizes)
     stored = width * (joint * (2 if options.feedback else 1) + sizes + 1)
@@ -63,6 +64,7 @@ def make_schedule(hmm: IndividualHMM, partition: Partition, options: Options) ->
     # The data, and each state's emission term with its derivative and that of one chunk.
     shared = width * num_times * size * (len(channels) + 3 * num_states)
     shared += 3 * width * sum(mixing_sizes)
+    shared += 2 * width * num_times**2 * size * sum(len(channel.aged) for channel in channels)
 
     segment = None
     each = step + stored.sum() * num_times

@@ -59,7 +59,8 @@ class ScorePass:
         problem, size = recursion.problem, recursion.problem.layout.num_blocks
         filters = jax.tree.leaves(recursion.start.beliefs)
         options = problem.options
-        if not options.one_hot or options.feedback or any(x.shape != (size,) for x in filters):
+        is_plain = options.one_hot and not options.feedback and problem.ages is None
+        if not is_plain or any(x.shape != (size,) for x in filters):
             return None
         inputs = one_row(recursion.begin(jnp.zeros((), jnp.int32))[1])
         known, tree = jax.tree.flatten((recursion.step, inputs))

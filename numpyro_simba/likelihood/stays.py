@@ -17,7 +17,7 @@ from numpyro_simba.hmm.dynamics import Law, Occupancy
 from numpyro_simba.hmm.emissions import Grid, safe_log
 from numpyro_simba.hmm.slots import Slots
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
-from numpyro_simba.likelihood.average import log_sum
+from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.evidence import Observations, evidence
 from numpyro_simba.likelihood.options import Options
 

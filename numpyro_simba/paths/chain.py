@@ -88,9 +88,8 @@ def advance(
     return _after_sweep(rng_key, target, chain, *swept, num_warmup, target_accept_prob)
 
 
-def compile_step(target: Target, z: Position) -> None:
+def compile_step(target: Target, z: Position, paths: tuple[Paths, ...], tunings: Any) -> None:
     """Have ready the part of `advance` that follows the sweep."""
-    paths, tunings = blank_paths(target, z)
     chain, key = start_chain(target, z, paths, tunings), jax.random.key(0)
     swept = paths, chain.tunings, jnp.ones((), z.dtype)
     _after_sweep.lower(key, target, chain, *swept, 0, 0.5).compile()

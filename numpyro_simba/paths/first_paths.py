@@ -1,6 +1,6 @@
 """Find hidden paths that the model allows and that explain the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.paths.chain import Chain, blank_paths, start_chain, sweep_all
 from numpyro_simba.paths.population import Leniency, cell_terms
-from numpyro_simba.paths.steering import run_forwards
+from numpyro_simba.paths.steering import Steering, run_forwards
 from numpyro_simba.paths.steps import Paths
 from numpyro_simba.paths.target import Position, Target, grids_of, log_density
 from numpyro_simba.program.keys import split_keys
@@ -22,9 +22,10 @@ from numpyro_simba.program.space import ParameterSpace
 _FLOORS = (*[-15.0] * 16, *[-40.0] * 8, -1e2, -1e3, -1e4, -1e6)
 # The first sweeps start from blank paths. The last let the paths settle before the parameters move.
 _FORCED_SWEEPS, SETTLING_SWEEPS = 2, 8
-# The reward for each row spent exerting pressure, in each attempt that runs forwards in time.
-_TILTS = (0.0, 1.0, 30.0, 3.0, 0.3, 10.0)
-_LARGE, _SMALL = 0.5, -0.1
+_SMALL, _LARGE = Steering(-0.1, 0.001), Steering(0.5, 0.03)
+_RESCUES = tuple(Steering(tilt, 1.0) for tilt in (0.0, 3.0, 100.0, 10.0, 0.3, 30.0))
+# Paths that are far from their law get more rounds of settling, or they would drag the parameters.
+_MOST_SETTLING_ROUNDS = 12
 
 
 def first_chain(
@@ -51,7 +52,7 @@ def first_chain(
     def sweep(z: Position, paths: Any, leniency: Leniency) -> Any:
         return sweep_all(next_key(), target, z, paths, tunings, leniency)[0]
 
-    def mended(z: Position, tilt: float | None, floors: Sequence[float]) -> Any:
+    def mended(z: Position, tilt: Steering | None, floors: Sequence[float]) -> Any:
         paths = blank if tilt is None else run_forwards(next_key(), target, z, tilt)
         for _ in range(_FORCED_SWEEPS if tilt is None else 0):
             paths = sweep(z, paths, Leniency(floors[0], True))
@@ -65,20 +66,33 @@ def first_chain(
         failures.append((z, paths))
         return None
 
-    tilts = (_LARGE, *_TILTS, blankest) if forwards else (blankest, *_TILTS)
+    tilts = (_LARGE, *_RESCUES, blankest) if forwards else (blankest, *_RESCUES)
     attempts = [(starts[0], tilt, _FLOORS) for tilt in tilts]
-    attempts += [(z, tilt, _FLOORS[::4]) for z in starts[1:] for tilt in (blankest, max(_TILTS))]
+    attempts += [(z, tilt, _FLOORS[::4]) for z in starts[1:] for tilt in (blankest, max(_RESCUES))]
     for z, tilt, floors in attempts:
         if (paths := mended(z, tilt, floors)) is not None:
-            settled = paths
-            for _ in range(SETTLING_SWEEPS):
-                settled, tunings, _ = sweep_all(next_key(), target, z, settled, tunings, Leniency())
-            is_sound = np.isfinite(log_density(target, z, settled))
-            return start_chain(target, z, settled if is_sound else paths, tunings)
+            return _settled(next_key, target, z, paths, tunings)
     faults = (jax.device_get(_impossible(target, *each)) for each in failures)
     best = min(filter(_count, faults), key=_count, default=[])
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
     raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
+
+
+def _settled(
+    next_key: Callable[[], PRNGKeyArray], target: Target, z: Position, paths: Any, tunings: Any
+) -> Chain:
+    """Sweep until the density has stopped drifting."""
+    before, noise = float(log_density(target, z, paths)), 3 * sum(map(len, paths)) ** 0.5
+    for _ in range(_MOST_SETTLING_ROUNDS):
+        swept = paths
+        for _ in range(SETTLING_SWEEPS):
+            swept, tunings, _ = sweep_all(next_key(), target, z, swept, tunings, Leniency())
+        if not np.isfinite(after := float(log_density(target, z, swept))):
+            break
+        paths, before, drift = swept, after, abs(after - before)
+        if drift < noise:
+            break
+    return start_chain(target, z, paths, tunings)
 
 
 def _count(faults: list[np.ndarray]) -> int:

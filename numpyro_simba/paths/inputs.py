@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba.hmm import history
 from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Pressure
 from numpyro_simba.paths.laws import law_of
 from numpyro_simba.paths.population import Population, cell_terms
-from numpyro_simba.paths.steps import Codes, Paths, Series, encode, over_steps, starts_in
+from numpyro_simba.paths.steps import Codes, Paths, Series, encode, over_steps, starts_in, step_rows
 
 
 @record
@@ -77,6 +78,17 @@ def inputs_of(population: Population, cells: Sequence[Cells | None]) -> list[Inp
         return [Input((state,), *sizes) for state in range(population.num_states)]
     pairs = zip(population.dynamics.pressures, cells, strict=True)
     return [Input(pressure.sources, *sizes, pressure, groups) for pressure, groups in pairs]
+
+
+def sending_of(population: Population, inputs: Sequence[Input], paths: Paths) -> list[Series]:
+    """What each individual sends by each input, with any profile."""
+    memory, codes = population.memory, encode(paths % population.num_states, population.num_states)
+    profiled: Sequence[Array | None] = [None] * len(inputs)
+    if any(table is not None for table in memory.profiles):
+        profiled = history.sending(memory, history.snapshots(memory, paths.T))
+    rows = step_rows(population.num_times)
+    pairs = zip(inputs, profiled, strict=True)
+    return [each.sending(codes) if own is None else own[rows].T for each, own in pairs]
 
 
 def law_under(population: Population, values: list[Series]) -> Law:

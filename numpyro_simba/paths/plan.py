@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from numpyro_simba._tracing.proofs import is_affine
+from numpyro_simba._tracing.records import evolve
+from numpyro_simba.hmm.age_classes import Chart, age_classes
 from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure, RateDynamics
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import (
@@ -16,8 +18,9 @@ from numpyro_simba.hmm.mixing.views import (
     timed_cells_of,
     timed_links_of,
 )
+from numpyro_simba.hmm.process import Process
 from numpyro_simba.likelihood.partition import pairs_within
-from numpyro_simba.paths.block_proposals import BlockProposals
+from numpyro_simba.paths.blocks.sweeper import BlockProposals
 from numpyro_simba.paths.colouring import colour_table
 from numpyro_simba.paths.contacts import Contacts
 from numpyro_simba.paths.encounters import Encounters
@@ -41,7 +44,17 @@ MOST_COLOURS = 16
 def plan_sweeps(population: Population) -> Sweeper:
     """Gibbs where updating the pressures is provably harmless, and otherwise block proposals."""
     dynamics, structure = population.dynamics, Structure.of(population)
-    size, unlisted = structure.size, [None] * len(structure.cells)
+    if not population.has_memory:
+        return _plan(population, structure)
+    process = Process(
+        tuple(population.initial), dynamics, (), (population.num_times, structure.size)
+    )
+    chart = Chart.of(process, population.memory.num_ages)._replace(clocks=population.memory.clocks)
+    return evolve(_plan(population, structure), classes=age_classes(chart), is_defensive=True)
+
+
+def _plan(population: Population, structure: Structure) -> Sweeper:
+    dynamics, size, unlisted = population.dynamics, structure.size, [None] * len(structure.cells)
     if not structure.is_separable and size <= LARGEST_PROBED:
         alone, owners = np.arange(size, dtype=np.int32)[:, None], np.zeros((size, size), np.int32)
         every = (True,) * len(unlisted)
@@ -51,7 +64,10 @@ def plan_sweeps(population: Population) -> Sweeper:
     grid = population.num_times, size
     edges = [_listed_edges(pressure.mixing, grid) for pressure in dynamics.pressures]
     is_linear = all(is_affine(move.function, len(move.reads)) for move in dynamics.transitions)
-    if not is_linear and None not in edges and _fewest_colours(edges, size) <= MOST_COLOURS:
+    if population.has_memory and _fewest_colours(edges, size) > LARGEST_PROBED:
+        return _block_proposals(structure, unlisted, is_linear)
+    is_few = None not in edges and _fewest_colours(edges, size) <= MOST_COLOURS
+    if population.has_memory or (is_few and not is_linear):
         return _block_proposals(structure, edges, is_linear)
     if is_by_individual(dynamics):
         pairs = enumerate(dynamics.pressures)

@@ -19,7 +19,8 @@ from numpyro_simba.paths.first_paths import SETTLING_SWEEPS, first_chain
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.parameters import select
 from numpyro_simba.paths.population import Leniency
-from numpyro_simba.paths.target import Position, Target, grids_of
+from numpyro_simba.paths.steering import Steering, run_forwards
+from numpyro_simba.paths.target import Position, Target, grids_of, log_density
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
 from numpyro_simba.program.sites import Site, transform_of
@@ -112,10 +113,18 @@ def chain_at(target: Target, z: Vector, paths: Sequence[Int[np.ndarray, "columns
     return start_chain(target, position, typed, tunings)
 
 
-def prepare_ahead(target: Target, z: Vector) -> Future[None]:
-    """Compile the parameters' step on another core, and then import the diagnostics there."""
-    pool = ThreadPoolExecutor(1)
-    compiled = pool.submit(with_precision(compile_step), target, jnp.asarray(z, float))
+def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
+    """Compile on the other cores what the first paths need, and last what only an iteration does."""
+    z, key = jnp.asarray(start, float), jax.random.key(0)
+    paths, tunings = blank_paths(target, z)
+    jobs = (
+        lambda: sweep_all.lower(key, target, z, paths, tunings, Leniency()).compile(),
+        lambda: run_forwards.lower(key, target, z, Steering(0.0, 0.0)).compile(),
+        lambda: log_density.lower(target, z, paths).compile(),
+        lambda: compile_step(target, z, paths, tunings),
+    )
+    pool = ThreadPoolExecutor(2)
+    compiled = [pool.submit(with_precision(job)) for job in jobs]
     pool.submit(estimators)
     pool.shutdown(wait=False)
     return compiled

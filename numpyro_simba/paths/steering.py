@@ -3,7 +3,7 @@
 It takes every stay as memoryless and every profile as level, and sweeps then mend the result.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +20,31 @@ from numpyro_simba.paths.steps import LOG_ZERO, Paths, along, over_steps
 from numpyro_simba.paths.target import Position, Target
 
 _FLOOR = -1e4
+# Where there are data they should do the steering.
+_TILT_IF_OBSERVED = 0.1
+
+
+class Steering(NamedTuple):
+    """A larger epidemic can explain more cases, however long the chain to them is.
+
+    Attributes:
+        tilt: The reward for each row spent exerting pressure.
+        prevalence: The share of the others whom an individual expects to be in any state at all.
+    """
+
+    tilt: float
+    prevalence: float
 
 
 @jax.jit
 def run_forwards(
-    rng_key: PRNGKeyArray, target: Target, z: Position, tilt: float
+    rng_key: PRNGKeyArray, target: Target, z: Position, steering: Steering
 ) -> tuple[Paths, ...]:
-    """`tilt` rewards each row spent exerting pressure: a larger epidemic explains more cases."""
     every = enumerate(target.populations(z))
-    return tuple(_steered(derived_key(rng_key, n), population, tilt) for n, population in every)
+    return tuple(_steered(derived_key(rng_key, n), population, steering) for n, population in every)
 
 
-def _steered(rng_key: PRNGKeyArray, population: Population, tilt: float) -> Paths:
+def _steered(rng_key: PRNGKeyArray, population: Population, steering: Steering) -> Paths:
     dynamics, (num_states, size) = population.dynamics, population.initial.shape
     num_times, states = population.num_times, range(num_states)
     if isinstance(dynamics, KernelDynamics):
@@ -53,9 +66,15 @@ def _steered(rng_key: PRNGKeyArray, population: Population, tilt: float) -> Path
             for i, row in enumerate(log_law(law, _FLOOR))
         ]
 
-    anything = (jnp.full(size, 1 / num_states),) * num_states
+    mixed = (1 - steering.prevalence) * jnp.exp(
+        population.initial
+    ) + steering.prevalence / num_states
+    anything = tuple(mixed)
     generous = over_steps(lambda t: log_step(t, anything, False), num_times)
-    weights = [jnp.full((size, num_times), tilt * rewards[k]) for k in states]
+    weights = [
+        steering.tilt * rewards[k] * jnp.where(population.observed, _TILT_IF_OBSERVED, 1.0)
+        for k in states
+    ]
     messages = jnp.stack(backward_messages(generous, weights)).transpose(2, 0, 1)
     uniforms = open_uniforms(rng_key, (num_times, size))
 

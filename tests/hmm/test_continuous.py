@@ -93,12 +93,57 @@ def test_a_staged_stay_is_erlang_and_other_exits_compete_with_it():
     assert states.max() == 3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_any_number_of_stages_pass_within_a_step_and_only_one_move_is_made(seed):
+    rng = np.random.default_rng(seed)
+    count, rates = int(rng.integers(2, 13)), np.c_[cases(3), np.zeros(3)]
+    hmm = blank(("E", "I", "A", "D"), size=rates.shape[1]).transition("I", "D", rate=9.0)
+    hmm = hmm.transition("E", "I", rate=rates[0], stages=count).transition("E", "D", rate=rates[2])
+    hmm = hmm.transition("E", "A", rate=rates[1], stages=count)
+    law, chain = process_of(hmm).dynamics.law_under(jnp.int32(0), []), [0, *range(4, count + 3)]
+    q = np.zeros((rates.shape[1], count + 3, count + 3))
+    q[:, chain[:-1], chain[1:]] = count * (rates[0] + rates[1])[:, None]
+    q[:, chain[-1], 1:3], q[:, chain, 3] = count * rates[:2].T, rates[2][:, None]
+    expected = linalg.expm(q - q.sum(axis=2)[..., None] * np.eye(count + 3))
+    for i in chain:
+        for j, prob in law[i].items():
+            assert_allclose(prob, expected[:, i, j], rtol=2e-4, atol=1e-8)
+        assert_allclose(sum(law[i].values()), 1, atol=1e-5)
+
+
+def test_stages_keep_the_mean_of_a_stay():
+    """It ends on the first row after its time, as a stay at a plain rate does."""
+    hmm = blank(size=20_000, num_times=40).transition("S", "I", rate=0.1, stages=8)
+    rows = (np.asarray(hmm.simulate(jax.random.key(0)).states) == 0).sum(axis=0)
+    assert rows.mean() == pytest.approx(10.5, abs=0.1)
+
+
+@pytest.mark.parametrize("returns", [False, True])
+def test_shared_rates_beside_personal_ones_give_the_matrix_exponential(returns):
+    moves = [(0, 1), (1, 2), (2, 3), *[(3, 0)] * returns]
+    personal, shared = cases(1)[0], np.array([0.7, 30.0, 0.2])[: len(moves) - 1]
+
+    def matrices(personal, shared):
+        hmm = blank(tuple("0123"), len(personal), dt=0.5, continuous=True)
+        for (source, target), rate in zip(moves, [personal, *shared], strict=True):
+            hmm = hmm.transition(str(source), str(target), rate=rate)
+        law, ones = process_of(hmm).dynamics.law_under(jnp.int32(0), []), jnp.ones(len(personal))
+        return jnp.array([[row.get(j, 0.0) * ones for j in range(4)] for row in law]).T
+
+    q = generators(moves, np.r_[personal[None], np.outer(shared, np.ones(len(personal)))])
+    found, slopes = jax.jvp(matrices, (personal, shared), (0 * personal, np.eye(len(shared))[0]))
+    direction = generators(moves, np.eye(len(moves)))[1]
+    assert_allclose(found.mT, linalg.expm(q), rtol=1e-4, atol=1e-15)
+    assert_allclose(slopes.mT, [linalg.expm_frechet(x, direction)[1] for x in q], atol=1e-5)
+
+
 def test_long_steps_are_named():
     def warning(dt, stages=1, **options):
         hmm = blank(dt=dt, **options).transition("S", "I", rate=0.03)
         return long_step_warning(hmm.transition("I", "S", rate=1 / 7, stages=stages))
 
     assert "99% of those in 'I' leave it within one" in warning(30.0)
-    assert "58% of those in a stage of 'I'" in warning(3.0, stages=2)
+    assert "of those in 'I' leave it" in warning(30.0, stages=2)
+    assert warning(1.0, stages=8) is None
     assert warning(3.0) is None
     assert warning(30.0, continuous=True) is None

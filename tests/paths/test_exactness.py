@@ -11,7 +11,7 @@ from support.tiny import tiny
 
 import numpyro_simba as simba
 from numpyro_simba.paths import plan
-from numpyro_simba.paths.block_proposals import BlockProposals
+from numpyro_simba.paths.blocks.sweeper import BlockProposals
 from numpyro_simba.paths.neighbourhoods import Neighbourhoods
 
 Y = np.array([[np.nan, np.nan, 0, 1], [1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])

@@ -15,7 +15,7 @@ from support.posterior import prepared, without_group_moves
 
 import numpyro_simba as simba
 from numpyro_simba.paths import neighbourhoods
-from numpyro_simba.paths.block_proposals import BlockProposals
+from numpyro_simba.paths.blocks.sweeper import BlockProposals
 from numpyro_simba.paths.chain import advance, start_chain
 from numpyro_simba.paths.target import Target
 

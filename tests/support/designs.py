@@ -79,7 +79,9 @@ def design(features, beta=1.5, gamma=0.4, background=0.05):
         onwards = np.roll(np.eye(1 + stages), 1, axis=1) - np.eye(1 + stages)
         if continuous:
             return expm(hazards[:, None] * onwards)[own]
-        return (np.eye(1 + stages) - np.expm1(-hazards)[:, None] * onwards)[own]
+        # One move at most: the other declared state cannot be left within the step.
+        is_left = (np.arange(1 + stages) > 0) == (own > 0)
+        return expm((hazards * is_left)[:, None] * onwards)[own]
 
     def twin():
         positive = POSITIVE[[0] + [1] * stages]

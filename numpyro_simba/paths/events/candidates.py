@@ -144,7 +144,9 @@ class Proposer(NamedTuple):
         # A path that could not have been drawn afresh cannot be left that way either.
         is_kept = is_fresh & (self._log_chance(whole, first) < LOG_ZERO / 2) & (offsets != 0)
         weights = self._log_prior(chosen) - jnp.where(log_chance < LOG_ZERO / 2, 0.0, log_chance)
-        return Candidates(self._event_times(chosen), jnp.where(is_kept, LOG_ZERO, weights), before[:, 0])
+        return Candidates(
+            self._event_times(chosen), jnp.where(is_kept, LOG_ZERO, weights), before[:, 0]
+        )
 
     def _states(self, number: Array) -> list[Array]:
         return [along(list(column), number) for column in self.courses.table.T]

@@ -7,11 +7,12 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba.paths.steps import Paths
+from numpyro_simba.paths.steps import Paths, along, take
 
 Rows = Int[Array, "..."]
 
@@ -105,15 +106,21 @@ class Courses:
         return all((np.diff(each) == 1).all() for each in places)
 
     def times_of(self, paths: Paths) -> EventTimes:
-        num_times, rank = paths.shape[1], np.argsort(self.order)
-        ages, states = jnp.divmod(paths.astype(jnp.int32), self.num_states)
-        if not self.timed:
-            states = paths
-        rows = [sum_rows(states == state) for state in self.order[:-1]]
-        bounds = [jnp.zeros(len(paths), jnp.int32)]
-        for count in rows:
-            bounds.append(bounds[-1] + count)
-        bounds.append(jnp.full_like(bounds[0], num_times))
+        """By bisection, since the states only ever advance."""
+        (size, num_times), rank = paths.shape, np.argsort(self.order)
+        firsts, ranks = jnp.arange(size) * num_times, jnp.arange(1, self.num_states)[:, None]
+
+        def narrow(number: Array, before: Rows) -> Rows:
+            trial = before + (1 << (num_times.bit_length() - 1 - number))
+            states = (
+                take(paths.ravel(), firsts + jnp.minimum(trial, num_times) - 1) % self.num_states
+            )
+            return jnp.where((trial <= num_times) & (along(rank, states) < ranks), trial, before)
+
+        start = jnp.zeros((len(ranks), size), jnp.int32)
+        inner = jax.lax.fori_loop(jnp.int32(0), jnp.int32(num_times.bit_length()), narrow, start)
+        bounds = [start[0], *inner, start[0] + num_times]
+        ages = paths[:, :1].astype(jnp.int32) // self.num_states
         if self.timed:
             bounds = [jnp.where(bound == 0, -ages[:, 0], bound) for bound in bounds]
         return EventTimes([bounds[r] for r in rank], [bounds[r + 1] for r in rank])
@@ -130,8 +137,3 @@ class Courses:
             )
             codes = jnp.where(age >= 0, code, codes)
         return codes
-
-
-def sum_rows(cells: Bool[Array, "individuals times"]) -> Int[Array, " individuals"]:
-    """On the CPU a product is faster than a sum."""
-    return jnp.dot(cells.astype(float), jnp.ones(cells.shape[1])).astype(jnp.int32)

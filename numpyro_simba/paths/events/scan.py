@@ -8,9 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 # What hardly ever changes a path is still tried in about this share of the sweeps.
 _RAREST = 0.015
 _MEMORY, _FIRST_TRIALS = 25, 2
-import os
-
-_EAGERNESS = float(os.environ.get("EAG", 1.2))
+# The chance of a visit, per square root of the share of the visits that change a path.
+_EAGERNESS = 1.2
 
 
 class Scan(NamedTuple):

@@ -1,7 +1,6 @@
 """The sweep of event times, and their density."""
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +20,9 @@ from numpyro_simba.paths.events.visit import Draw, Table, Visit, Visitor
 from numpyro_simba.paths.population import Leniency, Population
 from numpyro_simba.paths.steps import LOG_ZERO, Paths, take
 
-_CANDIDATES, _BATCH = int(os.environ.get("M", 16)), int(os.environ.get("B", 32))
-
-_REFLECTED = float(os.environ.get('R', 0.85))
+_CANDIDATES, _BATCH = 32, 32
+# The other draws are plain, which brings a path back from the tails.
+_REFLECTED = 0.85
 
 
 class _Progress(NamedTuple):
@@ -139,13 +138,19 @@ class EventSweeper:
         visits = Visit(
             take(graph.neighbours, members),
             *(links(graph.inward), links(graph.outward), candidates, scores),
-            Draw(present, uniforms[0, :, 0], (uniforms[0, :, 1] < _REFLECTED) & (visitor.floor <= LOG_ZERO)),
+            Draw(
+                present,
+                uniforms[0, :, 0],
+                (uniforms[0, :, 1] < _REFLECTED) & (visitor.floor <= LOG_ZERO),
+            ),
         )
         table, (choices, masses) = jax.lax.scan(visitor.turn, progress.table, visits)
         seen = [
             each for state in range(population.num_states) for each in times.seen(state, num_times)
         ]
-        differs = functools.reduce(jnp.logical_or, (rows != _at(rows, present)[:, None] for rows in seen))
+        differs = functools.reduce(
+            jnp.logical_or, (rows != _at(rows, present)[:, None] for rows in seen)
+        )
         changed = jnp.nan_to_num((masses * differs).sum(axis=1) / masses.sum(axis=1))
         chosen = jax.tree.map(lambda rows: _at(rows, choices), times)
         times, changed = jax.tree.map(

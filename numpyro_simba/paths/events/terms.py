@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from numpyro_simba.hmm.hazards import stay_and_leave
 from numpyro_simba.paths.events.courses import EventTimes
 from numpyro_simba.paths.events.hazards import ByAge, Hazards, Profile, Stay, Structure
-from numpyro_simba.paths.steps import LOG_ZERO, along, floored_log, take
+from numpyro_simba.paths.steps import LOG_ZERO, along, take
 
 # Rows are held as floats here, so that all that a neighbour needs to know fits in one array.
 Values = Float[Array, "..."]

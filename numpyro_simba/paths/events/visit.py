@@ -70,12 +70,16 @@ class Visitor:
         rows, is_other = take(table, places), jnp.arange(len(visit.neighbours)) > 0
         theirs = self.unpack(rows)
         without = self._without(theirs, self.unpack(rows[:, 0]).periods, visit.outward)
-        mine, scores = self._scored(self.unpack(visit.candidates[..., None]), without, is_other, visit)
+        mine, scores = self._scored(
+            self.unpack(visit.candidates[..., None]), without, is_other, visit
+        )
         masses = jnp.exp(scores[:, 0] - scores.max())
         choice = visit.draw.choose(masses)
         chosen = jax.tree.map(lambda field: take(field[:, 0], choice), mine)
         numbers, changes = [], []
-        for risk, links, at in zip(without.risks, visit.outward, self.unpack(range(count)).risks, strict=True):
+        for risk, links, at in zip(
+            without.risks, visit.outward, self.unpack(range(count)).risks, strict=True
+        ):
             after = self._under(risk, chosen.periods, links)
             numbers += [at.total, at.taken, at.largest]
             changes += [after.total, after.taken, after.largest]
@@ -83,7 +87,9 @@ class Visitor:
         places = visit.neighbours * count + jnp.array(numbers)[:, None]
         table = table.at[places].set(along(changes, jnp.arange(len(changes))[:, None]), **options)
         row = along(jax.tree.leaves(chosen), jnp.arange(count))
-        table = jax.lax.dynamic_update_slice(table, row, [own * count], allow_negative_indices=False)
+        table = jax.lax.dynamic_update_slice(
+            table, row, [own * count], allow_negative_indices=False
+        )
         return table, (choice, masses)
 
     def _without(self, theirs: Summary, periods: list[Period], outward: Links) -> Summary:
@@ -122,7 +128,9 @@ class Visitor:
             first = introduction if number == 0 else None
             risks.append(risk.plus([_total(x) for x in self._sent(risk, theirs.periods, inward)]))
             scores += log_risk(risks[-1], mine.introduced, first, self.floor)
-            pairs += self._their_events(their_risk, theirs.introduced, first, mine.periods, outward, visit)
+            pairs += self._their_events(
+                their_risk, theirs.introduced, first, mine.periods, outward, visit
+            )
             pairs -= self._escaped(risk, theirs.periods, inward)
             pairs -= self._escaped(their_risk, mine.periods, outward)
         return mine._replace(risks=risks), scores + (_total(pairs) if risks else 0.0)

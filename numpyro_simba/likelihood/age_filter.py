@@ -1,0 +1,272 @@
+"""The filter of single individuals whose past matters: by ages, by entries, or by introductions.
+
+It holds a log probability for each age class. A step along the ages is a shift, so it costs the
+number of classes and not its square. No age is cut off.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import record, static
+from numpyro_simba.hmm import history
+from numpyro_simba.hmm.age_classes import SINCE_START, AgeClasses, Chart, age_classes, at_row
+from numpyro_simba.hmm.dynamics import Law, Occupancy, RateDynamics, Row
+from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.memory import Memory, Snapshot
+from numpyro_simba.hmm.process import Clock, Process
+from numpyro_simba.hmm.uniforms import Noise
+from numpyro_simba.likelihood.beliefs import PerBlock, log_sum
+
+ByClass = Float[Array, "#classes #individuals"]
+# A hidden state, and whether the group is waiting for its introduction.
+Compartment = tuple[int, bool]
+Move = tuple[Compartment, Compartment]
+
+# Each run is a piece of the compiled step.
+_MOST_RUNS = 6
+
+
+class AgeBelief(NamedTuple):
+    """For each compartment, the logs of its classes' probabilities. They sum to 1, or else to 0."""
+
+    logs: dict[Compartment, ByClass]
+    totals: Occupancy
+    offset: PerBlock
+
+    def probabilities(self) -> Occupancy:
+        return self.totals
+
+    def log_evidence(self) -> PerBlock:
+        return self.offset
+
+    @property
+    def by_class(self) -> Float[Array, "classes individuals"]:
+        return jnp.concatenate([self.logs[each] for each in sorted(self.logs)])
+
+
+class RowEvidence(NamedTuple):
+    """One row of `evidence.by_age_class`."""
+
+    ordinary: Sequence[Array]
+    on_entry: Sequence[Array]
+    by_age: Sequence[Float[Array, "ages individuals"]]
+
+
+def classes_of(process: Process) -> AgeClasses:
+    """As many ages as rows are exact, unless something reads the age in a stay under way."""
+    is_read = any((state,) in process.watched for state in process.dynamics.stay_states)
+    return age_classes(Chart.of(process, process.num_ages if is_read else max(process.grid[0], 2)))
+
+
+@record
+class AgeFilter:
+    """`read` has the clock of each emission that depends on an age."""
+
+    memory: Memory
+    classes: AgeClasses = static()
+    read: tuple[Clock, ...] = static()
+    has_entries: bool = static()
+
+    @staticmethod
+    def of(process: Process) -> "AgeFilter":
+        classes = classes_of(process)
+        read = tuple(each.states for channel in process.channels for each in channel.aged)
+        return AgeFilter(
+            Memory.of(process, classes.chart.num_ages), classes, read, process.has_entries
+        )
+
+    def start(self, initial: Occupancy, terms: Sequence[Array]) -> AgeBelief:
+        row, presence = jnp.zeros((), jnp.int32), self.memory.dynamics.presence
+        is_waiting, zeros = (
+            self.memory.dynamics.introduction is not None,
+            jnp.zeros_like(initial[0]),
+        )
+        by_flag = {is_waiting: zeros, not is_waiting: zeros - jnp.inf}
+        there = True if presence is None else presence.at(row)
+        logs = self._fresh(dict(enumerate(initial)), by_flag, there, self._evidence(terms))
+        return self._corrected(row, logs, self._evidence(terms), zeros)
+
+    def step(self, belief: AgeBelief, t: Row, law: Law, terms: Sequence[Array]) -> AgeBelief:
+        """From row t to the next, whose emissions are `terms`. `law` is that of the rates."""
+        evidence, flows, declared_of = self._evidence(terms), {}, self.classes.chart.declared_of
+        for (source, target), log in self._log_moves(t, law):
+            is_entry = declared_of[source[0]] != declared_of[target[0]]
+            seen = (evidence.on_entry if is_entry else evidence.ordinary)[target[0]]
+            flows[source, target] = belief.logs[source] + (log + seen)
+        logs = {
+            target: jnp.concatenate([_arriving(flows, run) for run in runs])
+            for target, runs in _inflows(self.classes, len(belief.offset)).items()
+        }
+        if (presence := self.memory.dynamics.presence) is not None:
+            fresh = self._fresh(law[0], self._by_flag(t, belief), presence.at(t + 1), evidence)
+            logs = {x: jnp.where(presence.staying(t), logs[x], fresh[x]) for x in logs}
+        return self._corrected(t + 1, logs, evidence, belief.offset)
+
+    def sending(self, belief: AgeBelief, t: Row) -> list[Array | None]:
+        """The mean of `history.sending`."""
+        memory, results = self.memory, []
+        pressures = memory.dynamics.pressures if isinstance(memory.dynamics, RateDynamics) else []
+        for pressure, table in zip(pressures, memory.profiles, strict=True):
+            parts = (
+                jnp.dot(
+                    table[self._ages(x, memory.clock_of(pressure), t)],
+                    jnp.exp(logs),
+                    precision="highest",
+                )
+                for x, logs in belief.logs.items()
+                if table is not None and x[0] in pressure.sources
+            )
+            results.append(None if table is None else sum(parts, jnp.zeros_like(belief.offset)))
+        return results
+
+    def draw(self, noise: Noise, t: Row, logs: Float[Array, "classes individuals"]) -> Snapshot:
+        """Each individual from their own probabilities."""
+        classes, chosen = self.classes, history.draw_index(noise, logs)
+        waiting = (
+            None if classes.chart.introduced is None else jnp.asarray(classes.is_waiting)[chosen]
+        )
+        ages = {clock: at_row(each, t)[chosen] for clock, each in classes.ages.items()}
+        return Snapshot(jnp.asarray(classes.states)[chosen], ages, waiting, self.memory.num_ages)
+
+    def _evidence(self, terms: Sequence[Array]) -> RowEvidence:
+        count, aged = self.memory.num_states, len(terms) - len(self.read)
+        return RowEvidence(terms[:count], terms[aged - count : aged], terms[aged:])
+
+    def _ages(self, compartment: Compartment, clock: Clock, t: Row) -> Any:
+        ages = self.classes.ages[clock][_places(self.classes)[compartment]]
+        return at_row(ages, t) if (ages == SINCE_START).any() else ages
+
+    def _log_moves(self, t: Row, law: Law) -> Iterator[tuple[Move, ByClass]]:
+        introduction = self.memory.dynamics.introduction
+        for source in _places(self.classes):
+            state, is_waiting = source
+            for target in self.classes.chart.moves(*source):
+                if introduction is None or not is_waiting:
+                    yield (source, target), self._log_move(source, target[0], t, law[state])
+                    continue
+                hazard = introduction.hazard(t)
+                log = safe_log(1 - hazard if target[1] else hazard)
+                if state != 0:
+                    log += self._log_move(source, target[0], t, law[state])
+                elif not target[1]:
+                    there = history.staying(self.memory.dynamics, t)
+                    share = 1 / jnp.maximum(
+                        introduction.in_group(jnp.ones(len(introduction.groups)) * there), 1
+                    )
+                    log += safe_log(
+                        share * introduction.targets[target[0]] if target[0] else 1 - share
+                    )
+                yield (source, target), log
+
+    def _log_move(self, source: Compartment, target: int, t: Row, row: dict[int, Array]) -> ByClass:
+        """A stay can end only if no rate has fired."""
+        state, table = source[0], self.memory.stays.get(source[0])
+        if table is None or (target != state and target not in table.ends):
+            return safe_log(row[target])
+        logs = table.goes_on if target == state else table.ends[target]
+        logs = safe_log(row[state]) + _rows(logs, self._ages(source, (state,), t))
+        if target == state or target not in row:
+            return logs
+        return log_sum(jnp.stack(jnp.broadcast_arrays(logs, safe_log(row[target]))))
+
+    def _by_flag(self, t: Row, belief: AgeBelief) -> dict[bool, Array]:
+        """The log chance that the group is, and is not, still waiting at the next row."""
+        alive = jnp.where(belief.offset == -jnp.inf, -jnp.inf, 0.0)
+        if (introduction := self.memory.dynamics.introduction) is None:
+            return {False: alive}
+        waiting = sum(jnp.exp(logs).sum(axis=0) for x, logs in belief.logs.items() if x[1])
+        waiting *= 1 - introduction.hazard(t)
+        return {True: safe_log(waiting), False: alive + safe_log(jnp.maximum(1 - waiting, 0))}
+
+    def _fresh(
+        self, law: dict[int, Array], by_flag: dict[bool, Array], there: Any, evidence: RowEvidence
+    ) -> dict[Compartment, ByClass]:
+        """Someone who is not `there` has the age 0."""
+        classes, logs = self.classes, {}
+        for (state, flag), place in _places(classes).items():
+            log = safe_log(law.get(state, 0.0)) + by_flag[flag] + evidence.ordinary[state]
+            if (table := self.memory.stays.get(state)) is not None:
+                ages = classes.stay_ages[place]
+                log += jnp.where(
+                    there, _rows(table.first, ages), safe_log(1.0 * (ages == 0))[:, None]
+                )
+            logs[state, flag] = jnp.where(classes.is_fresh[place, None], log, -jnp.inf)
+        return logs
+
+    def _corrected(
+        self, t: Row, logs: dict[Compartment, ByClass], evidence: RowEvidence, offset: PerBlock
+    ) -> AgeBelief:
+        declared_of = self.classes.chart.declared_of
+        for clock, table in zip(self.read, evidence.by_age, strict=True):
+            for x in (x for x in logs if declared_of[x[0]] in clock):
+                logs[x] += _rows(table, self._ages(x, clock, t))
+        by_state = [jnp.full_like(offset, -jnp.inf)[None]] * self.memory.num_states
+        for state, group in itertools.groupby(logs, lambda x: x[0]):
+            by_state[state] = log_sum(jnp.concatenate([logs[x] for x in group]))[None]
+        total = log_sum(jnp.concatenate(by_state))
+        level = jnp.where(total == -jnp.inf, 0.0, total)
+        totals = tuple(jnp.exp(each[0] - level) for each in by_state)
+        return AgeBelief({x: each - level for x, each in logs.items()}, totals, offset + total)
+
+
+class _Run(NamedTuple):
+    """Consecutive classes, and for each move the source's classes that it brings to each of them."""
+
+    shape: tuple[int, int]
+    sources: dict[Move, Int[np.ndarray, "depth classes"]]
+
+
+@functools.cache
+def _places(classes: AgeClasses) -> dict[Compartment, slice]:
+    pairs = list(zip(classes.states.tolist(), classes.is_waiting.tolist(), strict=True))
+    return {x: slice(pairs.index(x), pairs.index(x) + pairs.count(x)) for x in dict.fromkeys(pairs)}
+
+
+@functools.lru_cache(maxsize=16)
+def _inflows(classes: AgeClasses, size: int) -> dict[Compartment, list[_Run]]:
+    """Those of a run have equally many sources by each move, unless that would make many runs."""
+    places = _places(classes)
+    into: list[dict[Move, list[int]]] = [{} for _ in range(len(classes))]
+    for source, place in places.items():
+        for target, successors in zip(
+            classes.chart.moves(*source), classes.successors, strict=False
+        ):
+            for number, successor in enumerate(successors[place]):
+                into[successor].setdefault((source, target), []).append(number)
+
+    def run(members: list[dict[Move, list[int]]]) -> _Run:
+        sources = {}
+        for move in dict.fromkeys(move for each in members for move in each):
+            lists = (each.get(move, ()) for each in members)
+            sources[move] = np.array(list(itertools.zip_longest(*lists, fillvalue=-1)), np.int32)
+        return _Run((len(members), size), sources)
+
+    def runs(members: list[dict[Move, list[int]]]) -> list[_Run]:
+        groups = itertools.groupby(members, lambda each: {k: len(x) for k, x in each.items()})
+        alike = [list(group) for _, group in groups]
+        return list(map(run, alike if len(alike) <= _MOST_RUNS else [members[:1], members[1:]]))
+
+    return {target: runs(into[place]) for target, place in places.items()}
+
+
+def _arriving(flows: dict[Move, ByClass], run: _Run) -> ByClass:
+    if not run.sources:
+        return jnp.full(run.shape, -jnp.inf, float)
+    parts = [_rows(flows[move], table) for move, table in run.sources.items()]
+    return log_sum(jnp.concatenate(parts))
+
+
+def _rows(values: Array, index: Any) -> Array:
+    """A negative index, if it is known, gives an impossible row."""
+    if not isinstance(index, np.ndarray):
+        return values[index]
+    flat = index.ravel()
+    if flat[0] >= 0 and (np.diff(flat) == 1).all():
+        return values[flat[0] : flat[-1] + 1].reshape(*index.shape, -1)
+    return jnp.where(index[..., None] < 0, -jnp.inf, values[np.maximum(index, 0)])

@@ -1,0 +1,1 @@
+"""Metropolis-Hastings sweeps for any model: a block of individuals at a time."""
