@@ -83,9 +83,9 @@ class Source:
         return self.drawn
 
     def ends(self, findings: Findings, index: int) -> Ends:
-        """The drawn parameters, with everyone's hidden state at the last row."""
+        """The drawn parameters, with the paths that end under them."""
         drawn = self.paths(findings)
-        return Ends(drawn.z, self.grids[index].last_row(drawn.paths[index]))
+        return Ends(drawn.z, drawn.paths[index], self.grids[index])
 
 
 def require_draws(findings: Findings) -> None:

@@ -12,7 +12,7 @@ import xarray as xr
 from jax.experimental import checkify
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import evolve
+from numpyro_simba._tracing.records import evolve, known
 from numpyro_simba.answers.future_times import future_times
 from numpyro_simba.answers.subject import Estimate, Subject, subject_at
 from numpyro_simba.answers.tallies import Tally, frequencies
@@ -178,6 +178,13 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
         )
     if process_of(hmm).declared_of != process_of(fitted).declared_of:
         raise ValueError("future must keep the stages of each stay, since people are in them.")
+    steps = [known(process_of(each).dynamics.dt) for each in (hmm, fitted)]
+    if process_of(hmm).clocks and not any(x is None for x in steps) and not np.allclose(*steps):
+        new, old = (np.ravel(x)[-1] for x in steps)
+        raise ValueError(
+            f"future has dt={new:g}, but the ages that it inherits are counted in steps of "
+            f"{old:g}. Keep the fitted dt, and raise num_steps."
+        )
     # JAX would silently reuse the last row of an array that is too short.
     law = checkify.checkify(
         lambda t: process_of(hmm).dynamics.law(t, process_of(hmm).initial, False),

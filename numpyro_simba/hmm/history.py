@@ -63,7 +63,7 @@ def entries(dynamics: Dynamics, paths: Paths) -> Bool[Array, "times individuals"
     states = jnp.asarray(dynamics.declared_of)[paths % len(dynamics.declared_of)]
     moved = states[1:] != states[:-1]
     if dynamics.presence is not None:
-        moved &= jax.vmap(dynamics.presence.stays_on)(_steps(paths))
+        moved &= jax.vmap(dynamics.presence.staying)(_steps(paths))
     return jnp.concatenate([jnp.zeros_like(paths[:1], bool), moved])
 
 

@@ -150,19 +150,21 @@ class AgeFilter:
                 if introduction is None or not is_waiting:
                     yield (source, target), self._log_move(source, target[0], t, law[state])
                     continue
-                hazard = introduction.hazard(t)
+                hazard, count = self._introducing(t, state == 0)
                 log = safe_log(1 - hazard if target[1] else hazard)
                 if state != 0:
                     log += self._log_move(source, target[0], t, law[state])
                 elif not target[1]:
-                    there = history.staying(self.memory.dynamics, t)
-                    share = 1 / jnp.maximum(
-                        introduction.in_group(jnp.ones(len(introduction.groups)) * there), 1
-                    )
-                    log += safe_log(
-                        share * introduction.targets[target[0]] if target[0] else 1 - share
-                    )
+                    chance = introduction.targets[target[0]] if target[0] else count - 1
+                    log += safe_log(chance / count)
                 yield (source, target), log
+
+    def _introducing(self, t: Row, is_eligible: bool) -> tuple[Array, Array]:
+        """The hazard of a waiting group, and its eligible members if all the others are."""
+        introduction: Any = self.memory.dynamics.introduction
+        there = history.staying(self.memory.dynamics, t) * jnp.ones(len(introduction.groups))
+        count = introduction.in_group(there) - there + is_eligible
+        return introduction.hazard(t) * (count > 0), jnp.maximum(count, 1)
 
     def _log_move(self, source: Compartment, target: int, t: Row, row: dict[int, Array]) -> ByClass:
         """A stay can end only if no rate has fired."""
@@ -178,10 +180,10 @@ class AgeFilter:
     def _by_flag(self, t: Row, belief: AgeBelief) -> dict[bool, Array]:
         """The log chance that the group is, and is not, still waiting at the next row."""
         alive = jnp.where(belief.offset == -jnp.inf, -jnp.inf, 0.0)
-        if (introduction := self.memory.dynamics.introduction) is None:
+        if self.memory.dynamics.introduction is None:
             return {False: alive}
         waiting = sum(jnp.exp(logs).sum(axis=0) for x, logs in belief.logs.items() if x[1])
-        waiting *= 1 - introduction.hazard(t)
+        waiting *= 1 - self._introducing(t, False)[0]
         return {True: safe_log(waiting), False: alive + safe_log(jnp.maximum(1 - waiting, 0))}
 
     def _fresh(
@@ -216,7 +218,7 @@ class AgeFilter:
 
 
 class _Run(NamedTuple):
-    """Consecutive classes, and for each move the source's classes that it brings to each of them."""
+    """Consecutive classes, and the source's classes that each move brings to each of them."""
 
     shape: tuple[int, int]
     sources: dict[Move, Int[np.ndarray, "depth classes"]]

@@ -114,7 +114,7 @@ def chain_at(target: Target, z: Vector, paths: Sequence[Int[np.ndarray, "columns
 
 
 def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
-    """Compile on the other cores what the first paths need, and last what only an iteration does."""
+    """Compile on other threads what the first paths need, and last the parameters' step."""
     z, key = jnp.asarray(start, float), jax.random.key(0)
     paths, tunings = blank_paths(target, z)
     jobs = (

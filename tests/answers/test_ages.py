@@ -108,10 +108,10 @@ Y[2:, :, 0], Y[..., 1] = [[1.2, 0.1], [1.9, 0.9]], simba.UNREPORTED
 Y[3, 0, 1] = I
 
 
-def model(y):
+def model(y, features=FEATURES):
     """Its one parameter is independent of the hidden paths, so that enumeration needs no prior."""
     numpyro.sample("other", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=0.5)
-    simba.SimBaCLFactor(Design(FEATURES).hmm(), simulation="mean_field").factor("y", y)
+    simba.SimBaCLFactor(Design(features).hmm(), simulation="mean_field").factor("y", y)
 
 
 @pytest.mark.filterwarnings("ignore::numpyro_simba.InferenceWarning")
@@ -138,8 +138,10 @@ def test_the_answers_of_an_analysis_match_enumeration(method, tmp_path):
 
 
 def test_a_forecast_without_an_analysis_goes_on_from_the_ages_reached():
-    _, future = enumerated(Design(FEATURES), Y, 3)
-    found = simba.forecast(KEY, model, {"mean": 0.0}, num_steps=3, model_args=(Y,), num_draws=900)
+    features = FEATURES.removesuffix(" introduce")  # which no filter of one individual gets right
+    _, future = enumerated(Design(features), Y, 3)
+    call = {"num_steps": 3, "model_args": (Y, features), "num_draws": 900}
+    found = simba.forecast(KEY, model, {"mean": 0.0}, **call)
     assert found.states.sizes["draw"] == 900
     assert_allclose(found.probabilities, future, atol=0.1)
     # One who has only just entered I is far from leaving it, as a typical one is not.

@@ -108,7 +108,7 @@ class RandomModel:
             mixing, matrix = simba.Network(edges, symmetric=True), np.eye(N, k=1) + np.eye(N, k=-1)
         elif kind == "dense":
             matrix = rng.choice([0.0, 0.3, 1.1], (N, N)) * (1 - np.eye(N))
-            mixing = simba.Dense(matrix)
+            mixing = simba.Network(matrix)
         weight = self.pick(1.0, 0.7, rng.uniform(0.3, 1.5, N))
         matrices = matrix * (1 - np.eye(N)) * weight * self.there[:, None]
         infectious = (self.names.index("I"),)

@@ -67,7 +67,7 @@ class AgeProposals:
 
 
 class _Handover(NamedTuple):
-    """For each member, the step of the first other case in their group, and the log chance of it."""
+    """For each member, the step of their group's first other case, and its log chance."""
 
     row: Int[Array, " width"]
     log_chance: Float[Array, " width"]
@@ -185,7 +185,7 @@ class _Members(NamedTuple):
         return drawn, jnp.subtract(*(logs + more.sum(axis=0)))
 
     def _moves(self, t: Array, now: Classes, later: Logs) -> tuple[Classes, Logs]:
-        """The class after each move of someone who stays, and its log weight with all that follows."""
+        """The class after each move, and its log weight with all that follows."""
         population, before = self.population, self._snapshot(t, now)
         successors = jnp.asarray(self.classes.successors)[:, now]
         after, stays = self._snapshot(t + 1, successors), population.memory.stays

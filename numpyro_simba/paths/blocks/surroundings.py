@@ -52,7 +52,7 @@ class Effects(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """`reference` is what each usually sends by each input, and `peaks` the most that anyone can."""
+    """`reference` is what each usually sends by each input, and `peaks` the most possible."""
 
     inputs: list[Input]
     is_listed: tuple[bool, ...]
@@ -75,7 +75,7 @@ class Surroundings(NamedTuple):
         roles: Bool[np.ndarray, "roles inputs"],
         role_of: np.ndarray,
     ) -> Effects:
-        """From what everyone sends and the steps that they take, of which the block's are unread."""
+        """From what everyone sends and the steps that they take. The block's are not read."""
         usual = [
             jnp.where(block.inside, *pair) for pair in zip(self.reference, sending, strict=True)
         ]
