@@ -1,18 +1,25 @@
 """A table of contacts, as edges on the steps of a panel."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba.data.individuals import find_individuals
 from numpyro_simba.data.kinds import Conventions
 from numpyro_simba.data.numerals import parse_numbers
-from numpyro_simba.data.options import Names, as_names, check_options
+from numpyro_simba.data.options import Name, Names, as_names, check_options
 from numpyro_simba.data.panel import Panel, check_panel
 from numpyro_simba.data.sources import Source, load_tables
-from numpyro_simba.data.spans import INSTANT, Axis, check_inside, expand, is_whole, read_spans
-from numpyro_simba.data.table import Table, warn
+from numpyro_simba.data.spans import INSTANT, Axis, check_inside, expand, read_spans
+from numpyro_simba.data.table import Table, fold, warn
+
+_MEETING = ["sender", "receiver", "start", "end"]
+# Weights with such a name measure each row's own length, so they add up over spells.
+_DURATION = re.compile(r"duration|length|second|minute|hour|^(?:secs?|mins?|hrs?|days)$")
 
 
 def timed_edges(
@@ -20,9 +27,9 @@ def timed_edges(
     panel: Panel,
     *,
     between: Sequence[Names],
-    time: str,
-    until: str | None = None,
-    weight: str | None = None,
+    time: Name,
+    until: Name | None = None,
+    weight: Name | None = None,
     symmetric: bool = True,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -40,11 +47,11 @@ def timed_edges(
     table, _ = load_tables(source, None, wanted, first, encoding, sheet, max_cells)
     # The two ids may share a column, such as the household.
     table.locate_each([*dict.fromkeys(first + second), *wanted[len(first + second) :]])
-    axis = Axis(panel.times)
+    axis = Axis(panel.times, panel._clock)
     spans = read_spans(table, time, until, axis, Conventions(date_order, decimal))
     lasts = spans.lasts
-    if axis.dated and not is_whole(spans.ends):  # What ends at noon is over by the step from noon.
-        lasts = np.maximum(spans.starts, lasts - INSTANT)
+    if axis.dated:  # What ends at noon is over by the step from noon.
+        lasts = np.where(spans.ends_on_day, lasts, np.maximum(spans.starts, lasts - INSTANT))
     firsts, lasts = axis.containing(spans.starts), axis.containing(lasts)
     inside = (lasts >= 0) & (firsts < len(panel.times))
     check_inside(table, inside, axis, "contacts")
@@ -60,6 +67,7 @@ def timed_edges(
             "receiver": find_individuals(panel.individuals, table, second),
             "start": spans.starts[inside],
             "end": spans.ends[inside],
+            "next_day": (spans.ends + spans.ends_on_day)[inside],
             "first": np.maximum(firsts[inside], 0),
             "last": np.minimum(lasts[inside], len(panel.times) - 1),
             "weight": 1.0 if weight is None else _weights(table, weight, decimal),
@@ -70,10 +78,13 @@ def timed_edges(
             raise ValueError(f"between={between!r} gives one id twice in every row. Name two.")
         warn(f"{table.rows(alone)}: a contact with oneself has no effect. Check the ids.")
         contacts = contacts.drop(alone)
-    return _by_step(_once_per_pair(contacts) if symmetric else contacts, max_cells)
+    are_spells = until is not None and not (
+        weight is not None and _DURATION.search(fold(table.column(weight).name))
+    )
+    return _by_step(_as_meetings(contacts, symmetric, are_spells), max_cells)
 
 
-def _weights(table: Table, name: str, decimal: str | None) -> np.ndarray:
+def _weights(table: Table, name: Name, decimal: str | None) -> np.ndarray:
     column = table.column(name)
     weights = parse_numbers(column, decimal)
     column.reject(
@@ -83,15 +94,34 @@ def _weights(table: Table, name: str, decimal: str | None) -> np.ndarray:
     return weights[column.codes]
 
 
-def _once_per_pair(contacts: pd.DataFrame) -> pd.DataFrame:
-    """A meeting that both sides recorded is one meeting, with the larger weight."""
+def _as_meetings(contacts: pd.DataFrame, symmetric: bool, are_spells: bool) -> pd.DataFrame:
+    """With the whole meeting's start and end, the `side` that recorded it, and which `repeat`."""
+    repeat = contacts.groupby(_MEETING, sort=False).cumcount()
+    contacts = contacts.assign(repeat=repeat, side=contacts["sender"] < contacts["receiver"])
+    contacts = _joined(contacts) if are_spells else contacts
+    if not symmetric:
+        return contacts
     ends = contacts[["sender", "receiver"]].to_numpy()
-    pairs = contacts.assign(
-        sender=ends.min(axis=1), receiver=ends.max(axis=1), side=ends[:, 0] < ends[:, 1]
+    pairs = contacts.assign(sender=ends.min(axis=1), receiver=ends.max(axis=1))
+    return _joined(pairs) if are_spells else pairs
+
+
+def _joined(contacts: pd.DataFrame) -> pd.DataFrame:
+    """Spells of a pair get one start and end if one begins as another ends, or the day after."""
+    spells = contacts.assign(number=range(len(contacts)), lasts=contacts["end"] > contacts["start"])
+    pair = ["sender", "receiver", "repeat"]
+    links = pd.concat(
+        spells.merge(spells, left_on=[*pair, ending], right_on=[*pair, "start"])
+        for ending in ("end", "next_day")
     )
-    meeting = ["sender", "receiver", "start", "end", "first", "last"]
-    sides = pairs.groupby([*meeting, "side"], as_index=False, sort=False)["weight"].sum()
-    return sides.groupby(meeting, as_index=False, sort=False)["weight"].max()
+    # Meetings on single days are separate, whichever days they are on.
+    links = links[links["lasts_x"] | links["lasts_y"]]
+    graph = coo_array(
+        (np.ones(len(links)), (links["number_x"], links["number_y"])), (len(spells),) * 2
+    )
+    by_meeting = contacts.groupby(connected_components(graph, directed=False)[1])
+    ways = {"start": "min", "end": "max", "next_day": "max"}
+    return contacts.assign(**{name: by_meeting[name].transform(way) for name, way in ways.items()})
 
 
 def _by_step(contacts: pd.DataFrame, max_cells: int) -> pd.DataFrame:
@@ -102,5 +132,9 @@ def _by_step(contacts: pd.DataFrame, max_cells: int) -> pd.DataFrame:
             "for a mistyped end, use a longer step, or raise max_cells."
         )
     which, rows = expand(firsts, lasts)
-    edges = contacts[["receiver", "sender", "weight"]].iloc[which].assign(row=rows)
+    edges = contacts.iloc[which].assign(row=rows)
+    # The spells of one meeting count once, and so does a meeting that both sides recorded.
+    for keys, way in (["side", "repeat"], "max"), (["side"], "sum"), ([], "max"):
+        by_meeting = edges.groupby(["row", *_MEETING, *keys], as_index=False, sort=False)
+        edges = by_meeting["weight"].agg(way)
     return edges.groupby(["row", "receiver", "sender"], as_index=False)["weight"].sum()

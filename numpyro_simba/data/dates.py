@@ -52,6 +52,13 @@ def to_date(cell: Any, order: str) -> datetime | None:
     return None
 
 
+def has_time_of_day(cell: Any) -> bool | None:
+    """Of a date. None for a typed one at midnight, which may stand for its whole day."""
+    if isinstance(cell, datetime):
+        return cell.tzinfo is not None or cell.time() != time() or None
+    return isinstance(cell, str) and bool(re.search(r"\d:\d\d|\dT\d\d", cell))
+
+
 def is_date(cell: Any) -> bool:
     """Whether the cell is a date in some order."""
     return any(to_date(cell, order) for order in ORDERS)

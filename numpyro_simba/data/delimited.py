@@ -2,15 +2,18 @@
 
 import csv
 import io
+import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
 from numpyro_simba.data.header import SEARCHED_ROWS, Row, collect, find_header, no_header
-from numpyro_simba.data.table import MAX_LISTED, Table, listing, warn
+from numpyro_simba.data.table import MAX_LISTED, Table, are_positions, listing, warn
 from numpyro_simba.data.text import CODE_PAGE, STRAY, decode, mend
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t| "
+# Lists with spaces often have their header as a comment.
+_COMMENT_MARK = re.compile(r"^[#%] *", re.MULTILINE)
 _SEARCHED_CHARACTERS = 1_000_000
 
 
@@ -22,19 +25,25 @@ def read_delimited(
     has_strays = not text.isascii() and STRAY.search(text) is not None
     seen: list[Row] = []
     for delimiter in _DELIMITERS:
+        if delimiter == " ":
+            text = text if are_positions(wanted) else _COMMENT_MARK.sub("", text, SEARCHED_ROWS)
+            text = text.replace("\t", " ")
         top = _top_rows(text, delimiter)
         mended = [list(map(mend, row)) for row in top] if has_strays else top
-        if (at := find_header(mended, wanted)) is not None:
+        if (found := find_header(mended, wanted)) is not None:
             break
-        seen += mended
+        if delimiter != " " or max(map(len, seen), default=0) < 2:
+            seen += mended
     else:
         raise no_header(origin, seen, wanted)
-    header = top[at]
-    body = _body(text, delimiter, at + 1, origin)
+    header, above = found
+    body = _body(text, delimiter, above, origin)
     if has_strays:
-        header, *rest = _mended([header, *body], at + 1, origin)
+        is_named = above and header == mended[above - 1]
+        raw_header = top[above - 1] if is_named else list(map(str, header))
+        header, *rest = _mended([raw_header, *body], above, origin)
         body = iter(rest)
-    return Table(collect(origin, header, body, at + 1), origin, delimiter)
+    return Table(collect(origin, header, body, above), origin, delimiter)
 
 
 def _mended(rows: Sequence[Row], header_row: int, origin: str) -> Iterable[Row]:

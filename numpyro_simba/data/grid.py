@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, timedelta, tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from numpyro_simba.data.clock import on_clock
 from numpyro_simba.data.dates import ORDERS, to_date
 from numpyro_simba.data.numerals import narrow, to_number
 from numpyro_simba.data.table import Column, tidy
@@ -36,6 +37,7 @@ def build_grid(
     start: Moment | None,
     end: Moment | None,
     date_order: str | None,
+    clock: tzinfo | None,
     max_times: int,
     followed: Sequence[pd.Index] = (),
 ) -> Grid:
@@ -52,9 +54,11 @@ def build_grid(
         if not math.isnan(to_number(tidy(start), ".")):
             times = pd.Index(np.full(len(times), np.nan))
     dated = isinstance(times, pd.DatetimeIndex)
-    first = times.min() if start is None else _bound("start", start, dated, date_order)
+    first = times.min() if start is None else _bound("start", start, dated, date_order, clock)
     alike = [each for each in followed if isinstance(each, pd.DatetimeIndex) == dated]
-    last = times.append(alike).max() if end is None else _bound("end", end, dated, date_order)
+    last = (
+        times.append(alike).max() if end is None else _bound("end", end, dated, date_order, clock)
+    )
     if start is not None and end is not None and first > last:
         raise ValueError(f"start={start!r} is after end={end!r}. Swap them.")
     length = None if step is None else _step_length(step, dated)
@@ -85,6 +89,13 @@ def build_grid(
     return Grid(axis if dated else pd.Index(narrow(axis.to_numpy())), dt, slots[column.codes])
 
 
+def is_short(step: Step | None) -> bool:
+    """Whether, among dates, a change of the clocks would be much of a step."""
+    with suppress(ValueError):
+        return step is not None and _step_length(step, dated=True) < DAY / 4
+    return False
+
+
 def _nearest(steps: Any) -> Any:
     """Round halves up, whichever way floating point has nudged them."""
     return np.floor(steps + 0.5 + 1e-9)
@@ -96,7 +107,9 @@ def _extremes(column: Column, times: pd.Index) -> str:
     return "; ".join(column.quote([at]) for at in (times.argmin(), times.argmax()))
 
 
-def _bound(name: str, value: Moment, dated: bool, date_order: str | None) -> Any:
+def _bound(
+    name: str, value: Moment, dated: bool, date_order: str | None, clock: tzinfo | None
+) -> Any:
     if not dated:
         number = to_number(tidy(value), ".")
         if not math.isfinite(number):
@@ -110,7 +123,9 @@ def _bound(name: str, value: Moment, dated: bool, date_order: str | None) -> Any
             f"{name}={value!r} must be an unambiguous date, since the times are dates. "
             "Write it as '2021-03-25'."
         )
-    return pd.Timestamp(readings.pop()).tz_localize(None).as_unit("us")
+    if (moment := readings.pop()).tzinfo and clock:
+        return on_clock([moment], clock)[0]
+    return pd.Timestamp(moment).tz_localize(None).as_unit("us")
 
 
 def _step_length(step: Step, dated: bool) -> Any:

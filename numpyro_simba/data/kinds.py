@@ -62,7 +62,7 @@ def _dates(column: Column, present: list, date_order: str | None) -> pd.Series |
     # A column that shows its own order needs no help, and may come from another system.
     for order in (None, date_order) if date_order in ORDERS else (None,):
         try:
-            return _in_their_century(column, pd.Series(parse_dates(column, order)[0]))
+            return _in_their_century(column, pd.Series(parse_dates(column, order).values))
         except ValueError as error:
             problems.append(error)
     if not all(map(is_number, present)):

@@ -11,7 +11,9 @@ from numpyro_simba.data.spellings import PERIODS
 from numpyro_simba.data.table import listing
 
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd", "yw", "ym"]
-Names: TypeAlias = str | Sequence[str]
+# A column's name, or its position.
+Name: TypeAlias = str | int
+Names: TypeAlias = Name | Sequence[Name]
 
 
 def as_names(argument: str, names: Any, *, may_be_empty: bool = False) -> tuple[str, ...]:

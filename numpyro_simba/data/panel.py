@@ -1,6 +1,7 @@
 """The result of reading a table."""
 
 from dataclasses import dataclass, field
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,8 @@ class Panel:
     groups: np.ndarray | None = None
     # What each channel holds where the table has no row: "not reported" for a line list's events.
     _blank: tuple[float, ...] = (np.nan,)
+    # The zone of `times`, once some table has had one.
+    _clock: tzinfo | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,13 +9,14 @@ import pandas as pd
 
 from numpyro_simba.data.cells import Repeats, check_repeats, place_results
 from numpyro_simba.data.covariates import add_constant_columns, covariate_frame, roster_covariates
+from numpyro_simba.data.enrolment import are_enrolled, without_forms
 from numpyro_simba.data.follow_up import censor, read_follow_up
-from numpyro_simba.data.grid import Grid, Moment, Step, build_grid
+from numpyro_simba.data.grid import Grid, Moment, Step, build_grid, is_short
 from numpyro_simba.data.individuals import build_population
 from numpyro_simba.data.kinds import Conventions
 from numpyro_simba.data.laboratory import Censored, check_censored
 from numpyro_simba.data.line_list import Event, place_events
-from numpyro_simba.data.options import DateOrder, Names, as_names, check_options, check_size
+from numpyro_simba.data.options import DateOrder, Name, Names, as_names, check_options, check_size
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.data.records import Layout
 from numpyro_simba.data.sources import Source, load_tables
@@ -31,7 +32,7 @@ def read_panel(
     source: Source,
     *,
     individual: Names,
-    time: str,
+    time: Name,
     value: Names | None = None,
     event: Event | None = None,
     until: str | None = None,
@@ -57,7 +58,8 @@ def read_panel(
     Args:
         source: A CSV, TSV, xlsx, Parquet, Feather or Stata file, compressed or not, or a data
             frame.
-        individual: The column of ids, in both tables, or several that together make an id.
+        individual: The column of ids, in both tables, or several that together make an id. All the
+            columns may instead be given by position, from 0, as for a file with no header.
         time: The column of numbers or dates.
         value: The column of results, or one for each channel.
         event: In place of `value`, for a line list: the state reported at each row's time, or
@@ -115,8 +117,8 @@ def read_panel(
     long, used = records.table, records.used
     tested = replace(population, owners=population.owners[records.rows])
 
-    time_column = long.column(time)
-    times = parse_times(time_column, date_order, decimal, (start, end))
+    time_column = without_forms(long.column(time), [long.column(name) for name in channels])
+    times = parse_times(time_column, date_order, decimal, (start, end), is_steady=is_short(step))
     row_times = times.values.to_numpy()[time_column.codes]
     ends = []
     if until is not None:
@@ -128,6 +130,7 @@ def read_panel(
         start=times.bounds[0],
         end=times.bounds[1],
         date_order=times.order,
+        clock=times.clock,
         max_times=max_times,
         followed=[each.times.values for each in ends],
     )
@@ -146,7 +149,10 @@ def read_panel(
         values = parse_channels(
             columns, codes, () if reports else state_names, decimal, limits, averaged
         )
-        _check_timed(time_column, grid, values, ids_are_checked=bool(roster) or long is not table)
+        are_people = (
+            bool(roster) or long is not table or are_enrolled(table, grid.slots, tested.owners)
+        )
+        _check_timed(time_column, grid, values, are_people)
         layers += [
             place_results(column, column_values, row_times, grid, tested, rules.get(channel))
             for (channel, column), column_values in zip(columns.items(), values, strict=True)
@@ -165,7 +171,9 @@ def read_panel(
     }
     covariates = {}
     if roster is not None and (owners := population.roster_owners) is not None:
-        over_time |= _listed_over_time(roster, from_roster, time, owners, grid, shape, given)
+        over_time |= _listed_over_time(
+            roster, from_roster, time, owners, Axis(grid.times, times.clock), shape, given
+        )
         skipped = [*(ids if len(ids) == 1 else ()), *from_roster, *([time] if from_roster else [])]
         covariates = roster_covariates(roster, roster.locate_each(skipped), owners, given)
     elif len(ids) > 1:  # Each part of the id is a covariate too, such as the household.
@@ -188,22 +196,22 @@ def read_panel(
         covariates=covariate_frame(covariates, population.labels),
         varying={name: over_time[name] for name in changing},
         _blank=blank,
+        _clock=times.clock,
     )
 
 
 def _listed_over_time(
     roster: Table,
     names: Sequence[str],
-    time: str,
+    time: Name,
     owners: np.ndarray,
-    grid: Grid,
+    axis: Axis,
     shape: tuple[int, int],
     conventions: Conventions,
 ) -> dict[str, np.ndarray]:
     """Covariates from a table of individuals that has a row for each of their records."""
     if not names:
         return {}
-    axis = Axis(grid.times)
     moments = read_spans(roster, time, None, axis, conventions, may_be_untimed=True).starts
     slots = axis.nearest(moments)
     return {
@@ -236,12 +244,10 @@ def _check_line_list(
 
 
 def _check_timed(
-    column: Column, grid: Grid, values: list[np.ndarray], *, ids_are_checked: bool
+    column: Column, grid: Grid, values: list[np.ndarray], are_people: np.ndarray | bool
 ) -> None:
-    untimed = grid.slots < 0
-    # A missed visit is harmless, but with no list of ids a footnote would pass for a person.
-    if ids_are_checked:
-        untimed &= ~np.isnan(values).all(axis=0)
+    """A missed visit or an enrolment form is harmless, but a footnote is not a person."""
+    untimed = (grid.slots < 0) & ~(np.isnan(values).all(axis=0) & are_people)
     if untimed.any():
         raise ValueError(
             f"{column.table.rows(np.flatnonzero(untimed))}: column {column.name!r} has no time. "

@@ -13,7 +13,7 @@ import pandas as pd
 
 from numpyro_simba.data.compressed import ZIP, decompress
 from numpyro_simba.data.delimited import read_delimited
-from numpyro_simba.data.table import Table
+from numpyro_simba.data.table import Table, are_positions
 from numpyro_simba.data.workbook import read_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -79,6 +79,8 @@ def _load(
         raise TypeError(
             f"{argument} must be a path or a pandas DataFrame, got {type(source).__name__}."
         )
+    is_labelled = all(name in table.frame.columns for name in wanted)
+    table = replace(table, by_position=are_positions(wanted) and not is_labelled)
     table = _without_empty_rows(table, table.locate(wanted[0]))
     if table.frame.empty:
         raise ValueError(f"{table.origin} has a header but no rows. Give at least one.")

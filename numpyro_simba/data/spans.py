@@ -1,16 +1,20 @@
 """Times from a second table, set against a panel's own."""
 
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
 from numpyro_simba.data.kinds import Conventions
-from numpyro_simba.data.table import Column, Table, warn
+from numpyro_simba.data.numerals import is_number, parse_numbers
+from numpyro_simba.data.options import Name
+from numpyro_simba.data.table import Column, Table, is_missing, warn
 from numpyro_simba.data.times import DAY, Times, parse_times
 
 # Far below any step, and far above the rounding of a time.
 _NUDGE = 1e-9
+_SERIAL_ZERO, _FURTHEST_SERIAL = pd.Timestamp("1899-12-30").as_unit("s"), 20 * 365
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,7 @@ class Axis:
     """A panel's times as numbers: days since its first midnight, for dates."""
 
     labels: pd.Index
+    clock: tzinfo | None = None
 
     @property
     def dated(self) -> bool:
@@ -52,7 +57,29 @@ class Axis:
     def last_moments(self, column: Column, times: Times) -> np.ndarray:
         """As `moments`, but a date stands for the end of its day."""
         moments = self.moments(column, times)
-        return moments + (1 - INSTANT) * (self.dated & (moments % 1 == 0))
+        if not (self.dated and times.are_timed):
+            return moments
+        return moments + (1 - INSTANT) * _are_days(moments, np.array(times.are_timed))
+
+    def with_serials_as_dates(self, column: Column, decimal: str | None) -> Column:
+        """A spreadsheet's count of days, if the numbers in the column meet the panel's period."""
+        if not self.dated or not any(map(is_number, column.cells)):
+            return column
+        numbers = parse_numbers(column, decimal)
+        days = numbers + self.measure(pd.DatetimeIndex([_SERIAL_ZERO]))[0]
+        low, high, points = np.nanmin(days), np.nanmax(days), self.points
+        is_near = max(-low, high) < _FURTHEST_SERIAL + points[-1]
+        has_dates = any(not (is_number(cell) or is_missing(cell)) for cell in column.cells)
+        is_open = any(map(is_missing, column.cells))
+        if not (is_near and (has_dates or (low < points[-1] + 1 and (high >= 0 or is_open)))):
+            return column
+
+        def spelled(number: float) -> str:
+            moment = _SERIAL_ZERO + pd.Timedelta(round(number * 86_400), "s").as_unit("s")
+            return moment.isoformat() if number % 1 else moment.date().isoformat()
+
+        pairs = zip(column.cells, numbers, strict=True)
+        return replace(column, cells=[cell if np.isnan(x) else spelled(x) for cell, x in pairs])
 
     def nearest(self, moments: np.ndarray) -> np.ndarray:
         """The row that a test at each moment would have, and T past the last row."""
@@ -82,9 +109,16 @@ class Spans:
 
     starts: np.ndarray
     ends: np.ndarray
-    # The end, or the last moment of its day if the column has no times of day.
-    lasts: np.ndarray
+    # Whether each start, and each end, is a date that stands for any time of its day.
+    starts_on_day: np.ndarray
+    ends_on_day: np.ndarray
     conventions: Conventions
+    clock: tzinfo | None
+
+    @property
+    def lasts(self) -> np.ndarray:
+        """The last moment that each covers."""
+        return self.ends + (1 - INSTANT) * self.ends_on_day
 
 
 # Half a second, in days.
@@ -93,8 +127,8 @@ INSTANT = 0.5 / 86_400
 
 def read_spans(
     table: Table,
-    start: str,
-    end: str | None,
+    start: Name,
+    end: Name | None,
     axis: Axis,
     conventions: Conventions,
     *,
@@ -105,8 +139,10 @@ def read_spans(
     # Read as one column, so that a date in either settles the order of day and month in both.
     parts = [table.frame.iloc[:, table.locate(name)].astype(object) for name in names]
     frame = pd.concat(parts).to_frame(" / ".join(map(str, names)))
-    column = replace(table, frame=frame).column_at(0)
-    times = parse_times(column, conventions.date_order, conventions.decimal)
+    column = axis.with_serials_as_dates(
+        replace(table, frame=frame).column_at(0), conventions.decimal
+    )
+    times = parse_times(column, conventions.date_order, conventions.decimal, clock=axis.clock)
     row_moments = axis.moments(column, times)[column.codes]
     starts, ends = row_moments.reshape(len(names), -1)[[0, -1]]
     if (untimed := np.flatnonzero(np.isnan(starts))).size and not may_be_untimed:
@@ -114,14 +150,42 @@ def read_spans(
             f"{table.rows(untimed)}: column {start!r} has no time. Fill it in, or delete the row."
         )
     ends = np.where(np.isnan(ends), np.inf, ends)
-    lasts = ends + (1 - INSTANT) if axis.dated and is_whole(ends) else ends
-    if (reversed_rows := np.flatnonzero(lasts < starts)).size:
+    on_day = np.zeros((2, len(starts)), bool)
+    if axis.dated and times.are_timed:
+        are_timed = np.array(times.are_timed)[column.codes].reshape(len(names), -1)[[0, -1]]
+        on_day = np.array(
+            [_are_days(*each) for each in zip((starts, ends), are_timed, strict=True)]
+        )
+        # Only as a date can an end come before its start on the same day.
+        is_evident = (ends < starts) & (np.floor(starts) == ends)
+        is_guessed = on_day[1] & pd.isna(are_timed[1]) & ~is_evident & (not is_whole(ends))
+        on_day[1] |= is_evident
+        if end is not None and is_guessed.any():
+            warn(
+                f"{table.rows(np.flatnonzero(is_guessed))}: column {end!r} is at midnight beside "
+                "other times of day, so it is read as a date and includes that day. For midnight "
+                "itself, write the column as text."
+            )
+    shown = replace(conventions, date_order=times.order)
+    spans = Spans(starts, ends, on_day[0], on_day[1], shown, times.clock or axis.clock)
+    if (reversed_rows := np.flatnonzero(spans.lasts < starts)).size:
         first, last = (part.iloc[reversed_rows[0]] for part in parts)
         raise ValueError(
             f"{table.rows(reversed_rows)}: {end!r} ({last}) is before {start!r} ({first}). "
             "Correct one of them."
         )
-    return Spans(starts, ends, lasts, replace(conventions, date_order=times.order))
+    return spans
+
+
+def _are_days(moments: np.ndarray, are_timed: np.ndarray) -> np.ndarray:
+    """Whether each has no time of day. A column that is all at midnight has none.
+
+    A typed date does not say. It is a day, unless the column's times are all on the hour.
+    """
+    finite = np.where(np.isfinite(moments), moments, 0.0)
+    is_hourly = is_whole(np.round(finite * 24, 6))
+    is_day = np.where(pd.isna(are_timed), not is_hourly, ~are_timed.astype(bool))
+    return np.isfinite(moments) & (is_day | is_whole(finite))
 
 
 def check_inside(table: Table, inside: np.ndarray, axis: Axis, noun: str) -> None:

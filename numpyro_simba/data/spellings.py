@@ -18,6 +18,7 @@ from numpyro_simba.data.numerals import to_number
 from numpyro_simba.data.table import Column, as_text, fold, is_missing, tidy, warn
 
 PERIODS = ("yw", "ym")
+BASELINE = re.compile(r"baseline|bl")
 
 _SAMPLED_CELLS = 50
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
@@ -28,6 +29,7 @@ _YEAR_FIRST = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)((?:\d\d){0,3})")
 _YEAR_LAST = re.compile(r"([0-3]?\d)([0-3]\d)((?:19|20)\d\d)")
 _SHORT_YEAR = re.compile(r"(\d?\d)(\d\d)(\d\d)")
 _DAY_OF_YEAR = re.compile(r"(?:19|20)\d\d[0-3]\d\d")
+_ARM = re.compile(r"(?<=\w)[ _]arm[ _]\d+$")
 _WORDS = r"(?P<word>[^\W\d_]+(?:[ _.][^\W\d_]+)*)"
 _NUMBER = r"(?P<number>[+-]?\d+(?:[.,]\d+)?)"
 _LABELS = (
@@ -222,8 +224,10 @@ def _packed_dates(
 def _labelled(
     column: Column, cells: list[Any], texts: list[str], date_order: str | None
 ) -> dict[int, Any]:
+    texts = [_ARM.sub("", text) for text in texts]
     found = {at: parts for at, text in enumerate(texts) if (parts := split_label(text))}
-    if not _is_usual(column, found):
+    baselines = {at: "0" for at, text in enumerate(texts) if BASELINE.fullmatch(text)}
+    if not (found and _is_usual(column, found | baselines)):
         return {}
     rows = np.bincount(column.codes, minlength=len(cells))
     words: Counter[str] = Counter()
@@ -231,11 +235,13 @@ def _labelled(
         words[word] += rows[at]
     usual = words.most_common(1)[0][0]
     numbers = {at: number for at, (word, number) in found.items() if word == usual}
+    if any(to_number(number, ".") == 0 for number in numbers.values()):
+        baselines = {}
     column.reject(
-        _misfits(column, numbers),
+        _misfits(column, numbers | baselines),
         f"is not {usual!r} and a number, as the other times are. Use one unit throughout.",
     )
     # In "visit-1", "visit-2" the hyphen only joins; in "d-1", "d0" it is a minus.
     if all(texts[at].startswith((f"{usual}-", f"{usual}s-")) for at in numbers):
-        return {at: number.lstrip("-") for at, number in numbers.items()}
-    return numbers
+        numbers = {at: number.lstrip("-") for at, number in numbers.items()}
+    return numbers | baselines

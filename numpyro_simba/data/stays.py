@@ -10,23 +10,31 @@ import pandas as pd
 from numpyro_simba.data.covariates import add_constant_columns, covariate_frame
 from numpyro_simba.data.individuals import id_columns, widen_population
 from numpyro_simba.data.kinds import Conventions
-from numpyro_simba.data.options import DateOrder, Names, as_names, check_options, check_size
+from numpyro_simba.data.options import DateOrder, Name, Names, as_names, check_options, check_size
 from numpyro_simba.data.panel import Panel, check_panel
 from numpyro_simba.data.sources import Source, load_tables
-from numpyro_simba.data.spans import Axis, Spans, check_inside, expand, is_whole, read_spans
+from numpyro_simba.data.spans import (
+    INSTANT,
+    Axis,
+    Spans,
+    check_inside,
+    expand,
+    read_spans,
+)
 from numpyro_simba.data.table import Column, Table, as_text, fold, is_missing, listing, warn
 from numpyro_simba.data.varying import blank_of, carry_forward
 
 _WHOLE = re.compile(r"(?:0|[1-9][0-9]{0,14})(?:\.0)?")
+_LEAVING = re.compile(r"discharged?|died|death|deceased")
 
 
 def read_stays(
     source: Source,
     panel: Panel,
     *,
-    admitted: str,
-    discharged: str,
-    group: str | None = None,
+    admitted: Name,
+    discharged: Name,
+    group: Name | None = None,
     individual: Names | None = None,
     varying: Names | None = None,
     date_order: DateOrder | None = None,
@@ -63,9 +71,9 @@ def read_stays(
     table, _ = load_tables(source, None, wanted, ids, encoding, sheet, max_cells)
     used = table.locate_each(wanted) | {table.locate(name) for name in changing}
     labels, former, owners = widen_population(panel.individuals, table, ids)
-    axis = Axis(panel.times)
+    axis = Axis(panel.times, panel._clock)
     spans = read_spans(table, admitted, discharged, axis, Conventions(date_order, decimal))
-    order = _in_sequence(table, spans, owners, axis, group)
+    order = _in_sequence(table, spans, owners, group)
 
     num_times = len(panel.times)
     firsts, lasts = axis.nearest(spans.starts), axis.nearest(spans.lasts)
@@ -123,22 +131,23 @@ def read_stays(
         varying=over_time,
         present=present,
         groups=groups,
+        _clock=spans.clock,
     )
 
 
-def _in_sequence(
-    table: Table, spans: Spans, owners: np.ndarray, axis: Axis, group: str | None
-) -> np.ndarray:
-    """The rows by individual and time, with each repeated row once. Refuses overlaps."""
+def _in_sequence(table: Table, spans: Spans, owners: np.ndarray, group: Name | None) -> np.ndarray:
+    """The rows by individual and time, without repeats and closing rows. Refuses overlaps."""
     starts, ends = spans.starts, spans.ends
     places = 0 if group is None else table.column(group).codes
-    stays = pd.DataFrame({"owner": owners, "start": starts, "end": ends, "place": places})
+    # A date alone may be any time of that day.
+    latest = np.where(spans.starts_on_day, np.minimum(ends, starts + 1 - INSTANT), starts)
+    stays = pd.DataFrame({"owner": owners, "start": latest, "end": ends, "place": places})
     order = stays.drop_duplicates().sort_values(["owner", "start", "end"], kind="stable").index
     order = order.to_numpy()
-    if axis.dated and is_whole(starts):  # A date alone may be any time of that day.
-        ends = np.floor(ends)
+    order = order[~_are_closing(table, spans, owners, order, group)]
     earlier, later = order[:-1], order[1:]
-    overlaps = (owners[earlier] == owners[later]) & (starts[later] < ends[earlier])
+    reached = np.where(spans.starts_on_day[later], np.floor(ends[earlier]), ends[earlier])
+    overlaps = (owners[earlier] == owners[later]) & (starts[later] < reached)
     if overlaps.any():
         at = overlaps.argmax()
         cause = "has no end" if np.isinf(ends[earlier[at]]) else "ends after the second begins"
@@ -147,6 +156,35 @@ def _in_sequence(
             f"the first {cause}. Correct their times. Overlaps in this table: {overlaps.sum()}."
         )
     return order
+
+
+def _are_closing(
+    table: Table, spans: Spans, owners: np.ndarray, order: np.ndarray, group: Name | None
+) -> np.ndarray:
+    """A transfer log ends a visit with a row that has no end, and no place or says why."""
+    is_suspect = np.isinf(spans.ends[order])
+    if not is_suspect.any():
+        return is_suspect
+    endless = table.only(order[is_suspect])
+    signs = np.zeros(len(endless.frame), bool)
+    for at in range(endless.frame.shape[1]):
+        column, is_place = endless.column_at(at), group is not None and at == table.locate(group)
+        found = [
+            bool(_LEAVING.fullmatch(fold(x))) or (is_place and is_missing(x)) for x in column.cells
+        ]
+        signs |= np.array(found)[column.codes]
+    is_suspect[is_suspect] = signs
+    before = np.roll(order, 1)
+    follows = (owners[before] == owners[order]) & (np.arange(len(order)) > 0)
+    ended = np.where(spans.starts_on_day[order], np.floor(spans.ends[before]), spans.ends[before])
+    meets = follows & (ended <= spans.starts[order]) & (spans.starts[order] <= spans.lasts[before])
+    if len(doubtful := order[is_suspect & ~meets]):
+        warn(
+            f"{table.rows(doubtful)}: a stay with no end has no place, or speaks of leaving, yet "
+            "it keeps the individual there to the end of the panel. If the row only records a "
+            "discharge, make its time the end of the stay before, and delete it."
+        )
+    return is_suspect & meets
 
 
 def _places(column: Column) -> np.ndarray:

@@ -46,6 +46,10 @@ def header_key(name: Any) -> str:
     return re.sub(r"[\s_.-]+", "", fold(tidy(name)))
 
 
+def are_positions(names: Sequence[Hashable]) -> bool:
+    return all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in names)
+
+
 def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and cell.casefold() in _NOT_AVAILABLE
 
@@ -82,6 +86,8 @@ class Table:
     sheet: str | None = None
     # For a table made from a wide one, the header that each row stood under.
     under: np.ndarray | None = None
+    # Whether a whole number stands for the column at that position.
+    by_position: bool = False
 
     def rows(self, positions: Sequence[int] | np.ndarray) -> str:
         labels = self.frame.index[positions].unique()
@@ -109,6 +115,8 @@ class Table:
     def locate(self, name: Hashable) -> int:
         """The position of a column. An exact spelling wins over a loose one."""
         names = self.frame.columns
+        if self.by_position and are_positions([name]) and name in range(len(names)):
+            return range(len(names)).index(name)
         found = [at for at, other in enumerate(names) if other == name] or [
             at for at, other in enumerate(names) if header_key(other) == header_key(name)
         ]

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.dates import ORDERS, to_date
+from numpyro_simba.data.clock import clock_of, on_clock, without_changes
+from numpyro_simba.data.dates import ORDERS, has_time_of_day, to_date
 from numpyro_simba.data.numerals import is_number, parse_numbers
 from numpyro_simba.data.spellings import respell
 from numpyro_simba.data.table import Column, is_missing, warn
@@ -24,12 +25,24 @@ class Times:
     # The order of day, month and year, if it was given or the column shows it.
     order: str | None
     bounds: list[Any]
+    # The zone on whose clock the dates are, if any had one or one was given.
+    clock: tzinfo | None = None
+    # For dates, `has_time_of_day` of each.
+    are_timed: Sequence[bool | None] = ()
 
 
 def parse_times(
-    column: Column, date_order: str | None, decimal: str | None, bounds: Sequence[Any] = ()
+    column: Column,
+    date_order: str | None,
+    decimal: str | None,
+    bounds: Sequence[Any] = (),
+    clock: tzinfo | None = None,
+    is_steady: bool = False,
 ) -> Times:
-    """Read the column, and rewrite any `bounds` that are spelled in its own way."""
+    """Read the column, and rewrite any `bounds` that are spelled in its own way.
+
+    Without a `clock` the column sets its own, which `is_steady` keeps from ever changing.
+    """
     cells = respell(column, date_order, decimal, bounds)
     cells, bounds = cells[: len(column.cells)], cells[len(column.cells) :]
     column = replace(column, cells=[c / DAY if isinstance(c, timedelta) else c for c in cells])
@@ -38,7 +51,7 @@ def parse_times(
     number_rows = np.array([is_number(cell) for cell in column.cells])[column.codes].sum()
     # The majority decides what the column holds, so that the odd cell takes the blame.
     if number_rows <= filled[column.codes].sum() / 2:
-        return Times(*parse_dates(column, order), bounds)
+        return replace(parse_dates(column, order, clock, is_steady), bounds=bounds)
     numbers = parse_numbers(column, decimal)
     column.reject(
         filled & ~np.isfinite(numbers),
@@ -52,7 +65,9 @@ def _filled(column: Column) -> np.ndarray:
     return np.array([not is_missing(cell) for cell in column.cells])
 
 
-def parse_dates(column: Column, date_order: str | None) -> tuple[pd.DatetimeIndex, str | None]:
+def parse_dates(
+    column: Column, date_order: str | None, clock: tzinfo | None = None, is_steady: bool = False
+) -> Times:
     """The date of each distinct cell, and their order if only one fits."""
     filled = _filled(column)
     orders = ORDERS if date_order is None else (date_order,)
@@ -83,8 +98,19 @@ def parse_dates(column: Column, date_order: str | None) -> tuple[pd.DatetimeInde
                 f"day, month and year. Pass {choices}."
             )
     _warn_if_half_converted(column, readings[best])
-    dates = pd.DatetimeIndex(np.array(_on_one_clock(column, readings[best]), "datetime64[us]"))
-    return dates, best if len(rivals) == 1 else None
+    moments, are_timed = readings[best], list(map(has_time_of_day, column.cells))
+    zoned = {at: moment for at, moment in enumerate(moments) if moment and moment.tzinfo}
+    dates = np.array([None if at in zoned else x for at, x in enumerate(moments)], "datetime64[us]")
+    if zoned:
+        column.reject(
+            [bool(timed) and at not in zoned for at, timed in enumerate(are_timed)],
+            "has no time zone, but other rows have. Give one to all of them or to none.",
+        )
+        instants = list(zoned.values())
+        clock = clock or clock_of(instants)
+        clock = without_changes(clock, instants) if is_steady else clock
+        dates[list(zoned)] = on_clock(instants, clock)
+    return Times(pd.DatetimeIndex(dates), best if len(rivals) == 1 else None, [], clock, are_timed)
 
 
 def _warn_if_half_converted(column: Column, moments: list[datetime | None]) -> None:
@@ -98,15 +124,3 @@ def _warn_if_half_converted(column: Column, moments: list[datetime | None]) -> N
             f"{column.quote(typed)} may have had day and month swapped by a spreadsheet: only the "
             "dates that cannot be swapped are text. Check them against the original records."
         )
-
-
-def _on_one_clock(column: Column, moments: list[datetime | None]) -> list[datetime | None]:
-    """Keep the local time if there is one zone; otherwise move to UTC."""
-    zones = {str(moment.tzinfo) for moment in moments if moment}
-    if len(zones) > 1:
-        column.reject(
-            [moment is not None and moment.tzinfo is None for moment in moments],
-            "has no time zone, but other rows have. Give one to all of them or to none.",
-        )
-        moments = [moment and moment.astimezone(UTC) for moment in moments]
-    return [m.replace(tzinfo=None) if m and m.tzinfo else m for m in moments]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba.data.dates import MONTHS, is_date
-from numpyro_simba.data.numerals import is_number
-from numpyro_simba.data.spellings import is_period, split_label
+from numpyro_simba.data.numerals import is_number, to_number
+from numpyro_simba.data.spellings import BASELINE, is_period, split_label
 from numpyro_simba.data.table import Table, fold, header_key, listing, tidy, warn
 
 Wide: TypeAlias = bool | Sequence[Hashable] | Mapping[Any, Any]
@@ -88,6 +88,12 @@ def _find_visits(
 ) -> dict[str, Visits]:
     chosen = {at: headers[at] for at in map(table.locate, check_wide(wide))} or headers
     found = {name: _with_stem(chosen, name) for name in channels}
+    if wide is True and (paired := _paired_with_dates(headers, time, channels, varying)):
+        used = {at for visits in paired.values() for _, at in visits}
+        _check_the_rest(
+            table, {at: x for at, x in headers.items() if at not in used}, range(0), channels
+        )
+        return paired
     if isinstance(wide, Mapping):
         given = [(when, table.locate(header)) for header, when in wide.items()]
         found = {
@@ -119,6 +125,23 @@ def _find_visits(
             f"{listing(channels)} with a time. Rename the column, or pass wide={{column: time}}."
         )
     return _in_one_spelling(found)
+
+
+def _paired_with_dates(
+    headers: dict[int, Any], time: str, channels: Sequence[str], varying: Sequence[str]
+) -> dict[str, Visits] | None:
+    """If each visit has a column for its own time, the two need only end alike, as in date_bl."""
+    dated = _suffixes(headers, time)
+    found = {time: dated}
+    for name in (*channels, *varying):
+        own = _suffixes(headers, name)
+        found[name] = [visit for visit in own if visit[0] in dict(dated)]
+        if not found[name] or {at for _, at in _with_stem(headers, name)} - {
+            at for _, at in found[name]
+        }:
+            return None
+    ends = {suffix for name in (*channels, *varying) for suffix, _ in found[name]}
+    return found | {time: [visit for visit in dated if visit[0] in ends]}
 
 
 def _in_one_spelling(found: dict[str, Visits]) -> dict[str, Visits]:
@@ -154,16 +177,38 @@ def _family(header: Any) -> str | None:
     return parts and parts[0]
 
 
-def _with_stem(headers: dict[int, Any], stem: str) -> Visits:
-    """The columns such as pcr_1, "PCR day 7" or "2021-03-01 pcr"."""
+def _suffixes(headers: dict[int, Any], stem: str) -> Visits:
+    """What each header has beside the stem. That may be nothing."""
     name = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", fold(tidy(stem)))))
-    pattern = re.compile(rf"{name}(?:[\s_.:(-]+|(?=\d))(.+?)\)?|(.+?)[\s_.:-]+{name}")
+    pattern = re.compile(rf"{name}(?:[\s_.:(-]+|(?=\d))(.+?)\)?|(.+?)[\s_.:-]+{name}|{name}")
     matches = {at: pattern.fullmatch(fold(header)) for at, header in headers.items()}
-    times = {at: _as_time(match[1] or match[2]) for at, match in matches.items() if match}
-    visits = [(when, at) for at, when in times.items() if when is not None]
+    return [(match[1] or match[2] or "", at) for at, match in matches.items() if match]
+
+
+def _with_stem(headers: dict[int, Any], stem: str) -> Visits:
+    """The columns such as pcr_1, "PCR day 7" or "2021-03-01 pcr", after any pcr or pcr_baseline."""
+    suffixes = _suffixes(headers, stem)
+    visits = [(when, at) for text, at in suffixes if (when := _as_time(text)) is not None]
     # pcr_date_1 and pcr_ct_1 are not visits of pcr, if there is a pcr_1.
-    plain = [visit for visit in visits if _is_plain(_family(visit[0]) or "")]
-    return plain or visits
+    visits = [visit for visit in visits if _is_plain(_family(visit[0]) or "")] or visits
+    families = {_family(when) for when, _ in visits}
+    if len(families) != 1 or families == {"dates"}:
+        return visits
+    labels = [split_label(when) or ("", when) for when, _ in visits]
+    numbers = [to_number(number, ".") for _, number in labels]
+    firsts = [(0, at) for text, at in suffixes if BASELINE.fullmatch(text)]
+    if (
+        families == {"numbers"}
+        and min(numbers) in (1, 2)
+        and max(np.diff([*sorted(numbers), 0])) <= 1
+    ):
+        # pcr, pcr_2 and pcr_3, or pcr, pcr.1 and pcr.2 as pandas renames them.
+        is_renamed = all(re.search(r"\.\d+$", str(headers[at])) for _, at in visits)
+        if min(numbers) == 2 or is_renamed:
+            firsts += [(int(min(numbers)) - 1, at) for text, at in suffixes if not text]
+    if len(firsts) != 1 or not firsts[0][0] < min(numbers):
+        return visits
+    return [(f"{labels[0][0]} {firsts[0][0]}".strip(), firsts[0][1]), *visits]
 
 
 def _is_plain(family: str) -> bool:
@@ -201,11 +246,12 @@ def _check_the_rest(
             f"{table.origin}: the header {listing(broken)} is not a date. Correct it. {_REMEDY}"
         )
     stems = "|".join(re.escape(header_key(name)) for name in channels)
-    named = re.compile(rf"(?:{stems})?(?:{_NAMED_VISIT})(?:{stems})?")
+    named = re.compile(rf"(?:{stems}).*|(?:{_NAMED_VISIT})(?:{stems})?")
+    stemmed = {at for name in channels for _, at in _suffixes(headers, name)}
     doubtful = [
         header
         for at, header in headers.items()
-        if at in among or named.fullmatch(header_key(header))
+        if at in among or at in stemmed or named.fullmatch(header_key(header))
     ]
     if doubtful:
         warn(f"{table.origin}: {listing(doubtful)} has no time, so it is a covariate. {_REMEDY}")

@@ -28,9 +28,9 @@ def read_workbook(
             titles = _candidates(name, [page.title for page in book.worksheets], sheet)
             tops = {title: list(islice(_rows(book[title]), SEARCHED_ROWS)) for title in titles}
             headers = {
-                title: at
+                title: found
                 for title, top in tops.items()
-                if (at := find_header(top, wanted)) is not None
+                if (found := find_header(top, wanted)) is not None
             }
             if not headers:
                 raise no_header(name, [row for top in tops.values() for row in top], wanted)
@@ -41,9 +41,9 @@ def read_workbook(
                     f"{listing([title, *others])}. Choose the results with sheet={title!r}, or "
                     "the individuals with individuals=pandas.read_excel(path, sheet_name=...)."
                 )
-            at, origin = headers[title], f"{name}, sheet {title!r}"
-            body = islice(_rows(book[title]), at + 1, None)
-            return Table(collect(origin, tops[title][at], body, at + 1), origin, sheet=title)
+            (names, above), origin = headers[title], f"{name}, sheet {title!r}"
+            body = islice(_rows(book[title]), above, None)
+            return Table(collect(origin, names, body, above), origin, sheet=title)
 
 
 def _candidates(name: str, titles: list[str], sheet: str | int | None) -> list[str]:

@@ -24,6 +24,7 @@ from numpyro_simba.factor.handlers import (
     fits,
 )
 from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
+from numpyro_simba.hmm.labelled import Axis, axes_of, check_order, remember
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
 from numpyro_simba.likelihood.likelihood import Likelihood
@@ -135,6 +136,7 @@ class SimBaCLFactor(dist.Distribution):
             )
         self._block_labels = partition.labels
         self._own_key = rng_key
+        remember(self, *axes_of("hmm", hmm), *axes_of("blocks", blocks))
         self._masks: tuple[Any, ...] = ()
         # NumPyro calls a sample site's log_prob after its handlers have gone, so ask them now.
         self._handler_key = _key_from_handlers() if rng_key is None else None
@@ -216,6 +218,9 @@ class SimBaCLFactor(dist.Distribution):
         # Given a site with obs=None, SVI would draw a data set and then fit it.
         values = shaped_observations(self.hmm, None if obs is self._unobserved_draw else obs)
         labels, key = labels_of(self.hmm, obs), self._key(name)
+        own = Axis("obs", "times", labels.times), Axis("obs", "individuals", labels.individuals)
+        masking = (axis for mask in masks if np.ndim(mask) == 2 for axis in axes_of("mask", mask))
+        check_order(*own, *axes_of("factor", self), *masking)
         values, counted = apply_masks(masks, self._likelihood, values)
         values = supported(self.hmm, values, labels)
 

@@ -15,6 +15,7 @@ from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm import families
 from numpyro_simba.hmm.checks import as_floats, check_shape, grid_shapes, probability, state_index
 from numpyro_simba.hmm.families import Family, Grid, safe_log
+from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.profiles import stage_by_age
 
 UNREPORTED = -1
@@ -37,6 +38,7 @@ class Reported:
             raise TypeError(f"Reported takes a dict such as {{'I': 0.4}}, got {probabilities!r}.")
         self.probabilities = dict(probabilities)
         self.on_entry = bool(on_entry)
+        remember(self, *axes_of("Reported", probabilities))
 
 
 @record

@@ -27,6 +27,7 @@ from numpyro_simba.hmm.dynamics import (
 from numpyro_simba.hmm.emissions import Channel, Reported, make_channel
 from numpyro_simba.hmm.faults import describe_fault, describe_memory_fault
 from numpyro_simba.hmm.introductions import Introduction
+from numpyro_simba.hmm.labelled import axes_of, remember, remembering
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
 from numpyro_simba.hmm.presence import Presence, Probabilities, as_mask
@@ -116,6 +117,7 @@ class IndividualHMM:
         """
         hmm = cls(states, num_individuals=num_individuals, num_times=num_times)
         shape = (hmm.num_individuals, len(hmm.states))
+        remember(hmm, *axes_of("initial", initial, "individuals", columns=False))
         initial = as_floats("initial", initial)
         check_shape("initial", initial.shape, {"(individuals, states)": shape})
         if known(initial) is None:
@@ -130,6 +132,7 @@ class IndividualHMM:
         check_shape("The kernel's result", staged.output_shapes[0], allowed)
         return evolve(hmm, _initial=tuple(initial.T), _dynamics=KernelDynamics(staged, None))
 
+    @remembering
     def initial(self, probabilities: Mapping[str, Any]) -> "IndividualHMM":
         """Set the state probabilities at row 0, scalars or (N,). The first state takes the rest."""
         law = self._law("initial", "initial", probabilities)
@@ -139,6 +142,7 @@ class IndividualHMM:
         initial = tuple(jnp.full(self._grid[1], law.get(k, 0.0), float) for k in states)
         return evolve(self, _initial=initial, _dynamics=dynamics)
 
+    @remembering
     def introduce(self, probabilities: Mapping[str, Any], groups: Any = None) -> "IndividualHMM":
         """Give each group exactly one index case, as when it was recruited because it had one.
 
@@ -163,6 +167,7 @@ class IndividualHMM:
         introduction = Introduction.of(targets, groups, self._grid)
         return self._with(evolve(dynamics, introduction=introduction))
 
+    @remembering
     def present(self, mask: Any, *, arrive: Mapping[str, Any] | None = None) -> "IndividualHMM":
         """Say who is there at each row. Someone absent exerts no pressure and has no results.
 
@@ -185,6 +190,7 @@ class IndividualHMM:
         _check_cells(hmm)
         return evolve(hmm, _unexcused=())
 
+    @remembering
     def pressure(
         self,
         name: str,
@@ -225,6 +231,7 @@ class IndividualHMM:
         pressure = Pressure(name, sources, as_matrix(mixing, self._grid), weight, None, curve)
         return evolve(hmm, _dynamics=evolve(dynamics, declared=(*dynamics.declared, pressure)))
 
+    @remembering
     def transition(
         self,
         source: str,
@@ -297,6 +304,7 @@ class IndividualHMM:
             added = added.shielded(self.num_individuals)
         return hmm._with(evolve(dynamics, transitions=(*dynamics.transitions, added)))
 
+    @remembering
     def observe(self, emission: Mapping[Any, Any] | Reported) -> "IndividualHMM":
         """Add an observation channel, independent of the others given the state.
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from numpyro_simba.data.contacts import timed_edges
-from numpyro_simba.data.options import DateOrder, Names
+from numpyro_simba.data.options import DateOrder, Name, Names
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.data.sources import Source
 from numpyro_simba.hmm.mixing.network import Network
@@ -15,9 +15,9 @@ def read_contacts(
     panel: Panel,
     *,
     between: Sequence[Names],
-    time: str,
-    until: str | None = None,
-    weight: str | None = None,
+    time: Name,
+    until: Name | None = None,
+    weight: Name | None = None,
     symmetric: bool = True,
     date_order: DateOrder | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -28,7 +28,7 @@ def read_contacts(
     """Read a table with one row per contact as a timed `Network` on the panel's steps.
 
     A contact acts, with its whole weight, on every step that it touches. The contacts of a pair
-    within one step add up.
+    within one step add up, but spells that meet end to start are one contact.
 
     Args:
         source: A file or data frame, as for `read_panel`.

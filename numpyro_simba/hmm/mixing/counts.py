@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.checks import check_shape, factorize
+from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.timed import TimedGroups
 
@@ -43,6 +44,7 @@ class Groups(Matrix):
     _timed: TimedGroups | None
 
     def __init__(self, labels: Any) -> None:
+        remember(self, *axes_of("Groups", labels))
         if (table := _as_table(labels)) is not None:
             vars(self).update(_codes=None, _num_groups=0, _timed=TimedGroups.of(table))
             return

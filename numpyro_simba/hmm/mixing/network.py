@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
+from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 from numpyro_simba.hmm.mixing.neighbours import Neighbours
 from numpyro_simba.hmm.mixing.slopes import Slopes
@@ -155,6 +156,7 @@ class Network(Weighted):
         vars(self).update(_dated=None)
         is_list = symmetric or any(each is not None for each in (weights, individuals, times))
         ends = adjacency if isinstance(adjacency, tuple) and len(adjacency) == 2 else None
+        given = adjacency
         if ends is None and not scipy.sparse.issparse(adjacency):
             adjacency = jnp.asarray(adjacency) if is_traced(adjacency) else np.asarray(adjacency)
             if adjacency.shape[1:] == (2,) and (len(adjacency) != 2 or is_list):
@@ -168,6 +170,7 @@ class Network(Weighted):
                 f"adjacency has shape {adjacency.shape}, but must be (individuals, individuals), "
                 "or (edges, 2) for an edge list."
             )
+        remember(self, *axes_of("Network", given, "individuals"))
         if is_list:
             raise ValueError(
                 "weights, symmetric, individuals and times describe an edge list, but adjacency is "

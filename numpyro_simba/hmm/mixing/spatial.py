@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from numpyro_simba._tracing.records import is_traced, record
 from numpyro_simba.hmm.checks import as_floats, check_shape
+from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.network import Weighted
 from numpyro_simba.hmm.mixing.slopes import slopes_of
 
@@ -30,6 +31,7 @@ class Spatial(Weighted):
     ) -> None:
         if not callable(kernel):
             raise TypeError(f"kernel must be a function of the distance, got {kernel!r}.")
+        remember(self, *axes_of("Spatial", coords, "individuals", columns=False))
         given, coords = coords, _centred(coords)
         size = len(coords)
         if cutoff is None:
