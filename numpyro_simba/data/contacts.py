@@ -98,12 +98,10 @@ def _as_meetings(contacts: pd.DataFrame, symmetric: bool, are_spells: bool) -> p
     """With the whole meeting's start and end, the `side` that recorded it, and which `repeat`."""
     repeat = contacts.groupby(_MEETING, sort=False).cumcount()
     contacts = contacts.assign(repeat=repeat, side=contacts["sender"] < contacts["receiver"])
-    contacts = _joined(contacts) if are_spells else contacts
-    if not symmetric:
-        return contacts
-    ends = contacts[["sender", "receiver"]].to_numpy()
-    pairs = contacts.assign(sender=ends.min(axis=1), receiver=ends.max(axis=1))
-    return _joined(pairs) if are_spells else pairs
+    if symmetric:
+        ends = contacts[["sender", "receiver"]].to_numpy()
+        contacts = contacts.assign(sender=ends.min(axis=1), receiver=ends.max(axis=1))
+    return _joined(contacts) if are_spells else contacts
 
 
 def _joined(contacts: pd.DataFrame) -> pd.DataFrame:
@@ -120,8 +118,8 @@ def _joined(contacts: pd.DataFrame) -> pd.DataFrame:
         (np.ones(len(links)), (links["number_x"], links["number_y"])), (len(spells),) * 2
     )
     by_meeting = contacts.groupby(connected_components(graph, directed=False)[1])
-    ways = {"start": "min", "end": "max", "next_day": "max"}
-    return contacts.assign(**{name: by_meeting[name].transform(way) for name, way in ways.items()})
+    starts, ends = by_meeting["start"].transform("min"), by_meeting["end"].transform("max")
+    return contacts.assign(start=starts, end=ends)
 
 
 def _by_step(contacts: pd.DataFrame, max_cells: int) -> pd.DataFrame:

@@ -132,6 +132,8 @@ def _paired_with_dates(
 ) -> dict[str, Visits] | None:
     """If each visit has a column for its own time, the two need only end alike, as in date_bl."""
     dated = _suffixes(headers, time)
+    if len(dated) < 2:
+        return None
     found = {time: dated}
     for name in (*channels, *varying):
         own = _suffixes(headers, name)

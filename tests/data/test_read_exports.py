@@ -72,10 +72,10 @@ def split(rng, table):
 def test_one_study_in_many_spellings_gives_one_panel(seed):
     rng = np.random.default_rng(seed)
     tests, stays, spells = study(rng)
-    local = tests["date"].dt.tz
+    local, period = tests["date"].dt.tz, {"start": stays["in"].min(), "end": stays["out"].max()}
 
     def read(tests, stays, spells, **options):
-        panel = simba.read_panel(tests, **COLUMNS, step=1, **options)
+        panel = simba.read_panel(tests, **COLUMNS, step=1, **period, **options)
         panel = simba.read_stays(stays, panel, **STAYS, group="ward")
         edges = timed_edges(spells, panel, **SPELLS)
         return (

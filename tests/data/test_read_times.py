@@ -89,7 +89,7 @@ def test_date_order_settles_ambiguity(read, order, month):
         (["25/03/2021"], {"date_order": "mdy"}, "not a date under date_order='mdy'"),
         (["2021-02-28", "2021-02-30"], {}, "row 2: '2021-02-30'"),
         (["2021-03-01", "2021-03-02", 44260], {}, "row 3: 44260"),
-        (["2021-03-01", "2021-03-02T00:00Z"], {}, "row 1.*no time zone"),
+        (["2021-03-01 09:00", "2021-03-02T00:00Z"], {}, "row 1.*no time zone"),
         ([1, 2, "third"], {}, "row 3: 'third'"),
         ([1, 2, np.inf], {}, "row 3: inf"),
         ([1, None], {}, "row 2.*no time"),
@@ -203,7 +203,7 @@ def test_times_with_a_word(read, times, options, expected):
         ([202012, 202013], {"date_order": "ym"}, "row 2: 202013.*months"),
         ([1, 2], {"date_order": "yw"}, "not a year"),
         (["Day 0", "Day 7", "Week 2"], {}, "row 3: 'Week 2'.*one unit"),
-        (["Baseline", "Day 7", "Day 14"], {}, "row 1: 'Baseline'"),
+        (["Baseline", "Day 0", "Day 14"], {}, "row 1: 'Baseline'"),
         (["March 3", "March 4"], {}, "not a date"),
     ],
 )
