@@ -1,4 +1,9 @@
-"""An adaptive random scan: try each kind of move on those whose paths it changes."""
+"""An adaptive random scan: try each kind of move on those whose paths it changes.
+
+Whoever has been infected is always visited, and the others only now and then. An unseen case thus
+comes and goes quickly, at little cost. Each candidate is weighted by its own chance of a visit,
+which keeps the posterior unchanged.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 _RAREST = 0.015
 _MEMORY, _FIRST_TRIALS = 25, 2
 # The chance of a visit, per square root of the share of the visits that change a path.
-_EAGERNESS = 1.2
+_EAGERNESS = 0.8
+
+
+class Turns(NamedTuple):
+    """Each one's move, or the number of moves for none, and their chance of one if uninfected."""
+
+    moves: Int[Array, " individuals"]
+    chances: Float[Array, " individuals"]
 
 
 class Scan(NamedTuple):
@@ -22,25 +34,21 @@ class Scan(NamedTuple):
     def unknown(num_moves: int, size: int) -> "Scan":
         return Scan(*jnp.zeros((2, num_moves, size)))
 
-    def choose(self, uniforms: Float[Array, " individuals"]) -> Int[Array, " individuals"]:
-        """Each one's move, or the number of moves for none. It does not depend on the paths.
-
-        The chances follow the square root of the changes, which is best for a random scan. A
-        warm-up is too short to see rare changes, so the quiet individuals pool theirs.
-        """
+    def choose(
+        self, uniforms: Float[Array, " individuals"], is_infected: Bool[Array, " individuals"]
+    ) -> Turns:
+        """A warm-up is too short to see rare changes, so the quiet individuals pool theirs."""
         is_quiet = self.changes.max(axis=0) < 0.1
         pooled = jnp.dot(self.changes, is_quiet.astype(float)) / jnp.maximum(is_quiet.sum(), 1)
         changes = self.changes + pooled[:, None] + 1e-9
         wanted = _EAGERNESS * jnp.sqrt(changes.max(axis=0)) * changes**2 / (changes**2).sum(axis=0)
-        wanted += jnp.where(self.trials < _FIRST_TRIALS, 1.0, 0.0)
-        wanted += _RAREST / len(wanted)
+        wanted += jnp.where(self.trials < _FIRST_TRIALS, 1.0, _RAREST / len(wanted))
         passed = jnp.cumsum(wanted, axis=0)
-        return (passed <= uniforms * jnp.maximum(passed[-1], 1)).sum(axis=0, dtype=jnp.int32)
+        level = uniforms * jnp.where(is_infected, passed[-1], jnp.maximum(passed[-1], 1))
+        return Turns((passed <= level).sum(axis=0, dtype=jnp.int32), jnp.minimum(passed[-1], 1))
 
-    def after(
-        self, moves: Int[Array, " individuals"], changed: Float[Array, " individuals"]
-    ) -> "Scan":
-        tried: Bool[Array, "moves individuals"] = moves == jnp.arange(len(self.trials))[:, None]
+    def after(self, turns: Turns, changed: Float[Array, " individuals"]) -> "Scan":
+        tried = turns.moves == jnp.arange(len(self.trials))[:, None]
         trials = self.trials + tried
         step = tried * (changed - self.changes) / jnp.clip(trials, 1, _MEMORY)
         return Scan(self.changes + step, trials)

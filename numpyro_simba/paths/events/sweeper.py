@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import stored
@@ -14,7 +14,7 @@ from numpyro_simba.paths.events.candidates import Gaps, Proposer, moves_of
 from numpyro_simba.paths.events.courses import EventTimes
 from numpyro_simba.paths.events.graph import Graph
 from numpyro_simba.paths.events.hazards import Hazards, Structure, hazards_of
-from numpyro_simba.paths.events.scan import Scan
+from numpyro_simba.paths.events.scan import Scan, Turns
 from numpyro_simba.paths.events.terms import NO_EVENT, Individuals, departure, log_risk
 from numpyro_simba.paths.events.visit import Draw, Table, Visit, Visitor
 from numpyro_simba.paths.population import Leniency, Population
@@ -75,8 +75,9 @@ class EventSweeper:
     ) -> tuple[Paths, Scan, Float[Array, ""]]:
         courses, hazards, size = self.structure.courses, population.extras, len(paths)
         uniforms = open_uniforms(rng_key, (size + 1,))
-        moves = tuning.choose(uniforms[:size])
-        is_due = moves < len(tuning.trials)
+        times = courses.times_of(paths)
+        turns = tuning.choose(uniforms[:size], self._is_infected(times))
+        is_due = turns.moves < len(tuning.trials)
         count, batch = is_due.sum(), min(size, _BATCH)
         # Either way along the individuals, which makes the sweep reversible.
         places = jnp.cumsum(is_due) - 1
@@ -84,7 +85,6 @@ class EventSweeper:
         due = jnp.full(size + -size % batch, size, jnp.int32)
         due = due.at[jnp.where(is_due, places, len(due))].set(jnp.arange(size), mode="drop")
 
-        times = courses.times_of(paths)
         summary, _ = self.graph.exposed(self._everyone(population).summary(times), hazards)
         fields, tree = jax.tree.flatten(summary)
         padding = jax.tree.map(
@@ -98,12 +98,12 @@ class EventSweeper:
         def visit_batch(number: Array, progress: _Progress) -> _Progress:
             members = due.reshape(-1, batch)[number]
             key = derived_key(rng_key, number)
-            return self._visit(key, population, proposer, visitor, members, moves, progress)
+            return self._visit(key, population, proposer, visitor, members, turns, progress)
 
         end = jax.lax.fori_loop(0, -(-count // batch), visit_batch, start)
         times, changed = jax.tree.map(lambda x: x[:size], (end.times, end.changed))
         moved = courses.paths_of(times, self.structure.num_times, population.memory.num_ages)
-        return moved.astype(paths.dtype), tuning.after(moves, changed), jnp.ones(())
+        return moved.astype(paths.dtype), tuning.after(turns, changed), jnp.ones(())
 
     def _visit(
         self,
@@ -112,12 +112,12 @@ class EventSweeper:
         proposer: Proposer,
         visitor: Visitor,
         members: Int[Array, " members"],
-        moves: Int[Array, " individuals"],
+        turns: Turns,
         progress: _Progress,
     ) -> _Progress:
         """Prepare the members' candidates together, and then choose for each in turn."""
         graph, hazards, num_times = self.graph, population.extras, self.structure.num_times
-        index = jnp.minimum(members, len(moves) - 1)
+        moves, index = turns.moves, jnp.minimum(members, len(turns.moves) - 1)
         shape = 1 + proposer.num_uniforms, len(members), _CANDIDATES
         store = functools.partial(stored, members[0] < len(moves))
         uniforms = store(open_uniforms, rng_key, shape)
@@ -127,6 +127,8 @@ class EventSweeper:
         these = Individuals(self.structure, hazards, index[:, None])
         scores += these.own_terms(population.initial, times, visitor.floor)
         scores += self._emissions(population, index, times)
+        rarity = jnp.where(self._is_infected(times), take(turns.chances, index)[:, None], 1.0)
+        scores -= jnp.log(rarity)
         candidates = jnp.stack(jax.tree.leaves(these.summary(times)), axis=1)
 
         def links(edges: Array) -> Any:
@@ -151,7 +153,9 @@ class EventSweeper:
         differs = functools.reduce(
             jnp.logical_or, (rows != _at(rows, present)[:, None] for rows in seen)
         )
+        masses *= rarity
         changed = jnp.nan_to_num((masses * differs).sum(axis=1) / masses.sum(axis=1))
+        changed *= jnp.where(rarity.min(axis=1) < rarity.max(axis=1), _at(rarity, present), 1.0)
         chosen = jax.tree.map(lambda rows: _at(rows, choices), times)
         times, changed = jax.tree.map(
             lambda old, new: old.at[members].set(new), progress[1:], (chosen, changed)
@@ -174,6 +178,12 @@ class EventSweeper:
             cells = jnp.where(rows >= entry, logs, cells)
         return cells.sum(axis=1)
 
+    def _is_infected(self, times: EventTimes) -> Bool[Array, "..."]:
+        """Whether the path is ever out of the first susceptible state."""
+        num_times = self.structure.num_times
+        first, end = times.seen(self.structure.susceptible[0][0], num_times)
+        return end - first < num_times
+
     def _everyone(self, population: Population) -> Individuals:
         return Individuals(self.structure, population.extras, jnp.arange(len(self.graph.parts)))
 
@@ -188,5 +198,5 @@ class EventSweeper:
         return Gaps.like(ended)
 
 
-def _at(values: Int[Array, "members candidates"], places: Int[Array, " members"]) -> Array:
+def _at(values: Array, places: Int[Array, " members"]) -> Array:
     return take(values.ravel(), jnp.arange(len(values)) * values.shape[1] + places)
