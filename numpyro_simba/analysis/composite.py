@@ -152,8 +152,8 @@ def _approximate(
     is_exact = (is_thrifty or not objective.is_simulated) and all(
         map(has_exact_mean_field, search.space.evaluations)
     )
-    if is_exact and (found := by_importance(search, mode, max_datasets)) is not None:
-        return found, _IS_EXACT
+    if is_exact and (weighted := by_importance(search, mode, max_datasets)) is not None:
+        return weighted, _IS_EXACT
     if (count := _PER_PARAMETER * size) > max_datasets:
         message = (
             f"Checking {size} parameters would take {count} simulated data sets, "

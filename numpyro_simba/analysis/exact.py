@@ -198,7 +198,9 @@ class ExactRoute:
         if len(set(self._modes)) == 1:
             return False
         is_minor, best = outweighed(self._target, kept.draws)
-        leaving = [c for c in np.flatnonzero(is_minor) if self._modes[c] != self._modes[best]]
+        leaving = [
+            c for c, minor in enumerate(is_minor) if minor and self._modes[c] != self._modes[best]
+        ]
         for c in leaving:
             z = np.median(kept.z[best], axis=0)
             chain = numbered_chain(self._next_key(), self._space, self._target, z, c)

@@ -19,7 +19,7 @@ from numpyro_simba.paths.driver import Driver
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.population import Leniency
 from numpyro_simba.paths.starts import chains_apart, known_grids
-from numpyro_simba.paths.target import Target, log_density
+from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.paths.traces import Draw
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.progress import Progress
@@ -118,7 +118,7 @@ class _Follower:
             self.pairs.append((self._counts(self._before), self._counts(self._chain)))
         if phase + 1 < self._num_sweeps:
             return
-        if not np.isfinite(log_density(self._target, self._chain.position, self._chain.paths)):
+        if not np.isfinite(assess(self._target, self._chain.position, self._chain.paths)[0]):
             self._chain, self.num_impossible = self._before, self.num_impossible + 1
         elif number:
             self.draws.append(Draw.of(self._chain))

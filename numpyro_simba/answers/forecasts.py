@@ -178,12 +178,11 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
         )
     if process_of(hmm).declared_of != process_of(fitted).declared_of:
         raise ValueError("future must keep the stages of each stay, since people are in them.")
-    steps = [known(process_of(each).dynamics.dt) for each in (hmm, fitted)]
-    if process_of(hmm).clocks and not any(x is None for x in steps) and not np.allclose(*steps):
-        new, old = (np.ravel(x)[-1] for x in steps)
+    new, old = (known(process_of(each).dynamics.dt) for each in (hmm, fitted))
+    if process_of(hmm).clocks and not (new is None or old is None or np.allclose(new, old)):
         raise ValueError(
-            f"future has dt={new:g}, but the ages that it inherits are counted in steps of "
-            f"{old:g}. Keep the fitted dt, and raise num_steps."
+            f"future has dt={new.flat[-1]:g}, but the ages that it inherits are counted in steps of "
+            f"{old.flat[-1]:g}. Keep the fitted dt, and raise num_steps."
         )
     # JAX would silently reuse the last row of an array that is too short.
     law = checkify.checkify(

@@ -117,7 +117,8 @@ def _bound(
         return number
     cell = pd.Timestamp(value) if isinstance(value, np.datetime64) else tidy(value)
     orders = ORDERS if date_order is None else (date_order,)
-    readings = {moment for order in orders if pd.notna(moment := to_date(cell, order))}
+    dates = (to_date(cell, order) for order in orders)
+    readings = {each for each in dates if each is not None and pd.notna(each)}
     if len(readings) != 1:
         raise ValueError(
             f"{name}={value!r} must be an unambiguous date, since the times are dates. "

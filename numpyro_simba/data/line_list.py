@@ -63,7 +63,10 @@ def stack_events(table: Table, events: Events, time: Hashable) -> Table:
         parts.append(
             pd.DataFrame(
                 {time: table.frame.iloc[:, table.locate(name)].to_numpy(object)}
-                | {channel: np.where(happened, results[channel], None) for channel in results},
+                | {
+                    channel: np.where(happened, results[channel], np.array(None))
+                    for channel in results
+                },
                 index=table.frame.index,
                 dtype=object,
             )

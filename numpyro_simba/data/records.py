@@ -29,7 +29,7 @@ class Layout:
         is_stacked: Whether `event` names the columns of times, so that `time` only names the axis.
     """
 
-    time: str
+    time: str | int
     values: tuple[str, ...]
     wide: Wide
     events: Events | None
@@ -37,7 +37,11 @@ class Layout:
 
     @staticmethod
     def of(
-        time: str, value: Names | None, wide: Wide, event: Event | None, states: tuple[str, ...]
+        time: str | int,
+        value: Names | None,
+        wide: Wide,
+        event: Event | None,
+        states: tuple[str, ...],
     ) -> "Layout":
         values = as_names("value", value, may_be_empty=True)
         is_stacked = event is not None and not isinstance(event, str)

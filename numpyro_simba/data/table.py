@@ -116,7 +116,7 @@ class Table:
         """The position of a column. An exact spelling wins over a loose one."""
         names = self.frame.columns
         if self.by_position and are_positions([name]) and name in range(len(names)):
-            return range(len(names)).index(name)
+            return int(str(name))
         found = [at for at, other in enumerate(names) if other == name] or [
             at for at, other in enumerate(names) if header_key(other) == header_key(name)
         ]

@@ -87,11 +87,11 @@ def parse_dates(
         f"does not fit the order {best!r} of the other dates. Write all dates in one order.",
     )
     rivals = [order for order in orders if not failures[order].any()]
-    for at, moments in enumerate(zip(*(readings[order] for order in rivals), strict=True)):
-        if len(set(moments)) > 1:
+    for at, meanings in enumerate(zip(*(readings[order] for order in rivals), strict=True)):
+        if len(set(meanings)) > 1:
             choices = " or ".join(
                 f"date_order={order!r} for {moment:%Y-%m-%d}"
-                for order, moment in zip(rivals, moments, strict=True)
+                for order, moment in zip(rivals, meanings, strict=True)
             )
             raise ValueError(
                 f"{column.quote([at])} is ambiguous: no date in the column shows the order of "

@@ -67,7 +67,8 @@ def why_lost(evaluation: Evaluation) -> str | None:
     if not infecting:
         return None
     infectious = sorted({state for each in infecting for state in each.sources})
-    infected = _reachable(_graph(dynamics, without=susceptible))[:, infectious].any(axis=1)
+    reached = _reachable(_graph(dynamics, without=susceptible))
+    infected = np.asarray(reached[:, infectious].any(axis=1))
     names = tuple(each.name for each in infecting)
     background = np.asarray(_background(dynamics, names, process.grid))
     targets = [move.target for move in dynamics.transitions]
@@ -102,8 +103,9 @@ def _is_local(pressure: Pressure) -> bool:
 def _graph(dynamics: RateDynamics, without: list[int] | None = None) -> Graph:
     """The possible moves, less those out of the states `without`."""
     graph = np.zeros((dynamics.num_declared,) * 2, bool)
-    for move in (*dynamics.transitions, *dynamics.stays):
-        graph[move.source, move.target] = move.source not in (without or ())
+    moves = [(move.source, move.target) for move in dynamics.transitions]
+    for source, target in moves + [(move.source, move.target) for move in dynamics.stays]:
+        graph[source, target] = source not in (without or ())
     return graph
 
 

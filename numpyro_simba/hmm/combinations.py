@@ -13,7 +13,7 @@ from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.stays import Stay, total_share
 
 
-def even_step(name: str, dt: Float[ArrayLike, " #steps"]) -> Float[ArrayLike, ""]:
+def even_step(name: str, dt: Float[ArrayLike, " #steps"] | tuple[float]) -> Float[ArrayLike, ""]:
     """The one length of all the steps, by which ages are counted."""
     if not isinstance(dt, tuple) and known(dt) is None:
         if jnp.size(dt) > 1:
@@ -73,7 +73,7 @@ def check_shares(states: Sequence[str], stays: Sequence[Stay]) -> None:
 
 def unless_whole(name: str, total: Float[ArrayLike, "..."]) -> Float[ArrayLike, "..."]:
     """0 where some probabilities sum to 1. Any other sum raises or, if traced, gives NaN."""
-    is_whole = abs(total - 1) < 100 * ROUNDING
+    is_whole = np.abs(total - 1) < 100 * ROUNDING
     if (values := known(total)) is None:
         return jnp.where(is_whole, 0.0, jnp.nan)
     for value in values[~np.asarray(is_whole)][:1]:

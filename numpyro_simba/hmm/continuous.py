@@ -79,7 +79,7 @@ def _exponential(
         terms = (x[..., None] * jnp.where(h < 0, jnp.nan, h) for x, h in pairs if x.any())
         return sum(terms, jnp.zeros((len(states), len(wanted), 1), dtype))
 
-    identity = _Rows(*(np.eye(len(wanted), dtype=dtype)[states, :, None] for states in parts))
+    identity = _Rows._make(np.eye(len(wanted), dtype=dtype)[states, :, None] for states in parts)
     generator = _Rows(*map(generator_of, parts))
     fastest = jax.lax.stop_gradient(-generator.own.min(axis=(0, 1)))
     if len(parts[1]):

@@ -276,7 +276,7 @@ class RateDynamics:
         return law if self.presence is None else self.presence.rule(t, law, subset)
 
     def _staged_law(self, hazards: list[Array]) -> dict[int, dict[int, Array]]:
-        law = {}
+        law: dict[int, dict[int, Array]] = {}
         for state in sorted({move.source for move in self.transitions if move.stages > 1}):
             own = [x for x in zip(self.transitions, hazards, strict=True) if x[0].source == state]
             law |= staged_law(

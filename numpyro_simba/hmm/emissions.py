@@ -205,10 +205,10 @@ def make_channel(
             family = aged[-1].at_age(np.zeros((), jnp.result_type(float)))
         else:
             family = _checked(name, value, grid)
-        for state in listed:
-            if state in found:
-                raise ValueError(f"The emission names {states[state]!r} twice: keep one.")
-            found[state] = family
+        for k in listed:
+            if k in found:
+                raise ValueError(f"The emission names {states[k]!r} twice: keep one.")
+            found[k] = family
     if missing := [state for k, state in enumerate(states) if k not in found]:
         raise ValueError(f"The emission lacks {missing}: give a distribution for every state.")
     return DistributionChannel(tuple(found[k] for k in range(len(states))), tuple(aged))
@@ -220,7 +220,8 @@ def _by_age(
     def family(age: Array) -> Family:
         return _checked(f"{name} at an age", function(age), grid)
 
-    return AgedEmission(states, *(stage_by_age(name, family, shape) for shape in ((), grid)), dt)
+    at_one_age, by_cell = (stage_by_age(name, family, shape) for shape in ((), grid))
+    return AgedEmission(states, at_one_age, by_cell, dt)
 
 
 def _may_move(support: Any) -> bool:

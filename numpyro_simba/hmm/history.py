@@ -196,6 +196,7 @@ def draw_index(noise: Noise, logs: Float[Array, " options #individuals"]) -> Cod
 
 def _held(dynamics: Dynamics, t: Row, now: Snapshot) -> Flags:
     """Who can leave the first state only as their group's index case."""
+    assert now.waiting is not None
     return (now.states == 0) & now.waiting & staying(dynamics, t)
 
 

@@ -12,7 +12,8 @@ import pandas as pd
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.data.table import as_text, fold
 
-Arguments, Built = ParamSpec("Arguments"), TypeVar("Built")
+Arguments = ParamSpec("Arguments")
+Built = TypeVar("Built")
 Kind = Literal["individuals", "times"]
 
 

@@ -7,6 +7,7 @@ times the age in that state if it has a stay. All else that is remembered follow
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import record, static
@@ -75,7 +76,9 @@ class Memory:
             for state in dynamics.stay_states
         }
         pressures = dynamics.pressures if isinstance(dynamics, RateDynamics) else []
-        profiles = tuple(p.profile and p.profile.table(num_ages) for p in pressures)
+        profiles = tuple(
+            None if p.profile is None else p.profile.table(num_ages) for p in pressures
+        )
         return Memory(dynamics, stays, profiles, process.clocks, num_ages)
 
     @property
@@ -90,6 +93,6 @@ class Memory:
         return encode(snapshot.states, ages, self.num_states)
 
 
-def at_ages(table: Float[Array, " ages #individuals"], ages: Integers) -> Array:
+def at_ages(table: Float[Array, " ages #individuals"], ages: Integers | np.ndarray) -> Array:
     """Each individual's entry, for ages whose last axis is the individuals."""
     return table[ages, jnp.arange(table.shape[1])]

@@ -55,7 +55,7 @@ def simulate(
 
     process = Process(initial, dynamics, channels, (len(rows), len(initial[0])))
     if process.has_memory or start is not None:
-        memory = Memory.of(process, start and start.num_ages + len(rows))
+        memory = Memory.of(process, None if start is None else start.num_ages + len(rows))
         paths = _paths_with_memory(memory, initial, start, Noise(individuals, seeds), rows)
     else:
         paths = _paths(dynamics, initial, Noise(individuals, seeds), rows)

@@ -54,7 +54,8 @@ def staged_law(
         staged: By target, the hazards of leaving a stage, times dt.
         others: Those of the moves that can happen from any stage.
     """
-    spoil = sum(jnp.where(each < 0, jnp.nan, 0.0) for each in (*staged.values(), *others.values()))
+    hazards = (*staged.values(), *others.values())
+    spoil = sum((jnp.where(each < 0, jnp.nan, 0.0) for each in hazards), jnp.zeros(()))
     onwards = sum(staged.values(), spoil)
     total = sum(others.values(), onwards)
     passing = _poisson_terms(onwards, total, len(chain))

@@ -70,7 +70,7 @@ def stay_table(moves: Sequence[Stay], num_ages: int) -> StayTable:
     gap = jnp.minimum(reached[-1] - excess, 0.0)
     again = jnp.where(gap < 0, jnp.log(-jnp.expm1(jnp.where(gap < 0, gap, -1.0))), NEVER)
     going_on = jnp.concatenate([reached[1:], (excess + again)[None]])
-    spoil = jnp.where(abs(total_share(moves) - 1) < 100 * ROUNDING, 0.0, jnp.nan) + 0 * excess
+    spoil = jnp.where(jnp.abs(total_share(moves) - 1) < 100 * ROUNDING, 0.0, jnp.nan) + 0 * excess
 
     def given_age(logs: Array, if_overdue: ArrayLike) -> Array:
         return _with_zeros(jnp.where(rows < NEVER / 2, if_overdue, logs - rows)) + spoil

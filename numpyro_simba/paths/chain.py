@@ -129,9 +129,9 @@ def _after_sweep(
         info = Info(jnp.ones(()), jnp.zeros((), int), ~is_valid, energy, share)
     # A sweep corrects the pressures as it goes, and rounding can leave one just above 0 where it
     # should be 0. Paths that came to rely on it have no density, and are rejected.
-    kept = select(is_valid, (energy, paths), (chain.potential_energy, chain.paths))
+    energy, paths = select(is_valid, (energy, paths), (chain.potential_energy, chain.paths))
     tunings = select(warming, tunings, chain.tunings)
-    return Chain(chain.iteration + 1, z, *kept, tunings, adaptations), info
+    return Chain(chain.iteration + 1, z, energy, paths, tunings, adaptations), info
 
 
 def _move(

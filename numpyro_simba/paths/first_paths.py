@@ -13,13 +13,15 @@ from numpyro_simba.paths.chain import Chain, blank_paths, start_chain, sweep_all
 from numpyro_simba.paths.population import Leniency, cell_terms
 from numpyro_simba.paths.steering import Steering, run_forwards
 from numpyro_simba.paths.steps import Paths
-from numpyro_simba.paths.target import Position, Target, grids_of, log_density
+from numpyro_simba.paths.target import Position, Target, assess, grids_of
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.space import ParameterSpace
 
 # What an impossible step costs in each of the mending sweeps. While it is cheap it can be passed
 # from one individual to another, until it reaches someone who has an explanation.
 _FLOORS = (*[-15.0] * 16, *[-40.0] * 8, -1e2, -1e3, -1e4, -1e6)
+# After them the last floor holds until so many sweeps in a row have mended nothing.
+_PATIENCE = 12
 # The first sweeps start from blank paths. The last let the paths settle before the parameters move.
 _FORCED_SWEEPS, SETTLING_SWEEPS = 2, 8
 _SMALL, _LARGE = Steering(-0.1, 0.001), Steering(0.5, 0.03)
@@ -44,25 +46,30 @@ def first_chain(
         ValueError: If none can be found, naming an individual and a time.
     """
     next_key, starts = split_keys(rng_key), [jnp.asarray(z, float) for z in starts]
-    blank, tunings = blank_paths(target, starts[0])
+    blank, untuned = blank_paths(target, starts[0])
     failures: list[tuple[Position, tuple[Paths, ...]]] = []
     # A sweep of event times cannot fill in blank paths.
     blankest = _SMALL if target.has_events else None
 
-    def sweep(z: Position, paths: Any, leniency: Leniency) -> Any:
-        return sweep_all(next_key(), target, z, paths, tunings, leniency)[0]
-
-    def mended(z: Position, tilt: Steering | None, floors: Sequence[float]) -> Any:
-        paths = blank if tilt is None else run_forwards(next_key(), target, z, tilt)
+    def mended(z: Position, tilt: Steering | None, floors: Sequence[float]) -> Chain | None:
+        paths, tunings = (
+            blank if tilt is None else run_forwards(next_key(), target, z, tilt),
+            untuned,
+        )
         for _ in range(_FORCED_SWEEPS if tilt is None else 0):
-            paths = sweep(z, paths, Leniency(floors[0], True))
-        for floor in floors:
-            density = float(log_density(target, z, paths))
+            paths = sweep_all(next_key(), target, z, paths, tunings, Leniency(floors[0], True))[0]
+        fewest, last, number = np.inf, len(floors), 0
+        while number < last:
+            density, count = jax.device_get(assess(target, z, paths))
             if np.isfinite(density):
-                return paths
+                return _settled(next_key, target, z, paths, tunings)
             if np.isnan(density):
                 return None
-            paths = sweep(z, paths, Leniency(floor))
+            if 0 < count < fewest:
+                fewest, last = count, max(last, number + _PATIENCE)
+            leniency = Leniency(floors[min(number, len(floors) - 1)])
+            paths, tunings, _ = sweep_all(next_key(), target, z, paths, tunings, leniency)
+            number += 1
         failures.append((z, paths))
         return None
 
@@ -70,10 +77,10 @@ def first_chain(
     attempts = [(starts[0], tilt, _FLOORS) for tilt in tilts]
     attempts += [(z, tilt, _FLOORS[::4]) for z in starts[1:] for tilt in (blankest, max(_RESCUES))]
     for z, tilt, floors in attempts:
-        if (paths := mended(z, tilt, floors)) is not None:
-            return _settled(next_key, target, z, paths, tunings)
+        if (chain := mended(z, tilt, floors)) is not None:
+            return chain
     faults = (jax.device_get(_impossible(target, *each)) for each in failures)
-    best = min(filter(_count, faults), key=_count, default=[])
+    best: list[np.ndarray] = min(filter(_count, faults), key=_count, default=[])
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
     raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
 
@@ -82,12 +89,12 @@ def _settled(
     next_key: Callable[[], PRNGKeyArray], target: Target, z: Position, paths: Any, tunings: Any
 ) -> Chain:
     """Sweep until the density has stopped drifting."""
-    before, noise = float(log_density(target, z, paths)), 3 * sum(map(len, paths)) ** 0.5
+    before, noise = float(assess(target, z, paths)[0]), 3 * sum(map(len, paths)) ** 0.5
     for _ in range(_MOST_SETTLING_ROUNDS):
         swept = paths
         for _ in range(SETTLING_SWEEPS):
             swept, tunings, _ = sweep_all(next_key(), target, z, swept, tunings, Leniency())
-        if not np.isfinite(after := float(log_density(target, z, swept))):
+        if not np.isfinite(after := float(assess(target, z, swept)[0])):
             break
         paths, before, drift = swept, after, abs(after - before)
         if drift < noise:

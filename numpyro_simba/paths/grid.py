@@ -32,7 +32,7 @@ class Grid:
     def num_declared(self) -> int:
         return max(self.declared_of) + 1
 
-    def declare(self, paths: Paths) -> Int[Array, "times columns"]:
+    def declare(self, paths: Paths | np.ndarray) -> Int[Array, "times columns"]:
         states = (paths.T % len(self.declared_of)).astype(jnp.int8)
         if len(self.declared_of) > self.num_declared:
             states = jnp.asarray(self.declared_of, states.dtype)[states]

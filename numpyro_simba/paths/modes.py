@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from numpyro_simba.paths.agreement import evenly
-from numpyro_simba.paths.target import Target, log_density
+from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.paths.traces import Draw
 
 _NUM_DRAWS = 32
@@ -32,7 +32,7 @@ def outweighed(
 def _log_mass(target: Target, draws: Sequence[Draw]) -> tuple[float, float]:
     """A low and a high estimate."""
     draws = [draws[i] for i in evenly(len(draws), min(_NUM_DRAWS, len(draws)))]
-    mean = np.mean([log_density(target, jnp.asarray(z, float), paths) for z, paths in draws])
+    mean = np.mean([assess(target, jnp.asarray(z, float), paths)[0] for z, paths in draws])
     volume = np.log(np.std([draw.z for draw in draws], axis=0) + 1e-6).sum()
     by_factor = zip(*(draw.paths for draw in draws), strict=True)
     entropy = sum(_markov_entropy(np.array(each, np.int32)) for each in by_factor)

@@ -98,7 +98,8 @@ def _hmc(
     accept_prob = jnp.exp(-jnp.maximum(error, 0))
     chosen = select(uniforms[1] < accept_prob, end, start)
     energy = start.potential_energy + kinetic
-    return Move(*chosen, accept_prob, num_steps, error > _DIVERGENT, energy, _is_finite(start))
+    report = accept_prob, num_steps, error > _DIVERGENT, energy
+    return Move._make((*chosen, *report, _is_finite(start)))
 
 
 def _nuts(
@@ -119,7 +120,7 @@ def _nuts(
     end = advance(state)
     chosen = select(_is_finite(start), ParamInfo(end.z, end.potential_energy, end.z_grad), start)
     report = end.accept_prob, end.num_steps, end.diverging, end.energy
-    return Move(*chosen, *report, _is_finite(start))
+    return Move._make((*chosen, *report, _is_finite(start)))
 
 
 def _is_finite(point: ParamInfo) -> Bool[Array, ""]:

@@ -20,7 +20,7 @@ from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.parameters import select
 from numpyro_simba.paths.population import Leniency
 from numpyro_simba.paths.steering import Steering, run_forwards
-from numpyro_simba.paths.target import Position, Target, grids_of, log_density
+from numpyro_simba.paths.target import Position, Target, assess, grids_of
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
 from numpyro_simba.program.sites import Site, transform_of
@@ -120,7 +120,7 @@ def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
     jobs = (
         lambda: sweep_all.lower(key, target, z, paths, tunings, Leniency()).compile(),
         lambda: run_forwards.lower(key, target, z, Steering(0.0, 0.0)).compile(),
-        lambda: log_density.lower(target, z, paths).compile(),
+        lambda: assess.lower(target, z, paths).compile(),
         lambda: compile_step(target, z, paths, tunings),
     )
     pool = ThreadPoolExecutor(2)

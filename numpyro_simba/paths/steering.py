@@ -48,12 +48,11 @@ def _steered(rng_key: PRNGKeyArray, population: Population, steering: Steering) 
     dynamics, (num_states, size) = population.dynamics, population.initial.shape
     num_times, states = population.num_times, range(num_states)
     if isinstance(dynamics, KernelDynamics):
-        rewards = (
-            4 * open_uniforms(derived_key(rng_key, 0), (num_states,)) - 2
-        )  # any may be a source
+        # Any state may be a source.
+        rewards = 4 * open_uniforms(derived_key(rng_key, 0), (num_states,)) - 2
     else:
         sources = [state for pressure in dynamics.pressures for state in pressure.sources]
-        rewards = np.isin(np.arange(num_states), sources).astype(np.float32)
+        rewards = jnp.asarray(np.isin(np.arange(num_states), sources), float)
 
     def log_step(t: Array, occupancy: Any, is_concrete: bool) -> Law:
         """With the emission of the row that it leads to."""
@@ -113,7 +112,9 @@ def _memoryless(population: Population, law: Law) -> Law:
         for state, table in population.memory.stays.items()
     }
     if (introduction := population.dynamics.introduction) is not None:
-        hazard = 0.1 * introduction.num_groups / len(introduction.groups) / introduction.num_steps
+        hazard = (
+            0.1 * introduction.num_groups / population.initial.shape[1] / introduction.num_steps
+        )
         ways[0] = {j: hazard * prob for j, prob in introduction.targets.items()}
     for state, chances in ways.items():
         row, unmoved = law[state], law[state][state]

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from numpyro_simba.hmm.dynamics import Law
 
@@ -93,7 +93,7 @@ def log_probability(law: Law, codes: Codes) -> Series:
     return jnp.where(is_small, -leaving * (1 + leaving * (0.5 + leaving / 3)), plain)
 
 
-def along(values: Sequence[Array], states: Array) -> Array:
+def along(values: Sequence[ArrayLike] | np.ndarray, states: Array | np.ndarray) -> Array:
     """Each cell's entry of the array that belongs to its state."""
     result = jnp.broadcast_to(values[0], jnp.broadcast_shapes(jnp.shape(values[0]), states.shape))
     for state, value in enumerate(values[1:], start=1):

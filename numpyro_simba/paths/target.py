@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, inputs_read, run, split
@@ -72,16 +72,23 @@ class Target:
         return self.terms(z)[1]
 
     def log_density(self, z: Position, paths: tuple[Paths, ...]) -> Float[Array, ""]:
+        return self.assess(z, paths)[0]
+
+    def assess(
+        self, z: Position, paths: tuple[Paths, ...]
+    ) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        """The log density, and how many of the paths' terms are impossible."""
         total, populations = self.terms(z)
+        num_impossible = jnp.zeros((), int)
         for sweeper, population, each in zip(self.sweepers, populations, paths, strict=True):
-            # Row by row first: one long sum in single precision would drift.
-            total += sum(
-                jnp.atleast_1d(x).sum(-1).sum() for x in sweeper.log_terms(population, each)
-            )
-        return total
+            for terms in sweeper.log_terms(population, each):
+                # Row by row first: one long sum in single precision would drift.
+                total += jnp.atleast_1d(terms).sum(-1).sum()
+                num_impossible += jnp.isneginf(terms).sum()
+        return total, num_impossible
 
 
-log_density = jax.jit(Target.log_density)
+assess = jax.jit(Target.assess)
 
 
 @jax.jit

@@ -192,6 +192,8 @@ class _Members(NamedTuple):
         memory = evolve(population.memory, stays=jax.tree.map(self._own, stays))
         logs = history.log_move(memory, self._law(t), before, after.states, True)
         if (introduction := population.dynamics.introduction) is not None:
+            assert self.handover is not None
+            assert before.waiting is not None
             chances = [
                 self._own(jnp.atleast_1d(introduction.targets.get(j, 0.0)))
                 for j in range(population.num_states)
@@ -274,6 +276,7 @@ class _Members(NamedTuple):
             none = by_role[-1][:, t] + floored_log(1 - share, -jnp.inf)
             return jnp.logaddexp(full + floored_log(share, -jnp.inf), none)
 
+        assert before.waiting is not None
         logs = along(list(map(between, self.effects.by_role)), before.waiting)
         return (
             logs - logs.max(axis=0) + sum(x[:, t] * sent[r] for r, x in self.effects.slopes.items())

@@ -24,6 +24,8 @@ _EDGE_GAP = 4
 _UNIFORM_SHARE, _QUANTILES = 0.05, 256
 # A course drawn afresh has its first event within so many rows of the study.
 _MARGIN = 8
+# So many of the shifts go in strides, which can cross rows on which nobody was infectious.
+_STRIDING = 0.08
 
 
 class Course(NamedTuple):
@@ -104,13 +106,14 @@ class Proposer(NamedTuple):
 
     @property
     def num_uniforms(self) -> int:
-        """What `candidates` needs for each of them. It uses the first's to complete the path."""
-        return self.courses.table.shape[1] + 3
+        """What `candidates` needs for each member, and again for each of their candidates."""
+        return self.courses.table.shape[1] + 4
 
     def candidates(
         self,
         now: EventTimes,
         moves: Int[Array, " members"],
+        own: Float[Array, "uniforms members 1"],
         uniforms: Float[Array, "uniforms members candidates"],
         store: Callable[..., Any],
     ) -> Candidates:
@@ -119,14 +122,16 @@ class Proposer(NamedTuple):
         Shifts range over a window of offsets that is placed at random, so choosing among them is a
         Gibbs step. Fresh courses are weighted by the inverse of their chance of being drawn.
         """
-        own, count = uniforms[:, :, :1], uniforms.shape[2]
+        count = uniforms.shape[2]
         now = EventTimes(*([rows[:, None] for rows in each] for each in now))
-        whole, moves = store(self._completed, now, own[1:]), moves[:, None]
+        whole, moves = store(self._completed, now, own[1:-1]), moves[:, None]
         first, last, is_fresh = (
             take(jnp.array(x), moves) for x in zip(*moves_of(self.courses), strict=True)
         )
         before = _below(count, own[0])
-        offsets = jnp.arange(count, dtype=jnp.int32) - before
+        longest = 2 * self.num_times // count
+        stride = jnp.where(own[-1] < _STRIDING, 1 + _below(longest + 1, own[-1] / _STRIDING), 1)
+        offsets = stride * (jnp.arange(count, dtype=jnp.int32) - before)
         shifted = [
             jnp.where((first <= p) & (p <= last) & _is_finite(rows), rows + offsets, rows)
             for p, rows in enumerate(whole.rows)
@@ -206,7 +211,7 @@ class Proposer(NamedTuple):
             for part in (lambda s, p: s[:p], lambda s, p: s[p:])
         )
         total = jnp.where(course.rows[0] <= 0, 0.0, LOG_ZERO)
-        exits = [*course.rows[1:], NEVER]
+        exits = [*course.rows[1:], jnp.asarray(NEVER)]
         for state, entry, exit_ in zip(
             self._states(course.number), course.rows, exits, strict=True
         ):
@@ -233,7 +238,7 @@ class Proposer(NamedTuple):
         slot = _below(take(jnp.ravel(counts), which), uniforms[0])
         number = take(jnp.ravel(siblings), which * siblings.shape[2] + slot)
         course, rows = self._states(number), list(whole.rows)
-        lengths = [self.gaps.draw(*pair) for pair in zip(course, uniforms[3:], strict=True)]
+        lengths = [self.gaps.draw(*pair) for pair in zip(course, uniforms[4:], strict=True)]
         anchor = _below(self.num_times + 2 * _MARGIN, uniforms[1]) - _MARGIN
         for p in range(1, len(rows)):
             drawn = anchor if p == 1 else rows[p - 1] + lengths[p - 1]

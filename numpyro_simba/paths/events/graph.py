@@ -48,7 +48,8 @@ class Graph:
         inward[slots], outward[slots] = edges, np.argsort(senders, kind="stable")
         num_parts, parts = scipy.sparse.csgraph.connected_components(meets, directed=False)
         arrays = receivers, senders, neighbours, inward, outward, parts
-        return Graph(*(each.astype(np.int32) for each in arrays), num_parts)  # type: ignore[call-arg]
+        fields: list[Any] = [each.astype(np.int32) for each in arrays]
+        return Graph(*fields, num_parts=num_parts)  # type: ignore[misc]
 
     def exposed(self, summary: Summary, hazards: Hazards) -> tuple[Summary, Float[Array, " edges"]]:
         """The summary with the others' hazards at each event, and each edge's hazard escaped."""

@@ -88,12 +88,13 @@ def hazards_of(
         for each in pressures
     ]
     background, edges = [], []
+    zero = jnp.zeros(())
     for state, targets in structure.susceptible:
         background.append([dt * jnp.atleast_1d(rates[state, j]) for j in targets])
         edges.append(
             [
                 [
-                    sum(_at(dt * slopes[p][state, j], receivers) * sent[p] for p in exerted)
+                    sum((_at(dt * slopes[p][state, j], receivers) * sent[p] for p in exerted), zero)
                     for j in targets
                 ]
                 for _, exerted in structure.periods

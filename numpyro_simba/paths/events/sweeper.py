@@ -118,12 +118,14 @@ class EventSweeper:
         """Prepare the members' candidates together, and then choose for each in turn."""
         graph, hazards, num_times = self.graph, population.extras, self.structure.num_times
         moves, index = turns.moves, jnp.minimum(members, len(turns.moves) - 1)
-        shape = 1 + proposer.num_uniforms, len(members), _CANDIDATES
         store = functools.partial(stored, members[0] < len(moves))
-        uniforms = store(open_uniforms, rng_key, shape)
+        shape = 1 + proposer.num_uniforms, len(members), 1 + _CANDIDATES
+        own, uniforms = store(lambda: jnp.split(open_uniforms(rng_key, shape), [1], axis=2))
         now = jax.tree.map(lambda rows: take(rows, index), progress.times)
         own_moves = jnp.minimum(take(moves, index), len(moves_of(proposer.courses)) - 1)
-        times, scores, present = store(proposer.candidates, now, own_moves, uniforms[1:], store)
+        times, scores, present = store(
+            proposer.candidates, now, own_moves, own[1:], uniforms[1:], store
+        )
         these = Individuals(self.structure, hazards, index[:, None])
         scores += these.own_terms(population.initial, times, visitor.floor)
         scores += self._emissions(population, index, times)
@@ -142,11 +144,12 @@ class EventSweeper:
             *(links(graph.inward), links(graph.outward), candidates, scores),
             Draw(
                 present,
-                uniforms[0, :, 0],
-                (uniforms[0, :, 1] < _REFLECTED) & (visitor.floor <= LOG_ZERO),
+                own[0, :, 0],
+                (uniforms[0, :, 0] < _REFLECTED) & (visitor.floor <= LOG_ZERO),
             ),
         )
-        table, (choices, masses) = jax.lax.scan(visitor.turn, progress.table, visits)
+        table, outcomes = jax.lax.scan(visitor.turn, progress.table, visits)
+        choices, masses = outcomes
         seen = [
             each for state in range(population.num_states) for each in times.seen(state, num_times)
         ]

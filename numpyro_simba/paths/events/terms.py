@@ -106,10 +106,10 @@ class Individuals(NamedTuple):
 
     structure: Structure
     hazards: Hazards
-    index: Array
+    members: Array
 
     def of(self, values: Array) -> Array:
-        return values[0] if len(values) == 1 else take(values, self.index)
+        return values[0] if len(values) == 1 else take(values, self.members)
 
     def summary(self, times: EventTimes) -> Summary:
         """Without the others' hazards."""
@@ -123,7 +123,7 @@ class Individuals(NamedTuple):
                 event = jnp.where(times.moves(state, target, num_times), number, event)
             own, zeros = [self.of(each) for each in background], jnp.zeros(event.shape)
             fields = start, jnp.maximum(end - 1, start), event, sum(own), along([*own, 0.0], event)
-            risks.append(Risk(*(zeros + each for each in fields), zeros, zeros, zeros))
+            risks.append(Risk._make(zeros + each for each in (*fields, 0, 0, 0)))
         if self.hazards.introduced is not None:
             introduced = jnp.full(times.entries[0].shape, LOG_ZERO)
             for target, log in self.hazards.introduced.items():
@@ -163,7 +163,7 @@ class Individuals(NamedTuple):
         last_age = first_age + end - first - 1
 
         def at(table: ByAge, age: Array) -> Values:
-            column = 0 if table.shape[1] == 1 else self.index
+            column = 0 if table.shape[1] == 1 else self.members
             return take(table.ravel(), jnp.clip(age, 0, len(table) - 1) * table.shape[1] + column)
 
         start = jnp.where(first_age < len(stay.start), at(stay.start, first_age), LOG_ZERO)

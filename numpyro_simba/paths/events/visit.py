@@ -1,6 +1,7 @@
 """One individual's turn: what each candidate path does to them and their neighbours."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -105,11 +106,13 @@ class Visitor:
         weights = [
             p.infectiousness(x, risk.stop) for p, x in zip(periods, self.profiles, strict=True)
         ]
-        return [sum(map(jnp.multiply, weights, each)) for each in zip(*links, strict=True)]
+        return [_added(map(jnp.multiply, weights, each)) for each in zip(*links, strict=True)]
 
     def _escaped(self, risk: Risk, periods: list[Period], links: list[list[Array]]) -> Values:
         every = zip(periods, self.profiles, links, strict=True)
-        return sum(sum(x) * p.exposure(profile, risk.start, risk.stop) for p, profile, x in every)
+        return _added(
+            sum(x) * p.exposure(profile, risk.start, risk.stop) for p, profile, x in every
+        )
 
     def _scored(
         self, mine: Summary, theirs: Summary, is_other: Bool[Array, " width"], visit: Visit
@@ -156,6 +159,10 @@ class Visitor:
         # A sender is then on or off, so a neighbour needs two logs, not one for each candidate.
         loss = stored(visit.neighbours[0] >= 0, lambda: switched()[0])
         return jnp.where(periods[0].covers(risk.stop), 0.0, loss)
+
+
+def _added(terms: Iterable[Values]) -> Values:
+    return functools.reduce(jnp.add, terms)
 
 
 def _total(values: Float[Array, "candidates width"]) -> Float[Array, "candidates 1"]:
