@@ -179,7 +179,8 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
     if process_of(hmm).declared_of != process_of(fitted).declared_of:
         raise ValueError("future must keep the stages of each stay, since people are in them.")
     new, old = (known(process_of(each).dynamics.dt) for each in (hmm, fitted))
-    if process_of(hmm).clocks and not (new is None or old is None or np.allclose(new, old)):
+    has_ages = bool(process_of(hmm).clocks)
+    if has_ages and new is not None and old is not None and not np.allclose(new, old):
         raise ValueError(
             f"future has dt={new.flat[-1]:g}, but the ages that it inherits are counted in steps of "
             f"{old.flat[-1]:g}. Keep the fitted dt, and raise num_steps."

@@ -86,7 +86,7 @@ class Layout:
         if self.wide is not False:
             taken = table.locate_each((*ids, *times))
             long, behind, melted = lengthen(
-                table, self.wide, taken, self.time, self.values, varying
+                table, self.wide, taken, str(self.time), self.values, varying
             )
             parts, rows, used = [*parts, long], [*rows, behind], used | melted
         elif varying:
