@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks import baseline
 from benchmarks import paper_models as paper
 from numpyro_simba.paths.chain import sweep_all
-from numpyro_simba.paths.first_paths import first_chain
-from numpyro_simba.paths.population import Leniency
+from numpyro_simba.paths.initial.first_paths import first_chain
+from numpyro_simba.paths.population import Relaxation
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.space import space_at
 
@@ -102,8 +102,8 @@ def sweep_seconds(*cases):
         chain = first_chain(keys[0], space, target, [space.point])
         state = chain.paths, chain.tunings
         for key in keys:
-            state = sweep_all(key, target, chain.position, *state, Leniency())[:2]
-        sweeps[number] = sweep_all, keys[0], target, chain.position, *state, Leniency()
+            state = sweep_all(key, target, chain.position, *state, Relaxation())[:2]
+        sweeps[number] = sweep_all, keys[0], target, chain.position, *state, Relaxation()
     return [each.seconds for each in measure(sweeps, repeats=9).values()]
 
 

@@ -2,8 +2,8 @@
 
 from numpyro_simba import baselines, models, plots
 from numpyro_simba._version import __version__ as __version__
+from numpyro_simba.analysis.godambe_laplace import godambe_laplace
 from numpyro_simba.analysis.infer import infer
-from numpyro_simba.analysis.laplace import godambe_laplace
 from numpyro_simba.analysis.result import Analysis, load
 from numpyro_simba.answers.fit_check import FitCheck, check_fit
 from numpyro_simba.answers.forecasts import Forecast, forecast
@@ -12,19 +12,19 @@ from numpyro_simba.answers.sources import Sources
 from numpyro_simba.answers.states import StateEstimates, estimate_states
 from numpyro_simba.answers.surfaces import likelihood_surface
 from numpyro_simba.data import Panel, read_panel, read_stays
-from numpyro_simba.export.laplace import GodambeLaplace
+from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.fitting.fit import fit_map
 from numpyro_simba.fitting.search import MAPResult
 from numpyro_simba.godambe.comparison import compare
 from numpyro_simba.godambe.hypotheses import HypothesisTest
-from numpyro_simba.hmm.emissions import UNREPORTED, Reported
-from numpyro_simba.hmm.mixing.contacts import read_contacts
+from numpyro_simba.hmm.mixing.contact_table import read_contacts
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
 from numpyro_simba.hmm.mixing.network import Network
 from numpyro_simba.hmm.mixing.spatial import Spatial
 from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.observation.emissions import UNREPORTED, Reported
 from numpyro_simba.hmm.simulation import Simulation
 from numpyro_simba.paths.kernel import PathGibbs
 from numpyro_simba.program.warning import InferenceWarning

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, unknown_name
-from numpyro_simba.hmm.emissions import Reported
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
 from numpyro_simba.hmm.mixing.spatial import Spatial
 from numpyro_simba.hmm.model import IndividualHMM
+from numpyro_simba.hmm.observation.emissions import Reported
 
 __all__ = ["seir", "sinr", "sis", "spatial_sis"]
 

@@ -4,30 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_simba.analysis.laplace import conclude
-from numpyro_simba.export.laplace import GodambeLaplace
+from numpyro_simba.analysis.godambe_laplace import conclude
+from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts
 from numpyro_simba.fitting.bias import rough_count, solved, unsolved
 from numpyro_simba.fitting.probes import hidden_scores
 from numpyro_simba.fitting.search import Search
 from numpyro_simba.fitting.surface import Surface
 from numpyro_simba.godambe import doubts
-from numpyro_simba.godambe.centring import Centring
+from numpyro_simba.godambe.bias_correction import BiasCorrection
+from numpyro_simba.godambe.bootstrap import ParametricBootstrap, Sizes
 from numpyro_simba.godambe.doubts import Doubt
 from numpyro_simba.godambe.importance import ENOUGH, Values, posterior_moments
-from numpyro_simba.godambe.laplace import doubts_of
+from numpyro_simba.godambe.normal_approximation import doubts_of
 from numpyro_simba.godambe.precision import refine
-from numpyro_simba.godambe.resemblance import appearance, resemblance
+from numpyro_simba.godambe.predictive_checks import information_ratios, predictive_check
 from numpyro_simba.godambe.sandwich import Sandwich, sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.godambe.study import Sizes, Study
 from numpyro_simba.program.differences import bounded
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Replicates, Rows, is_exact
 from numpyro_simba.program.space import Vector
 
-# A study speaks for points within this many standard errors. Further off, another is made.
+# A bootstrap speaks for points within this many standard errors. Further off, another is made.
 _NEAR, _MOST_STUDIES = 0.75, 3
 # A rough measure must pass its limit by this factor to end the route early.
 _MARGIN = 1.5
@@ -91,7 +91,7 @@ def by_importance(search: Search, mode: Outcome, max_draws: int) -> Approximatio
         Draws("observed", zeros[None], information[None], zeros[None], 0, information),
         result,
         (priors, others),
-        centre=Centring(zeros, zeros, zeros, zeros, False),
+        centre=BiasCorrection(zeros, zeros, zeros, zeros, False),
         doubts=found,
         standard_error_mc_error=result.errors / np.sqrt(2 * max(ess, 1)),
     )
@@ -110,68 +110,72 @@ class Bootstrap:
         try:
             replicates = search.replicates(mode.point.z)
             if give_up_early:
-                looks = appearance(replicates, mode.point.z, rough_count(mode.point.z))
+                looks = predictive_check(replicates, mode.point.z, rough_count(mode.point.z))
                 # The bias that is still to be removed can cause a misfit, or too much clustering.
                 real, simulated = looks.clustering
                 looks = looks._replace(misfit=0, clustering=(real, min(real, simulated)))
-                for doubt in doubts.about_appearance(search.space, looks, _MARGIN):
+                for doubt in doubts.about_predictive_check(search.space, looks, _MARGIN):
                     return Approximation.failed(mode, doubt.sentence)
             # A simulated score may have a root although mean field has no maximum.
             if self.has_bias and (mode.converged or search.objective.is_simulated):
                 outcome = search.approach(replicates, mode)
             if give_up_early and not outcome.converged:
                 return Approximation.failed(outcome)
-            study, outcome = self._settle(replicates, outcome)
-            laplace = self._intervals(study, outcome)
+            bootstrap, outcome = self._settle(replicates, outcome)
+            laplace = self._intervals(bootstrap, outcome)
         except ValueError as error:
             reason = str(error) if outcome.converged else f"{outcome.message} {error}"
             return Approximation.failed(outcome, reason)
         return Approximation.of(laplace)
 
-    def _settle(self, replicates: Replicates, outcome: Outcome) -> tuple[Study, Outcome]:
-        """A precise study, and the estimate that one Newton step from its point gives."""
+    def _settle(
+        self, replicates: Replicates, outcome: Outcome
+    ) -> tuple[ParametricBootstrap, Outcome]:
+        """A precise bootstrap, and the estimate that one Newton step from its point gives."""
         z, names = outcome.point.z, self.search.space.names
         for _ in range(_MOST_STUDIES):
             curvature = replicates.objective.outside_curvatures(z).sum(axis=0)
-            study = Study("total", replicates, z, curvature, self.sizes)
+            bootstrap = ParametricBootstrap("total", replicates, z, curvature, self.sizes)
             if not outcome.converged:
-                return study, outcome
-            step, shifts = self._step(study)
-            if abs(shifts).max() < _NEAR and not self._is_lost(study):
-                refine(study, self.max_datasets, generator_of(self.search.next_key()))
-                step, shifts = self._step(study)
-            if abs(shifts).max() < _NEAR or self._is_lost(study):
-                end = solved(outcome, z + step, study.sizes.scores) if self.has_bias else outcome
-                return study, end
+                return bootstrap, outcome
+            step, shifts = self._step(bootstrap)
+            if abs(shifts).max() < _NEAR and not self._is_lost(bootstrap):
+                refine(bootstrap, self.max_datasets, generator_of(self.search.next_key()))
+                step, shifts = self._step(bootstrap)
+            if abs(shifts).max() < _NEAR or self._is_lost(bootstrap):
+                end = (
+                    solved(outcome, z + step, bootstrap.sizes.scores) if self.has_bias else outcome
+                )
+                return bootstrap, end
             z = z + step
-        stopped = outcome._replace(point=outcome.point._replace(z=study.z))
-        return study, unsolved(stopped, describe_shifts(names, shifts))
+        stopped = outcome._replace(point=outcome.point._replace(z=bootstrap.z))
+        return bootstrap, unsolved(stopped, describe_shifts(names, shifts))
 
-    def _step(self, study: Study) -> tuple[Vector, Vector]:
+    def _step(self, bootstrap: ParametricBootstrap) -> tuple[Vector, Vector]:
         """Towards the root without bias: as it is taken, and in standard errors."""
         if not self.has_bias:
-            return np.zeros_like(study.z), np.zeros_like(study.z)
-        draws, real = study.draws(), study.real_gradients()
+            return np.zeros_like(bootstrap.z), np.zeros_like(bootstrap.z)
+        draws, real = bootstrap.draws(), bootstrap.real_gradients()
         if not len(real):
             raise ValueError("Too few simulations: the data had zero likelihood under every key.")
-        result = sandwich(draws.sensitivity, draws.variability, study.curvature)
+        result = sandwich(draws.sensitivity, draws.variability, bootstrap.curvature)
         step = result.bread @ (real.mean(axis=0) - draws.scores.mean(axis=0))
-        return bounded(step[:, None], study.z)[:, 0], step / result.errors
+        return bounded(step[:, None], bootstrap.z)[:, 0], step / result.errors
 
-    def _is_lost(self, study: Study) -> bool:
+    def _is_lost(self, bootstrap: ParametricBootstrap) -> bool:
         """Whether more data sets would be wasted."""
-        draws = study.draws()
-        result = sandwich(draws.sensitivity, draws.variability, study.curvature)
-        likeness = resemblance(study, draws, result)
-        return any(doubts.about_resemblance(self.search.space, likeness, _MARGIN))
+        draws = bootstrap.draws()
+        result = sandwich(draws.sensitivity, draws.variability, bootstrap.curvature)
+        likeness = information_ratios(bootstrap, draws, result)
+        return any(doubts.about_information_ratios(self.search.space, likeness, _MARGIN))
 
-    def _intervals(self, study: Study, outcome: Outcome) -> GodambeLaplace:
+    def _intervals(self, bootstrap: ParametricBootstrap, outcome: Outcome) -> GodambeLaplace:
         space = self.search.space.at(outcome.point.z)
         own, known = None, []
         if not outcome.converged:
             own, known = (
-                study.real_gradients(),
+                bootstrap.real_gradients(),
                 [Doubt.of_all("no estimate", outcome.message, space)],
             )
         objective = Objective(space, self.search.objective.vary)
-        return conclude(self.search.next_key(), objective, study.draws(), study, own, known)
+        return conclude(self.search.next_key(), objective, bootstrap.draws(), bootstrap, own, known)

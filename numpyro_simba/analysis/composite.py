@@ -7,13 +7,13 @@ from typing import NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.analysis.approximation import Approximation, Bootstrap, by_importance
-from numpyro_simba.export.laplace import GodambeLaplace
+from numpyro_simba.export.godambe_result import GodambeLaplace
+from numpyro_simba.fitting.applicability import has_exact_mean_field, why_lost
 from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.hierarchy import spread_out
 from numpyro_simba.fitting.modes import Mode, rough_mode, shares_of
 from numpyro_simba.fitting.plateau import MUCH_APART, decided_by_prior, towards_priors
 from numpyro_simba.fitting.search import Search
-from numpyro_simba.fitting.structure import has_exact_mean_field, why_lost
 from numpyro_simba.godambe import doubts
 from numpyro_simba.godambe.doubts import Doubt
 from numpyro_simba.program.deadline import OutOfTimeError, time_limit
@@ -22,9 +22,9 @@ from numpyro_simba.program.replicates import FEW_SIMULATIONS
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 _MAX_STEPS, _STARTING_STEPS = 1000, 60
-# A study starts with this many data sets, and so many for each parameter.
+# A bootstrap starts with this many data sets, and so many for each parameter.
 _FEWEST_DATASETS, _PER_PARAMETER = 128, 16
-# Observations times simulations times data sets. Beyond this a study takes over ten seconds.
+# Observations times simulations times data sets. Beyond this a bootstrap takes over ten seconds.
 _DEAR = 1e8
 
 _RECOVERS = "On data simulated at the estimate, the composite likelihood recovers its parameters."

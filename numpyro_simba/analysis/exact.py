@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from numpyro_simba.analysis.verdict import Kept, Verdict, judge_parameters, judge_paths
+from numpyro_simba.analysis.convergence import Convergence, Kept, judge_parameters, judge_paths
 from numpyro_simba.answers.drawn_paths import DrawnPaths, most_draws
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.paths.chain import Chain
 from numpyro_simba.paths.driver import FEWEST_ITERATIONS, Driver
-from numpyro_simba.paths.modes import outweighed
-from numpyro_simba.paths.starts import (
+from numpyro_simba.paths.initial.chains import (
     chain_at,
     chains_apart,
     known_grids,
@@ -22,6 +21,7 @@ from numpyro_simba.paths.starts import (
     prepare_ahead,
     spread_over,
 )
+from numpyro_simba.paths.modes import outweighed
 from numpyro_simba.paths.target import Target
 from numpyro_simba.paths.traces import STATS, Thinned, Trace
 from numpyro_simba.program.keys import generator_of, split_keys
@@ -158,17 +158,17 @@ class ExactRoute:
                 at_least = FEWEST_ITERATIONS - self._length
                 driver.repeat([trace.record for trace in traces], count, at_least)
                 kept = Kept.of(traces, self._warm, may_search=True)
-                verdict = judge_parameters(kept.z, self._space.names, budget.min_ess)
-                fault = verdict.fault or judge_paths(kept, self._space, grids, budget.min_ess)
+                convergence = judge_parameters(kept.z, self._space.names, budget.min_ess)
+                fault = convergence.fault or judge_paths(kept, self._space, grids, budget.min_ess)
                 if self._length < self._warm + _WARMUPS[0]:
                     fault = fault or "they had barely finished their warm-up"
                 if fault is None:
                     return self._collect(kept, None)
                 if driver.is_late:
-                    return self._collect(kept, self._ran_out(fault, verdict))
-                note = f"ESS {verdict.ess:.0f} of {budget.min_ess}"
-                progress.advance(0, note if verdict.fault else "the paths still differ")
-                count = self._plan(kept, verdict)
+                    return self._collect(kept, self._ran_out(fault, convergence))
+                note = f"ESS {convergence.ess:.0f} of {budget.min_ess}"
+                progress.advance(0, note if convergence.fault else "the paths still differ")
+                count = self._plan(kept, convergence)
         except KeyboardInterrupt:
             if self._length < FEWEST_ITERATIONS:
                 raise
@@ -179,9 +179,9 @@ class ExactRoute:
             )
             return self._collect(kept, doubt)._replace(is_interrupted=True)
 
-    def _plan(self, kept: Kept, verdict: Verdict) -> int:
+    def _plan(self, kept: Kept, convergence: Convergence) -> int:
         """The iterations until the next look, after another warm-up if one is called for."""
-        sampled, is_apart = self._length - self._warm, verdict.r_hat > _UNMIXED
+        sampled, is_apart = self._length - self._warm, convergence.r_hat > _UNMIXED
         if is_apart and self._leave_minor_modes(kept):
             self._warm_up(self._num_warmup)
             return 2 * self._num_warmup
@@ -190,7 +190,7 @@ class ExactRoute:
             self._warm_up(longer[0])
             return 2 * longer[0]
         # An early estimate of the effective size is rough, so go only part of the way on it.
-        shortfall = self._budget.min_ess / max(verdict.ess, 1) - 1
+        shortfall = self._budget.min_ess / max(convergence.ess, 1) - 1
         return math.ceil(sampled * (np.clip(0.7 * shortfall, 0.05, 1) if shortfall > 0 else 0.15))
 
     def _leave_minor_modes(self, kept: Kept) -> bool:
@@ -207,9 +207,9 @@ class ExactRoute:
             self._traces[c].chain, self._modes[c] = chain, self._modes[best]
         return bool(leaving)
 
-    def _ran_out(self, fault: str, verdict: Verdict) -> str:
+    def _ran_out(self, fault: str, convergence: Convergence) -> str:
         advice = f"{_GO_ON}, or fix what the data barely determine."
-        if len(set(self._modes)) > 1 and verdict.r_hat > _UNMIXED:
+        if len(set(self._modes)) > 1 and convergence.r_hat > _UNMIXED:
             advice = (
                 "They started at different modes, and none was shown to be negligible. "
                 f"{_GO_ON}, or rule the implausible ones out with the priors."

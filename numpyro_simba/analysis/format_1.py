@@ -11,9 +11,9 @@ from jaxtyping import Bool, Int
 
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.analysis.stored_paths import StoredPaths
-from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.model import with_one_stage_a_step
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.paths.grid import Grid
 

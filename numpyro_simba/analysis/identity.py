@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_simba.analysis.snapshot import Snapshot
+from numpyro_simba.analysis.frozen_model import FrozenModel
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
 from numpyro_simba.program.space import ParameterSpace, Vector
 
@@ -30,14 +30,14 @@ class Identity(NamedTuple):
     bounds: Float[np.ndarray, "2 parameters"]
 
     @staticmethod
-    def of(space: ParameterSpace, snapshot: Snapshot, centre: Vector) -> "Identity":
+    def of(space: ParameterSpace, snapshot: FrozenModel, centre: Vector) -> "Identity":
         terms = _terms(snapshot, centre, each_alone)
         return Identity(space.names, _digests(space), terms, _bounds(space, centre))
 
     def require_same(
         self,
         space: ParameterSpace,
-        snapshot: Snapshot,
+        snapshot: FrozenModel,
         centre: Vector,
         path: str,
         as_then: Callable[[Likelihood], Likelihood],
@@ -90,7 +90,7 @@ def _digests(space: ParameterSpace) -> dict[str, str]:
 
 
 def _terms(
-    snapshot: Snapshot, centre: Vector, by_individual: Callable[[Likelihood], Likelihood]
+    snapshot: FrozenModel, centre: Vector, by_individual: Callable[[Likelihood], Likelihood]
 ) -> np.ndarray:
     parts, key = snapshot.at(centre), jax.random.key(0)
     terms = [np.array([parts.log_prior, parts.log_likelihood])]

@@ -16,10 +16,10 @@ from numpyro_simba.analysis.composite import (
     lost_cause,
 )
 from numpyro_simba.analysis.conclusion import ASKED_FOR, NEITHER, concluded, sampled
+from numpyro_simba.analysis.estimates import Estimates, from_composite
 from numpyro_simba.analysis.exact import Budget, ExactRoute
-from numpyro_simba.analysis.findings import Findings, from_composite
+from numpyro_simba.analysis.fitted_model import FittedModel
 from numpyro_simba.analysis.result import Analysis
-from numpyro_simba.analysis.source import Source
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.sites import BoundModel
@@ -81,7 +81,7 @@ def infer(
     budget = Budget.from_now(min_ess, max_seconds)
     next_key, bound = split_keys(rng_key), BoundModel.of(model, model_args, model_kwargs)
     space = ParameterSpace(bound, {}, complete=False)
-    source = Source(space, int(generator_of(next_key()).integers(2**31)), progress_bar)
+    fitted_model = FittedModel(space, int(generator_of(next_key()).integers(2**31)), progress_bar)
     composite_key, exact_key, draws_key = next_key(), next_key(), next_key()
     is_interrupted = False
 
@@ -102,32 +102,32 @@ def infer(
 
     @functools.cache
     def exact_route() -> ExactRoute:
-        return ExactRoute(exact_key, space, source.target, budget, progress_bar)
+        return ExactRoute(exact_key, space, fitted_model.target, budget, progress_bar)
 
-    def sample(route: ExactRoute, reason: str) -> Findings:
+    def sample(route: ExactRoute, reason: str) -> Estimates:
         nonlocal is_interrupted
         found = route.start(first.starts, num_chains)
-        source.drawn, is_interrupted = found.paths, found.is_interrupted
+        fitted_model.drawn, is_interrupted = found.paths, found.is_interrupted
         return sampled(space, found, reason)
 
-    if method == "auto" and lost_cause(space) and source.refusal() is None:
+    if method == "auto" and lost_cause(space) and fitted_model.refusal() is None:
         exact_route()  # it compiles while its start is sought
     if method == "exact":
         route = exact_route()  # a refusal should not wait for the fit, nor should the compiler
         first = composite_start(composite_key, space, progress_bar, budget.after(_START_SHARE))
-        findings = sample(route, ASKED_FOR)
+        estimates = sample(route, ASKED_FOR)
     elif not (first := composite(method == "auto")).doubts:
-        findings = from_composite(draws_key, space, first, first.reason)
+        estimates = from_composite(draws_key, space, first, first.reason)
     elif is_interrupted:
-        findings = from_composite(draws_key, space, first, "It was interrupted.")
+        estimates = from_composite(draws_key, space, first, "It was interrupted.")
     elif method == "composite":
         reason = "It was asked for, although it fails its own checks."
-        findings = from_composite(draws_key, space, first, reason)
-    elif (refusal := source.refusal()) is not None:
+        estimates = from_composite(draws_key, space, first, reason)
+    elif (refusal := fitted_model.refusal()) is not None:
         reason = f"{NEITHER} The composite one fails its checks, and the exact one does not apply."
         whole = first if first.laplace or budget.is_spent else composite(False)
-        findings = from_composite(draws_key, space, whole, reason)
-        findings = findings.doubting("no exact route", refusal)
+        estimates = from_composite(draws_key, space, whole, reason)
+        estimates = estimates.doubting("no exact route", refusal)
     else:
         # What follows a doubt's first sentence is advice, which is now being taken.
         reason = (
@@ -135,7 +135,7 @@ def infer(
         )
         if progress_bar:
             tqdm.write(f"{reason} Sampling the exact posterior.", file=sys.stderr)
-        findings = sample(exact_route(), reason)
+        estimates = sample(exact_route(), reason)
 
     caveats = [(each.label, each.sentence) for each in first.caveats]
-    return Analysis(concluded(space, findings, caveats, is_interrupted), source)
+    return Analysis(concluded(space, estimates, caveats, is_interrupted), fitted_model)

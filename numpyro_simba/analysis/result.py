@@ -15,13 +15,13 @@ from jaxtyping import Array
 
 from numpyro_simba.analysis import format_1, storage
 from numpyro_simba.analysis.conclusion import concluded, sampled
+from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.exact import Budget, Exact, ExactRoute
-from numpyro_simba.analysis.findings import Findings
+from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
 from numpyro_simba.analysis.identity import Identity
-from numpyro_simba.analysis.source import Source, require_draws
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.answers.drawn_paths import DrawnPaths
-from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_subject
+from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_fitted_factor
 from numpyro_simba.answers.forecasts import Forecast, run_on
 from numpyro_simba.answers.sources import Sources, trace_sources
 from numpyro_simba.answers.states import StateEstimates, states_from_paths
@@ -46,43 +46,48 @@ class Analysis:
     """
 
     def __init__(
-        self, findings: Findings, source: Source | None, stored: storage.Contents | None = None
+        self,
+        estimates: Estimates,
+        fitted_model: FittedModel | None,
+        stored: storage.Contents | None = None,
     ) -> None:
-        self._findings, self._source, self._stored = findings, source, stored
+        self._estimates, self._fitted_model, self._stored = estimates, fitted_model, stored
 
     @property
     def method(self) -> str:
         """`"composite"` or `"exact"`."""
-        return self._findings.method
+        return self._estimates.method
 
     @property
     def reason(self) -> str:
         """Why that route was taken."""
-        return self._findings.reason
+        return self._estimates.reason
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """Why the answer should not be trusted, in sentences. Empty if nothing was found."""
-        return self._findings.doubts + (() if self._source is None else self._source.path_doubts)
+        return self._estimates.doubts + (
+            () if self._fitted_model is None else self._fitted_model.path_doubts
+        )
 
     @property
     def params(self) -> Params:
         """The constrained estimate of each parameter site: on the exact route, its median."""
-        sites = self._findings.sites
-        return {name: jnp.asarray(sites[name].estimate) for name in self._findings.parameters}
+        sites = self._estimates.sites
+        return {name: jnp.asarray(sites[name].estimate) for name in self._estimates.parameters}
 
     def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Each site's `(low, high)`, `numpyro.deterministic` sites included."""
-        return {name: (x.low, x.high) for name, x in self._findings.at_level(level).items()}
+        return {name: (x.low, x.high) for name, x in self._estimates.at_level(level).items()}
 
     def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
         """Whether the joint region, an ellipsoid on the unconstrained scale, holds these values."""
-        if self._source is not None:
+        if self._fitted_model is not None:
             space = self._unchanged("contains").space
             z, names = space.unconstrain({k: [v] for k, v in params.items()})[0], space.names
         else:
             z, names = self._contents().identity.unconstrain(params, self.params)
-        return self._findings.contains(require_inside(z, names), level)
+        return self._estimates.contains(require_inside(z, names), level)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per element of each site: its estimate, standard error and interval.
@@ -90,13 +95,15 @@ class Analysis:
         The exact route adds ArviZ's bulk `ess`, `ess_tail` and `r_hat`. If there are `doubts`, a
         last column says which.
         """
-        return self._findings.summary(level)
+        return self._estimates.summary(level)
 
     def states(self, *, site: str | None = None) -> StateEstimates:
         """Who was in which state, given everyone's data, over drawn parameters and paths."""
-        source = self._unchanged("states")
-        subject = source.subject("states", self._findings, site)
-        return states_from_paths(subject, source.target, source.paths(self._findings))
+        fitted_model = self._unchanged("states")
+        fitted_factor = fitted_model.fitted_factor("states", self._estimates, site)
+        return states_from_paths(
+            fitted_factor, fitted_model.target, fitted_model.paths(self._estimates)
+        )
 
     def forecast(
         self,
@@ -106,10 +113,13 @@ class Analysis:
         site: str | None = None,
     ) -> Forecast:
         """Run each drawn history on, under its own parameters. `future` is as in `forecast`."""
-        source = self._unchanged("forecast")
-        subject = source.subject("forecast", self._findings, site)
+        fitted_model = self._unchanged("forecast")
+        fitted_factor = fitted_model.fitted_factor("forecast", self._estimates, site)
         return run_on(
-            subject, num_steps, future, lambda: source.ends(self._findings, subject.index)
+            fitted_factor,
+            num_steps,
+            future,
+            lambda: fitted_model.ends(self._estimates, fitted_factor.index),
         )
 
     def check(
@@ -121,14 +131,16 @@ class Analysis:
         site: str | None = None,
     ) -> FitCheck:
         """The data beside data sets simulated under drawn parameters, as in `check_fit`."""
-        subject = self._unchanged("check").subject("check", self._findings, site)
-        return check_subject(subject, positive, level, num_draws)
+        fitted_factor = self._unchanged("check").fitted_factor("check", self._estimates, site)
+        return check_fitted_factor(fitted_factor, positive, level, num_draws)
 
     def sources(self, *, site: str | None = None) -> Sources:
         """How much infection came through each pressure, and who probably infected whom."""
-        source = self._unchanged("sources")
-        subject = source.subject("sources", self._findings, site)
-        return trace_sources(subject, source.target, source.paths(self._findings))
+        fitted_model = self._unchanged("sources")
+        fitted_factor = fitted_model.fitted_factor("sources", self._estimates, site)
+        return trace_sources(
+            fitted_factor, fitted_model.target, fitted_model.paths(self._estimates)
+        )
 
     def to_arviz(
         self,
@@ -142,8 +154,10 @@ class Analysis:
 
         The options are those of `GodambeLaplace.to_arviz`, and need the model.
         """
-        require_draws(self._findings)
-        if self._source is None and not (log_likelihood or posterior_predictive or coords or dims):
+        require_draws(self._estimates)
+        if self._fitted_model is None and not (
+            log_likelihood or posterior_predictive or coords or dims
+        ):
             return as_arviz(self._contents().groups)
         source_for = self._unchanged if log_likelihood or posterior_predictive else self._with_model
         objective = Objective(source_for("to_arviz with options").space)
@@ -161,26 +175,31 @@ class Analysis:
             min_ess: As in `infer`. The earlier draws count towards it.
             max_seconds: The budget of this call.
         """
-        budget, earlier = Budget.from_now(min_ess, max_seconds), self._findings
+        budget, earlier = Budget.from_now(min_ess, max_seconds), self._estimates
         if self.method != "exact":
             raise ValueError(
                 "resume continues the exact route's chains, and this analysis took the composite "
                 "route. Call infer again with method='exact', or with a larger budget."
             )
-        source = self._unchanged("resume")
-        next_key = split_keys(source.key("resume"))
-        route = ExactRoute(next_key(), source.space, source.target, budget, source.progress_bar)
+        fitted_model = self._unchanged("resume")
+        next_key = split_keys(fitted_model.key("resume"))
+        route = ExactRoute(
+            next_key(), fitted_model.space, fitted_model.target, budget, fitted_model.progress_bar
+        )
         if self._stored is not None and self._stored.version == 1:
             # Those chains all began from blank paths, and perhaps under the old law of stages.
             found = route.start([earlier.centre], len(earlier.z))
         else:
-            paths = source.paths(earlier)
+            paths = fitted_model.paths(earlier)
             found = route.resume(Exact(earlier.z, earlier.stats, earlier.thinning, paths))
-        source = copy.copy(source)
-        source.seed, source.drawn = int(generator_of(next_key()).integers(2**31)), found.paths
-        findings = sampled(source.space, found, earlier.reason)
-        findings = concluded(source.space, findings, earlier.caveats, found.is_interrupted)
-        return Analysis(findings, source)
+        fitted_model = copy.copy(fitted_model)
+        fitted_model.seed, fitted_model.drawn = (
+            int(generator_of(next_key()).integers(2**31)),
+            found.paths,
+        )
+        estimates = sampled(fitted_model.space, found, earlier.reason)
+        estimates = concluded(fitted_model.space, estimates, earlier.caveats, found.is_interrupted)
+        return Analysis(estimates, fitted_model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, for `load` and for ArviZ. A failure leaves an old file whole."""
@@ -201,18 +220,18 @@ class Analysis:
         heading = f"95% intervals by the {self.method} route. {self.reason}"
         return [heading, *(f"Doubt: {each}" for each in self.doubts)]
 
-    def _with_model(self, question: str) -> Source:
-        if self._source is None:
+    def _with_model(self, question: str) -> FittedModel:
+        if self._fitted_model is None:
             raise ValueError(
                 f"{question} needs the model, and the file was loaded without it. Use "
                 "load(path, model, model_args=...)."
             )
-        return self._source
+        return self._fitted_model
 
-    def _unchanged(self, question: str) -> Source:
-        source = self._with_model(question)
-        source.snapshot.require_unchanged(question)
-        return source
+    def _unchanged(self, question: str) -> FittedModel:
+        fitted_model = self._with_model(question)
+        fitted_model.snapshot.require_unchanged(question)
+        return fitted_model
 
     def _groups(
         self,
@@ -221,22 +240,22 @@ class Analysis:
         coords: Any = None,
         dims: Any = None,
     ) -> dict[str, xr.Dataset]:
-        source, z = self._with_model("This"), self._findings.z
+        fitted_model, z = self._with_model("This"), self._estimates.z
         options = log_likelihood, predict, coords or {}, dims or {}
-        groups = arviz_groups(Objective(source.space), z, source.key("arviz"), *options)
-        return groups | sample_stats(self._findings.stats)
+        groups = arviz_groups(Objective(fitted_model.space), z, fitted_model.key("arviz"), *options)
+        return groups | sample_stats(self._estimates.stats)
 
     def _contents(self) -> storage.Contents:
         if self._stored is None:
-            source, findings = self._with_model("This"), self._findings
-            identity = Identity.of(source.space, source.snapshot, findings.centre)
+            fitted_model, estimates = self._with_model("This"), self._estimates
+            identity = Identity.of(fitted_model.space, fitted_model.snapshot, estimates.centre)
             paths_z, paths = None, []
             if self.method == "exact":
-                paths_z, drawn = source.paths(findings)
-                paths = list(map(StoredPaths.of, drawn, source.grids))
-            groups = self._groups() if findings.z.size else {}
+                paths_z, drawn = fitted_model.paths(estimates)
+                paths = list(map(StoredPaths.of, drawn, fitted_model.grids))
+            groups = self._groups() if estimates.z.size else {}
             self._stored = storage.Contents(
-                findings, identity, source.seed, paths_z, tuple(paths), groups
+                estimates, identity, fitted_model.seed, paths_z, tuple(paths), groups
             )
         return self._stored
 
@@ -264,19 +283,19 @@ def load(
     if model is None and (model_args or model_kwargs):
         raise ValueError("model_args and model_kwargs were given without a model: pass it too.")
     contents = storage.read(path)
-    findings = contents.findings
+    estimates = contents.estimates
     if model is None:
-        return Analysis(findings, None, contents)
+        return Analysis(estimates, None, contents)
     space = ParameterSpace(BoundModel.of(model, model_args, model_kwargs), {}, complete=False)
-    source = Source(space, contents.seed, progress_bar=False)
+    fitted_model = FittedModel(space, contents.seed, progress_bar=False)
     processes = [each.likelihood.process for each in space.evaluations]
     is_outdated = contents.version == 1 and any(map(format_1.has_stages, processes))
     as_then = format_1.with_old_stages if is_outdated else lambda same: same
     contents.identity.require_same(
-        space, source.snapshot, findings.centre, os.fspath(path), as_then
+        space, fitted_model.snapshot, estimates.centre, os.fspath(path), as_then
     )
     if is_outdated:
-        findings = findings.doubting("refit", format_1.REFIT)
+        estimates = estimates.doubting("refit", format_1.REFIT)
         warnings.warn(format_1.REFIT, InferenceWarning, stacklevel=2)
     if (paths_z := contents.paths_z) is not None:
 
@@ -287,5 +306,5 @@ def load(
                 paths.append(stored.on(grid, process.grid[0]))
             return DrawnPaths(paths_z, tuple(paths))
 
-        source.unpack = unpack
-    return Analysis(findings, source, contents)
+        fitted_model.unpack = unpack
+    return Analysis(estimates, fitted_model, contents)

@@ -16,7 +16,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from numpyro_simba._version import __version__
-from numpyro_simba.analysis.findings import Findings
+from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.export.arviz_data import without_slashes
@@ -34,7 +34,7 @@ class Contents(NamedTuple):
     keeps its `version` when it is saved again.
     """
 
-    findings: Findings
+    estimates: Estimates
     identity: Identity
     seed: int
     paths_z: Float[np.ndarray, "draws parameters"] | None
@@ -72,8 +72,8 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
-    source = Path(path).expanduser()
-    with source.open("rb") as file:
+    fitted_model = Path(path).expanduser()
+    with fitted_model.open("rb") as file:
         try:
             # In nanoseconds, the default, there are no dates before 1678 or after 2262.
             dates = xr.coders.CFDatetimeCoder(time_unit="us")
@@ -108,15 +108,15 @@ def _damaged(path: Any, error: Exception) -> ValueError:
 
 
 def _own_group(contents: Contents) -> xr.Dataset:
-    findings, identity = contents.findings, contents.identity
-    arrays = {name: getattr(findings, name) for name in ("levels", "centre", "z")}
+    estimates, identity = contents.estimates, contents.identity
+    arrays = {name: getattr(estimates, name) for name in ("levels", "centre", "z")}
     arrays |= {"terms": identity.terms, "bounds": identity.bounds}
     # Sites are numbered, since netCDF does not take every name.
-    for i, site in enumerate(findings.sites.values()):
+    for i, site in enumerate(estimates.sites.values()):
         arrays |= {f"site_{i}_{field}": values for field, values in site._asdict().items()}
-    arrays |= {f"stat_{name}": values for name, values in findings.stats.items()}
-    if findings.region is not None:
-        arrays["whitening"] = findings.region.whitening
+    arrays |= {f"stat_{name}": values for name, values in estimates.stats.items()}
+    if estimates.region is not None:
+        arrays["whitening"] = estimates.region.whitening
     if contents.paths_z is not None:
         arrays["paths_z"] = contents.paths_z
     for i, paths in enumerate(contents.paths):
@@ -125,11 +125,11 @@ def _own_group(contents: Contents) -> xr.Dataset:
         else:
             arrays[f"paths_{i}"] = paths
     words = ("method", "reason", "doubts", "parameters", "thinning", "caveats")
-    text = {name: getattr(findings, name) for name in words} | {
-        "columns": findings.diagnostics() | findings.columns,
-        "sites": list(findings.sites),
-        "stats": list(findings.stats),
-        "num_datasets": None if findings.region is None else findings.region.num_datasets,
+    text = {name: getattr(estimates, name) for name in words} | {
+        "columns": estimates.diagnostics() | estimates.columns,
+        "sites": list(estimates.sites),
+        "stats": list(estimates.stats),
+        "num_datasets": None if estimates.region is None else estimates.region.num_datasets,
         "names": identity.names,
         "digests": identity.digests,
         "seed": contents.seed,
@@ -156,7 +156,7 @@ def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset], version: int) -> C
         else StoredPaths(*(arrays[f"paths_{i}_{field}"] for field in StoredPaths._fields))
         for i in range(len(text["digests"]) if "paths_z" in arrays else 0)
     )
-    findings = Findings(
+    estimates = Estimates(
         method=text["method"],
         reason=text["reason"],
         doubts=tuple(text["doubts"]),
@@ -175,4 +175,6 @@ def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset], version: int) -> C
         caveats=tuple((label, sentence) for label, sentence in text.get("caveats", ())),
     )
     identity = Identity(text["names"], text["digests"], arrays["terms"], arrays["bounds"])
-    return Contents(findings, identity, text["seed"], arrays.get("paths_z"), paths, groups, version)
+    return Contents(
+        estimates, identity, text["seed"], arrays.get("paths_z"), paths, groups, version
+    )

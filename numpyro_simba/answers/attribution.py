@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba.answers.routes import Routes, source_states
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.dynamics import RateDynamics, Row
-from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Memory
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics, Row
 
 Values = Float[Array, " individuals"]
 

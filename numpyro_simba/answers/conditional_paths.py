@@ -17,8 +17,8 @@ from numpyro_simba.paths.chain import Chain, sweep_all
 from numpyro_simba.paths.diagnostics import FEWEST_DRAWS
 from numpyro_simba.paths.driver import Driver
 from numpyro_simba.paths.grid import Grid
-from numpyro_simba.paths.population import Leniency
-from numpyro_simba.paths.starts import chains_apart, known_grids
+from numpyro_simba.paths.initial.chains import chains_apart, known_grids
+from numpyro_simba.paths.population import Relaxation
 from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.paths.traces import Draw
 from numpyro_simba.program.keys import split_keys
@@ -126,7 +126,7 @@ class _Follower:
     def _swept(self, rng_key: PRNGKeyArray) -> Chain:
         chain = self._chain
         paths, tunings, accepted = sweep_all(
-            rng_key, self._target, chain.position, chain.paths, chain.tunings, Leniency()
+            rng_key, self._target, chain.position, chain.paths, chain.tunings, Relaxation()
         )
         accepted.block_until_ready()  # so that no work is queued at a stop
         return chain._replace(paths=paths, tunings=tunings)

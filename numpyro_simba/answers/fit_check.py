@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from numpyro_simba.answers.subject import Estimate, Subject, subject_at
-from numpyro_simba.answers.tallies import band
+from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
+from numpyro_simba.answers.state_counts import band
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.emissions import Channel, DistributionChannel
-from numpyro_simba.hmm.families import is_binary
+from numpyro_simba.hmm.observation.emissions import Channel, DistributionChannel
+from numpyro_simba.hmm.observation.families import is_binary
 from numpyro_simba.likelihood.likelihood import each_alone
 
 
@@ -65,14 +65,14 @@ def check_fit(
         num_draws: The number of simulated data sets.
         site: The factor's name, if the model has several.
     """
-    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
-    return check_subject(subject, positive, level, num_draws)
+    fitted_factor = fitted_factor_at(rng_key, model, params, model_args, model_kwargs, site)
+    return check_fitted_factor(fitted_factor, positive, level, num_draws)
 
 
-def check_subject(
-    subject: Subject, positive: Callable[[Array], Array], level: float, num_draws: int
+def check_fitted_factor(
+    fitted_factor: FittedFactor, positive: Callable[[Array], Array], level: float, num_draws: int
 ) -> FitCheck:
-    _, likelihood, obs, key, labels, _ = subject.evaluation
+    _, likelihood, obs, key, labels, _ = fitted_factor.evaluation
     tested = ~np.isnan(obs)
     judge = each_alone(likelihood)
 
@@ -87,10 +87,10 @@ def check_subject(
         return summary.T.ravel(), judge.block_log_prob(values, key)
 
     def replicate(z: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        return statistics(subject.at(z, key).replicate(key))
+        return statistics(fitted_factor.at(z, key).replicate(key))
 
-    counts, terms = subject.over(
-        replicate, subject.draws(positive_int("num_draws", num_draws, minimum=2))
+    counts, terms = fitted_factor.over(
+        replicate, fitted_factor.draws(positive_int("num_draws", num_draws, minimum=2))
     )
     if np.isnan(terms).any():
         raise ValueError("Some parameter draws make a rate invalid: bound it, or pass fit.params.")

@@ -13,19 +13,19 @@ from jax.experimental import checkify
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import evolve, known
+from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
 from numpyro_simba.answers.future_times import future_times
-from numpyro_simba.answers.subject import Estimate, Subject, subject_at
-from numpyro_simba.answers.tallies import Tally, frequencies
+from numpyro_simba.answers.state_counts import StateCounts, frequencies
 from numpyro_simba.export.labels import storable
-from numpyro_simba.hmm import history
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Memory, Snapshot
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import one_hot
-from numpyro_simba.hmm.memory import Memory, Snapshot
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, simulate
 from numpyro_simba.hmm.uniforms import derived_key
-from numpyro_simba.likelihood import histories
+from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.paths.grid import Grid
 
 
@@ -49,10 +49,12 @@ class Forecast:
         """The number in a state who were in another a row earlier: `mean`, `low` and `high`."""
         return self._tally().incidence(state, level)
 
-    def _tally(self) -> Tally:
+    def _tally(self) -> StateCounts:
         states, names = self.states.to_numpy(), self.probabilities["state"].to_numpy().tolist()
         there = states[0] >= 0
-        return Tally.of(states, there[1:] & there[:-1], self.states.indexes["time"], (*names,))
+        return StateCounts.of(
+            states, there[1:] & there[:-1], self.states.indexes["time"], (*names,)
+        )
 
 
 class Ends(NamedTuple):
@@ -92,24 +94,26 @@ def forecast(
         num_draws: The number of futures.
         site: The factor's name, if the model has several.
     """
-    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
-    subject.require_possible()
-    return run_on(subject, num_steps, future, lambda: Ends(subject.draws(num_draws)))
+    fitted_factor = fitted_factor_at(rng_key, model, params, model_args, model_kwargs, site)
+    fitted_factor.require_possible()
+    return run_on(fitted_factor, num_steps, future, lambda: Ends(fitted_factor.draws(num_draws)))
 
 
 def run_on(
-    subject: Subject,
+    fitted_factor: FittedFactor,
     num_steps: int,
     future: Callable[[dict[str, Array]], IndividualHMM] | None,
     ends: Callable[[], Ends],
 ) -> Forecast:
     """`ends` may be slow, so it waits until the rest has been checked."""
-    _, likelihood, _, _, labels, _ = subject.evaluation
-    fitted, values = likelihood.hmm, subject.space.values
+    _, likelihood, _, _, labels, _ = fitted_factor.evaluation
+    fitted, values = likelihood.hmm, fitted_factor.space.values
     rows = (
         np.arange(positive_int("num_steps", num_steps) + 1, dtype=np.int32) + fitted.num_times - 1
     )
-    example = fitted if future is None else future(values(jnp.asarray(subject.space.point, float)))
+    example = (
+        fitted if future is None else future(values(jnp.asarray(fitted_factor.space.point, float)))
+    )
     _check_future(example, fitted, rows[-2])
     remembers = any(process_of(hmm).dynamics.has_memory for hmm in (fitted, example))
 
@@ -122,14 +126,16 @@ def run_on(
 
     def one_future(z: Array, key: PRNGKeyArray, past: Array | None = None) -> Array:
         filter_key, path_key = jax.random.split(key)
-        _, likelihood, obs, filter_key, _, _ = subject.at(z, filter_key)
+        _, likelihood, obs, filter_key, _, _ = fitted_factor.at(z, filter_key)
         process, start = likelihood.process, None
         ruling = process if future is None else process_of(future(values(z)))
         if past is None and process.has_memory and remembers:
-            last = histories.last_snapshot(likelihood, obs, filter_key, derived_key(key, 0))
+            last = filtered_states.last_snapshot(likelihood, obs, filter_key, derived_key(key, 0))
             now, start = process.initial, _for_future(last, ruling)
         elif past is None:
-            now = tuple(histories.filtered(likelihood, obs, filter_key, last_only=True)[0][0].T)
+            now = tuple(
+                filtered_states.filtered(likelihood, obs, filter_key, last_only=True)[0][0].T
+            )
         elif grid is not None and remembers:
             now, start = process.initial, _last_snapshot(process, ruling, grid.spread(past.T, 0))
         else:
@@ -138,9 +144,9 @@ def run_on(
         return drawn.states.astype(jnp.int16)
 
     if paths is None or grid is None:
-        states = subject.over(one_future, z)
+        states = fitted_factor.over(one_future, z)
     else:
-        states = subject.over(one_future, z, paths if remembers else grid.last_row(paths))
+        states = fitted_factor.over(one_future, z, paths if remembers else grid.last_row(paths))
     if failed := (states == INVALID).any(axis=(1, 2)).sum():
         raise ValueError(
             f"In {failed} of {len(states)} draws the data had zero likelihood or a future rate was "
@@ -182,8 +188,8 @@ def _check_future(hmm: IndividualHMM, fitted: IndividualHMM, last_row: int) -> N
     has_ages = bool(process_of(hmm).clocks)
     if has_ages and new is not None and old is not None and not np.allclose(new, old):
         raise ValueError(
-            f"future has dt={new.flat[-1]:g}, but the ages that it inherits are counted in steps of "
-            f"{old.flat[-1]:g}. Keep the fitted dt, and raise num_steps."
+            f"future has dt={new.flat[-1]:g}, but the ages that it inherits are counted in steps "
+            f"of {old.flat[-1]:g}. Keep the fitted dt, and raise num_steps."
         )
     # JAX would silently reuse the last row of an array that is too short.
     law = checkify.checkify(

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from numpyro_simba.export.labels import storable
-from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 
 
 def future_times(

@@ -10,8 +10,8 @@ from numpyro_simba.answers.attribution import Forces, forces_along
 from numpyro_simba.answers.bridges import draw_index, draw_jumps
 from numpyro_simba.answers.infectors import Events, Infectors
 from numpyro_simba.answers.routes import Routes
-from numpyro_simba.hmm.dynamics import RateDynamics
-from numpyro_simba.hmm.stages import jumps
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
+from numpyro_simba.hmm.transitions.stages import jumps
 from numpyro_simba.paths.grid import Grid
 
 History = Int[np.ndarray, "times columns"]

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from numpyro_simba.answers.infections import NOBODY, Infections
-from numpyro_simba.answers.tallies import band
+from numpyro_simba.answers.state_counts import band
 
 # A time is cut short if its cases have more than this share of their chance to infect still ahead.
 _MOST_UNSPENT = 0.05

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 
 # The values at which pressures are tried, and how many settings of the others each is tried under.
 _LEVELS, _NUM_SETTINGS = np.array([0.0, 1e-3, 0.03, 1.0, 30.0, 1e3]), 24

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 from scipy.special import softmax
 
-from numpyro_simba.answers.subject import Estimate, subject_at
+from numpyro_simba.answers.fitted_factor import Estimate, fitted_factor_at
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.likelihood import histories
+from numpyro_simba.likelihood import filtered_states
 
 # Enough simulations: the value is known to 1, and 95% of blocks rest on at least 10 of them.
 _ENOUGH_ERROR, _ENOUGH_EFFECTIVE = 1.0, 10.0
@@ -47,12 +47,14 @@ def check_simulations(
     site: str | None = None,
 ) -> SimulationCheck:
     """Evaluate the factor with `num_keys` keys. The other arguments are as in `check_fit`."""
-    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
-    subject.require_possible()
-    _, likelihood, obs, key, labels, blocks = subject.evaluation
-    keys = [subject.next_key() for _ in range(positive_int("num_keys", num_keys, minimum=2))]
+    fitted_factor = fitted_factor_at(rng_key, model, params, model_args, model_kwargs, site)
+    fitted_factor.require_possible()
+    _, likelihood, obs, key, labels, blocks = fitted_factor.evaluation
+    keys = [fitted_factor.next_key() for _ in range(positive_int("num_keys", num_keys, minimum=2))]
     values = np.array([np.asarray(likelihood.block_log_prob(obs, k), float).sum() for k in keys])
-    weights = softmax(np.asarray(histories.by_simulation(likelihood, obs, key), float), axis=0)
+    weights = softmax(
+        np.asarray(filtered_states.by_simulation(likelihood, obs, key), float), axis=0
+    )
     index = labels.individuals if blocks is None else blocks
     effective = pd.Series(1 / (weights**2).sum(axis=0), index, name="effective_simulations")
     count = likelihood.options.num_simulations

@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from numpyro_simba.answers.drawn_paths import DrawnPaths
+from numpyro_simba.answers.fitted_factor import FittedFactor
 from numpyro_simba.answers.infections import NOBODY, Infections, InfectionSampler
 from numpyro_simba.answers.offspring import Cohorts
 from numpyro_simba.answers.routes import find_routes
-from numpyro_simba.answers.subject import Subject
-from numpyro_simba.answers.tallies import band
+from numpyro_simba.answers.state_counts import band
 from numpyro_simba.export.labels import storable
-from numpyro_simba.hmm.dynamics import KernelDynamics, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, RateDynamics
 from numpyro_simba.paths.target import Position, Target, grids_of
 from numpyro_simba.program.keys import generator_of
 
@@ -70,9 +70,9 @@ def first_infections(sources: Sources) -> pd.Series:
     return sources._cohorts.first_rows
 
 
-def trace_sources(subject: Subject, target: Target, drawn: DrawnPaths) -> Sources:
-    evaluation, index = subject.evaluation, subject.index
-    centre = jnp.asarray(subject.space.point, float)
+def trace_sources(fitted_factor: FittedFactor, target: Target, drawn: DrawnPaths) -> Sources:
+    evaluation, index = fitted_factor.evaluation, fitted_factor.index
+    centre = jnp.asarray(fitted_factor.space.point, float)
     dynamics, paths = _dynamics_at(target, centre, index), drawn.paths[index]
     routes = None
     if isinstance(dynamics, RateDynamics) and dynamics.pressures:
@@ -85,7 +85,7 @@ def trace_sources(subject: Subject, target: Target, drawn: DrawnPaths) -> Source
         )
     grid = jax.device_get(grids_of(target, centre)[index])
     sampler = InfectionSampler(dynamics, routes, grid, evaluation.likelihood.hmm.states)
-    generator = generator_of(subject.next_key())
+    generator = generator_of(fitted_factor.next_key())
     draws = [
         sampler.draw(generator, _dynamics_at(target, jnp.asarray(z, float), index), hidden)
         for z, hidden in zip(drawn.z, paths.swapaxes(1, 2), strict=True)

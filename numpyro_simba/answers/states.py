@@ -13,12 +13,12 @@ from jaxtyping import PRNGKeyArray
 from scipy import stats
 
 from numpyro_simba.answers.drawn_paths import DrawnPaths
-from numpyro_simba.answers.subject import Estimate, Subject, subject_at
-from numpyro_simba.answers.tallies import Tally, frequencies
+from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
+from numpyro_simba.answers.state_counts import StateCounts, frequencies
 from numpyro_simba.export.labels import labelled, storable
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.checks import checked_level, state_index
-from numpyro_simba.likelihood import histories
+from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.paths.target import Target, grids_of
 
 
@@ -38,7 +38,7 @@ class StateEstimates:
     filtered: xr.DataArray
     smoothed: xr.DataArray
     observations: xr.DataArray
-    _tally: Tally | None = field(default=None, repr=False)
+    _tally: StateCounts | None = field(default=None, repr=False)
 
     def prevalence(self, state: str, *, level: float = 0.95, smoothed: bool = True) -> pd.DataFrame:
         """The share of those present who are in a state, by time: `mean`, `low` and `high`.
@@ -87,32 +87,34 @@ def estimate_states(
         model_kwargs: Its keyword arguments.
         site: The factor's name, if the model has several.
     """
-    subject = subject_at(rng_key, model, params, model_args, model_kwargs, site)
-    subject.require_possible()
-    _, likelihood, obs, key, _, _ = subject.evaluation
-    smoothed = likelihood.process.declared_shares(histories.smoothed(likelihood, obs, key))
-    return _estimates(subject.evaluation, smoothed, None)
+    fitted_factor = fitted_factor_at(rng_key, model, params, model_args, model_kwargs, site)
+    fitted_factor.require_possible()
+    _, likelihood, obs, key, _, _ = fitted_factor.evaluation
+    smoothed = likelihood.process.declared_shares(filtered_states.smoothed(likelihood, obs, key))
+    return _estimates(fitted_factor.evaluation, smoothed, None)
 
 
-def states_from_paths(subject: Subject, target: Target, drawn: DrawnPaths) -> StateEstimates:
+def states_from_paths(
+    fitted_factor: FittedFactor, target: Target, drawn: DrawnPaths
+) -> StateEstimates:
     # Mean field in logarithms filters any data that the model can produce.
-    likelihood = subject.evaluation.likelihood.mean_field().with_options(log_space=True)
-    states, times = likelihood.hmm.states, pd.Index(storable(subject.evaluation.labels.times))
-    grid = grids_of(target, jnp.asarray(subject.space.point, float))[subject.index]
-    declared = np.asarray(jax.vmap(grid.declare)(drawn.paths[subject.index]))
+    likelihood = fitted_factor.evaluation.likelihood.mean_field().with_options(log_space=True)
+    states, times = likelihood.hmm.states, pd.Index(storable(fitted_factor.evaluation.labels.times))
+    grid = grids_of(target, jnp.asarray(fitted_factor.space.point, float))[fitted_factor.index]
+    declared = np.asarray(jax.vmap(grid.declare)(drawn.paths[fitted_factor.index]))
     smoothed = grid.spread(jnp.asarray(frequencies(declared, len(states)), float), jnp.nan)
-    tally = Tally.of(declared, np.asarray(grid.staying), times.rename("time"), states)
-    return _estimates(subject.evaluation._replace(likelihood=likelihood), smoothed, tally)
+    tally = StateCounts.of(declared, np.asarray(grid.staying), times.rename("time"), states)
+    return _estimates(fitted_factor.evaluation._replace(likelihood=likelihood), smoothed, tally)
 
 
-def _estimates(evaluation: Evaluation, smoothed: Any, tally: Tally | None) -> StateEstimates:
+def _estimates(evaluation: Evaluation, smoothed: Any, tally: StateCounts | None) -> StateEstimates:
     _, likelihood, obs, key, labels, _ = evaluation
     coords = {
         "time": storable(labels.times),
         "individual": storable(labels.individuals),
         "state": list(likelihood.hmm.states),
     }
-    filtered = likelihood.process.declared_shares(histories.filtered(likelihood, obs, key)[0])
+    filtered = likelihood.process.declared_shares(filtered_states.filtered(likelihood, obs, key)[0])
     both = (xr.DataArray(np.asarray(each), coords, tuple(coords)) for each in (filtered, smoothed))
     return StateEstimates(next(both), next(both), labelled(evaluation, obs), tally)
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.answers.subject import Estimate, values_of
+from numpyro_simba.answers.fitted_factor import Estimate, values_of
 from numpyro_simba.godambe.restrictions import Quantities
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from numpyro_simba.hmm.dynamics import Law
-from numpyro_simba.likelihood import histories
+from numpyro_simba.hmm.transitions.dynamics import Law
+from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 
 Table = Float[Array, "times states individuals"]
@@ -23,7 +23,7 @@ def guide(likelihood: Likelihood, obs: Observations, emissions: Table, horizon: 
     if horizon == 0 or num_times == 1:
         return jnp.ones_like(emissions)
     # Impossible data leave NaN here. The filter then collapses there and says so.
-    others = jnp.nan_to_num(histories.smoothed(likelihood, obs, jax.random.key(0)))
+    others = jnp.nan_to_num(filtered_states.smoothed(likelihood, obs, jax.random.key(0)))
 
     def matrix(t: Array) -> Float[Array, "states states individuals"]:
         law: Law = likelihood.process.dynamics.law(t, tuple(others[t].T), one_hot=False)

@@ -6,9 +6,9 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from numpyro_simba.data.dates import ORDERS
-from numpyro_simba.data.spellings import PERIODS
-from numpyro_simba.data.table import listing
+from numpyro_simba.data.files.table import listing
+from numpyro_simba.data.parsing.dates import ORDERS
+from numpyro_simba.data.parsing.time_codes import PERIODS
 
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd", "yw", "ym"]
 # A column's name, or its position.

@@ -7,25 +7,29 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.cells import Repeats, check_repeats, place_results
-from numpyro_simba.data.covariates import add_constant_columns, covariate_frame, roster_covariates
-from numpyro_simba.data.enrolment import are_enrolled, without_forms
-from numpyro_simba.data.follow_up import censor, read_follow_up
-from numpyro_simba.data.grid import Grid, Moment, Step, build_grid, is_short
-from numpyro_simba.data.individuals import build_population
-from numpyro_simba.data.kinds import Conventions
-from numpyro_simba.data.laboratory import Censored, check_censored
-from numpyro_simba.data.line_list import Event, place_events
+from numpyro_simba.data.assembly.covariates import (
+    add_constant_columns,
+    covariate_frame,
+    roster_covariates,
+)
+from numpyro_simba.data.assembly.enrolment import are_enrolled, without_forms
+from numpyro_simba.data.assembly.follow_up import censor, read_follow_up
+from numpyro_simba.data.assembly.individuals import build_population
+from numpyro_simba.data.assembly.line_list import Event, place_events
+from numpyro_simba.data.assembly.observations import Repeats, check_repeats, place_results
+from numpyro_simba.data.assembly.records import Layout
+from numpyro_simba.data.assembly.spans import Axis, read_spans
+from numpyro_simba.data.assembly.time_axis import Grid, Moment, Step, build_grid, is_short
+from numpyro_simba.data.assembly.varying import carry_forward
+from numpyro_simba.data.assembly.wide import Wide
+from numpyro_simba.data.files.loading import Source, load_tables
+from numpyro_simba.data.files.table import Column, Table
 from numpyro_simba.data.options import DateOrder, Name, Names, as_names, check_options, check_size
 from numpyro_simba.data.panel import Panel
-from numpyro_simba.data.records import Layout
-from numpyro_simba.data.sources import Source, load_tables
-from numpyro_simba.data.spans import Axis, read_spans
-from numpyro_simba.data.table import Column, Table
-from numpyro_simba.data.times import parse_times
-from numpyro_simba.data.values import UNREPORTED, check_states, parse_channels
-from numpyro_simba.data.varying import carry_forward
-from numpyro_simba.data.wide import Wide
+from numpyro_simba.data.parsing.column_types import Conventions
+from numpyro_simba.data.parsing.laboratory import Censored, check_censored
+from numpyro_simba.data.parsing.results import UNREPORTED, check_states, parse_channels
+from numpyro_simba.data.parsing.times import parse_times
 
 
 def read_panel(

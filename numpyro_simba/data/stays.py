@@ -7,13 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.covariates import add_constant_columns, covariate_frame
-from numpyro_simba.data.individuals import id_columns, widen_population
-from numpyro_simba.data.kinds import Conventions
-from numpyro_simba.data.options import DateOrder, Name, Names, as_names, check_options, check_size
-from numpyro_simba.data.panel import Panel, check_panel
-from numpyro_simba.data.sources import Source, load_tables
-from numpyro_simba.data.spans import (
+from numpyro_simba.data.assembly.covariates import add_constant_columns, covariate_frame
+from numpyro_simba.data.assembly.individuals import id_columns, widen_population
+from numpyro_simba.data.assembly.spans import (
     INSTANT,
     Axis,
     Spans,
@@ -21,8 +17,12 @@ from numpyro_simba.data.spans import (
     expand,
     read_spans,
 )
-from numpyro_simba.data.table import Column, Table, as_text, fold, is_missing, listing, warn
-from numpyro_simba.data.varying import blank_of, carry_forward
+from numpyro_simba.data.assembly.varying import blank_of, carry_forward
+from numpyro_simba.data.files.loading import Source, load_tables
+from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, listing, warn
+from numpyro_simba.data.options import DateOrder, Name, Names, as_names, check_options, check_size
+from numpyro_simba.data.panel import Panel, check_panel
+from numpyro_simba.data.parsing.column_types import Conventions
 
 _WHOLE = re.compile(r"(?:0|[1-9][0-9]{0,14})(?:\.0)?")
 _LEAVING = re.compile(r"discharged?|died|death|deceased")

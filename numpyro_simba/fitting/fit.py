@@ -13,7 +13,7 @@ from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.bias import rough_count, solve_unbiased
 from numpyro_simba.fitting.search import MAPResult, Search
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.step_length import long_step_warning
+from numpyro_simba.hmm.transitions.step_length import long_step_warning
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import is_exact
 from numpyro_simba.program.sites import BoundModel

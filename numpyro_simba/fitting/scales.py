@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import inputs_read, stage
-from numpyro_simba.hmm.dynamics import RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.sites import support_of, transform_of
 from numpyro_simba.program.space import Mask, ParameterSpace, Params, Vector

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba.hmm.dynamics import Pressure, RateDynamics
 from numpyro_simba.hmm.mixing.views import cells_of
+from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
 from numpyro_simba.program.replicates import Replicates
 from numpyro_simba.program.space import Vector
 

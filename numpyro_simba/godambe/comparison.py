@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba.godambe.hypotheses import require_true_gradient
-from numpyro_simba.godambe.laplace import Laplace
+from numpyro_simba.godambe.normal_approximation import Laplace
 from numpyro_simba.program.sites import is_other_observation
 from numpyro_simba.program.space import ParameterSpace
 from numpyro_simba.program.weighting import same_target

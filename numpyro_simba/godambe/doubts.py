@@ -7,8 +7,8 @@ import numpy as np
 
 from numpyro_simba.fitting.bias import LOST, describe_loss
 from numpyro_simba.fitting.starts import EDGE_ERROR
-from numpyro_simba.godambe.centring import Centring
-from numpyro_simba.godambe.resemblance import Appearance, Resemblance
+from numpyro_simba.godambe.bias_correction import BiasCorrection
+from numpyro_simba.godambe.predictive_checks import InformationRatios, PredictiveCheck
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
 from numpyro_simba.program.information import positive_part, without_information
@@ -88,11 +88,13 @@ def about_second_mode(space: ParameterSpace, coordinate: int, share: float) -> D
     )
 
 
-def off_centre(result: Sandwich, centre: Centring) -> Mask:
+def off_centre(result: Sandwich, centre: BiasCorrection) -> Mask:
     return abs(centre.offset) > 0.5 * result.errors + 3 * centre.offset_error
 
 
-def about_centre(space: ParameterSpace, result: Sandwich, centre: Centring) -> Iterator[Doubt]:
+def about_centre(
+    space: ParameterSpace, result: Sandwich, centre: BiasCorrection
+) -> Iterator[Doubt]:
     """Whether the estimate is where it should be."""
     if (off := off_centre(result, centre)).any():
         most = (abs(centre.offset) / result.errors).max()
@@ -124,8 +126,8 @@ def about_centre(space: ParameterSpace, result: Sandwich, centre: Centring) -> I
         )
 
 
-def about_resemblance(
-    space: ParameterSpace, likeness: Resemblance, margin: float = 1.0
+def about_information_ratios(
+    space: ParameterSpace, likeness: InformationRatios, margin: float = 1.0
 ) -> Iterator[Doubt]:
     """Whether simulation at the estimate speaks for the real data.
 
@@ -144,8 +146,8 @@ def about_resemblance(
         yield _unlike(space, f"they determine the parameters {shortfall:.2g} times as well")
 
 
-def about_appearance(
-    space: ParameterSpace, looks: Appearance, margin: float = 1.0
+def about_predictive_check(
+    space: ParameterSpace, looks: PredictiveCheck, margin: float = 1.0
 ) -> Iterator[Doubt]:
     real, simulated = looks.clustering
     if abs(real - simulated) > margin * _MOST_CLUSTERING:

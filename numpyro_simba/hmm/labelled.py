@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba._tracing.records import evolve
-from numpyro_simba.data.table import as_text, fold
+from numpyro_simba.data.files.table import as_text, fold
 
 Arguments = ParamSpec("Arguments")
 Built = TypeVar("Built")

@@ -9,12 +9,22 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from numpyro_simba._tracing.records import evolve, is_traced, known, record, static
-from numpyro_simba.hmm import checks, combinations
-from numpyro_simba.hmm.cells import Cells
+from numpyro_simba.hmm import checks
+from numpyro_simba.hmm.ages import combinations
+from numpyro_simba.hmm.ages.durations import as_duration
+from numpyro_simba.hmm.ages.introductions import Introduction
+from numpyro_simba.hmm.ages.profiles import OfAge, as_profile
+from numpyro_simba.hmm.ages.stays import Stay
 from numpyro_simba.hmm.checks import as_floats, check_shape, state_index
 from numpyro_simba.hmm.draws import one_hot
-from numpyro_simba.hmm.durations import as_duration
-from numpyro_simba.hmm.dynamics import (
+from numpyro_simba.hmm.labelled import axes_of, remember, remembering
+from numpyro_simba.hmm.mixing.counts import Homogeneous
+from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
+from numpyro_simba.hmm.observation.emissions import Channel, Reported, make_channel
+from numpyro_simba.hmm.presence import Presence, Probabilities, as_mask
+from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
+from numpyro_simba.hmm.transitions.dynamics import (
     KernelDynamics,
     Occupancy,
     Pressure,
@@ -24,17 +34,8 @@ from numpyro_simba.hmm.dynamics import (
     trace,
     trace_rate,
 )
-from numpyro_simba.hmm.emissions import Channel, Reported, make_channel
-from numpyro_simba.hmm.faults import describe_fault, describe_memory_fault
-from numpyro_simba.hmm.introductions import Introduction
-from numpyro_simba.hmm.labelled import axes_of, remember, remembering
-from numpyro_simba.hmm.mixing.counts import Homogeneous
-from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
-from numpyro_simba.hmm.presence import Presence, Probabilities, as_mask
-from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.profiles import OfAge, as_profile
-from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
-from numpyro_simba.hmm.stays import Stay
+from numpyro_simba.hmm.transitions.faults import describe_fault, describe_memory_fault
+from numpyro_simba.hmm.transitions.rate_checks import Cells
 
 _EVERYONE = Homogeneous()
 
@@ -182,10 +183,10 @@ class IndividualHMM:
         law = None if arrive is None else self._law("arrive", "arrival", arrive)
         dynamics = evolve(dynamics, presence=Presence(as_mask(mask, self._grid), law, None))
         if isinstance(dynamics, RateDynamics):
-            shielded = tuple(transition.shielded(size) for transition in dynamics.transitions)
-            dynamics = evolve(dynamics, transitions=shielded)
+            masked = tuple(transition.masked(size) for transition in dynamics.transitions)
+            dynamics = evolve(dynamics, transitions=masked)
         else:
-            dynamics = dynamics.shielded()
+            dynamics = dynamics.masked()
         hmm = self._with(dynamics)
         _check_cells(hmm)
         return evolve(hmm, _unexcused=())
@@ -301,7 +302,7 @@ class IndividualHMM:
             i, j, is_rate, *trace_rate(name, function, declared, self.num_individuals), stages
         )
         if dynamics.presence is not None or _holds_nan(added.function.constants):
-            added = added.shielded(self.num_individuals)
+            added = added.masked(self.num_individuals)
         return hmm._with(evolve(dynamics, transitions=(*dynamics.transitions, added)))
 
     @remembering

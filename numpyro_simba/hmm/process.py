@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
-from numpyro_simba.hmm.emissions import Channel
+from numpyro_simba.hmm.observation.emissions import Channel
 from numpyro_simba.hmm.presence import ABSENT, Mask
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
 
 Clock = tuple[int, ...]
 """A set of declared states, in order, in which an age is counted."""

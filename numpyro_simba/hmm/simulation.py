@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from numpyro_simba.hmm import history
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Memory, Snapshot
 from numpyro_simba.hmm.draws import States, draw_from, draw_next, one_hot
-from numpyro_simba.hmm.dynamics import Dynamics, Law, Occupancy, Row
-from numpyro_simba.hmm.emissions import UNREPORTED, Channel, DistributionChannel, Grid
-from numpyro_simba.hmm.memory import Memory, Snapshot
+from numpyro_simba.hmm.observation.emissions import UNREPORTED, Channel, DistributionChannel, Grid
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Law, Occupancy, Row
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words, row_seeds
 
 INVALID = -2

@@ -14,8 +14,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import evolve, known, record, static
 from numpyro_simba._tracing.subsets import is_elementwise
-from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
-from numpyro_simba.hmm.emissions import Channel, ReportChannel
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.timed import NO_GROUP, TimedEdges, TimedGroups
@@ -26,7 +24,9 @@ from numpyro_simba.hmm.mixing.views import (
     timed_entries_of,
     timed_links_of,
 )
+from numpyro_simba.hmm.observation.emissions import Channel, ReportChannel
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
 
 Occupants = Int[np.ndarray, "times slots"]
 

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.age_classes import SINCE_START, AgeClasses, Chart, age_classes, at_row
-from numpyro_simba.hmm.dynamics import Law, Occupancy, RateDynamics, Row
-from numpyro_simba.hmm.emissions import safe_log
-from numpyro_simba.hmm.memory import Memory, Snapshot
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.classes import SINCE_START, AgeClasses, Chart, age_classes, at_row
+from numpyro_simba.hmm.ages.memory import Memory, Snapshot
+from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.process import Clock, Process
+from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy, RateDynamics, Row
 from numpyro_simba.hmm.uniforms import Noise
 from numpyro_simba.likelihood.beliefs import PerBlock, log_sum
 

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.adjoints import merge
-from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.likelihood.beliefs import PerBlock
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.recursion import Problem, Recursion, over_chunk

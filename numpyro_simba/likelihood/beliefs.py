@@ -12,8 +12,8 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba.hmm.draws import propagate
-from numpyro_simba.hmm.dynamics import Law
-from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.observation.emissions import safe_log
+from numpyro_simba.hmm.transitions.dynamics import Law
 
 # One (blocks,) array for each joint state or, for large blocks, a single (joint, blocks) array.
 Masses = tuple[Float[Array, "*joint blocks"], ...]

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.hmm.faults import describe_fault
 from numpyro_simba.hmm.model import process_of
 from numpyro_simba.hmm.presence import check_attendance
-from numpyro_simba.likelihood import histories
+from numpyro_simba.hmm.transitions.faults import describe_fault
+from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.likelihood.observations import Labels
 
@@ -31,8 +31,8 @@ def explain_nan(
             f"The emission of {hmm.states[state]!r} is not finite for "
             f"{labels.place(row, individual)}: check the observation and the emission's parameters."
         )
-    spoiled = np.isnan(histories.by_simulation(likelihood, obs, rng_key)).any(axis=1)
-    others, evidence = histories.one_history(likelihood, obs, rng_key, int(spoiled.argmax()))
+    spoiled = np.isnan(filtered_states.by_simulation(likelihood, obs, rng_key)).any(axis=1)
+    others, evidence = filtered_states.one_history(likelihood, obs, rng_key, int(spoiled.argmax()))
     row = max(int(np.isnan(evidence).any(axis=1).argmax()) - 1, 0)
     time = labels.times.astype(str)[row]
     occupancy = tuple(state[row] for state in others)
@@ -69,7 +69,7 @@ def _first_zeros(
     likelihood: Likelihood, obs: np.ndarray, rng_key: PRNGKeyArray, labels: Labels
 ) -> str:
     def zeros(obs: np.ndarray) -> np.ndarray:
-        return np.asarray(histories.filtered(likelihood, obs, rng_key)[1]) == -np.inf
+        return np.asarray(filtered_states.filtered(likelihood, obs, rng_key)[1]) == -np.inf
 
     is_zero = zeros(obs)
     blocks = sorted(np.flatnonzero(is_zero[-1]), key=lambda block: is_zero[:, block].argmax())

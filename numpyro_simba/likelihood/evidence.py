@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.records import record
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.dynamics import Dynamics
-from numpyro_simba.hmm.emissions import AgedEmission, Channel, DistributionChannel, Grid
-from numpyro_simba.hmm.memory import Memory, is_within
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Memory, is_within
+from numpyro_simba.hmm.observation.emissions import AgedEmission, Channel, DistributionChannel, Grid
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import Dynamics
 
 Observations = Float[Any, "times individuals channels"]
 

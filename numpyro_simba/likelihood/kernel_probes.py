@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba.likelihood.moment import Moment
 from numpyro_simba.likelihood.partition import joint_states
+from numpyro_simba.likelihood.population_state import PopulationState
 
 # Loops that cost O(N) an item take enough items at once to hold about this many numbers.
 _BATCH_ELEMENTS = 2**16
@@ -26,19 +26,19 @@ def bounded_map(function: Callable[..., Array], items: object, cost: int) -> Arr
 
 
 def probe(
-    moment: Moment,
+    population: PopulationState,
     members: Int[Array, "members blocks"],
     summarise: Callable[[Float[Array, "size states states"], Array, Array], Array],
 ) -> Float[Array, "joint blocks ..."]:
     """`summarise(matrices, block's members, their states)` for each joint state and block."""
-    x = jnp.stack(moment.occupancy, axis=-1)
+    x = jnp.stack(population.occupancy, axis=-1)
     num_states, num_blocks = x.shape[1], members.shape[1]
     joint = joint_states(num_states, len(members))
 
     def one(item: tuple[Array, Array]) -> Array:
         block, states = item
         changed = x.at[block].set(jax.nn.one_hot(states, num_states))
-        return summarise(moment.dynamics.matrices(moment.t, changed), block, states)
+        return summarise(population.dynamics.matrices(population.t, changed), block, states)
 
     items = jnp.tile(members.T, (len(joint), 1)), jnp.repeat(joint, num_blocks, axis=0)
     results = bounded_map(one, items, x.size * num_states)

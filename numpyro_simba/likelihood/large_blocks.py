@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba.hmm.dynamics import Occupancy, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise
 from numpyro_simba.likelihood.beliefs import Masses, Move
 from numpyro_simba.likelihood.kernel_probes import probe
-from numpyro_simba.likelihood.moment import Influence, Moment
 from numpyro_simba.likelihood.partition import joint_states
+from numpyro_simba.likelihood.population_state import Influence, PopulationState
 
 Combine = Callable[[Array, Array], Array]
 Members = Int[np.ndarray, "members blocks"]
@@ -111,10 +111,10 @@ class LargeBlocks:
     def arrange(self, values: Float[Array, "cases blocks"], case_of: np.ndarray) -> Masses:
         return (values[case_of],)
 
-    def move(self, moment: Moment) -> Move:
+    def move(self, population: PopulationState) -> Move:
         # From one joint state the members move independently, so the law is an outer product of
         # two halves, and the (joint, joint) matrix is never formed.
-        arrivals, (count, num_blocks) = self._arrivals(moment), self.members.shape
+        arrivals, (count, num_blocks) = self._arrivals(population), self.members.shape
         left, right = (
             _outer(half, jnp.multiply) for half in (arrivals[: count // 2], arrivals[count // 2 :])
         )
@@ -143,23 +143,25 @@ class LargeBlocks:
         reached = (cumulative > uniform * cumulative[-1]) & (probabilities[0] > 0)
         return jnp.asarray(self._joint, float)[reached.argmax(axis=0)].T.reshape(-1)
 
-    def _arrivals(self, moment: Moment) -> Float[Array, "members states run tiles"]:
+    def _arrivals(self, population: PopulationState) -> Float[Array, "members states run tiles"]:
         """Each member's probability of each next state, from each joint state of each tile."""
         if (tiles := self.tiles) is None:
-            rows = probe(moment, self.members, lambda matrices, block, own: matrices[block, own])
+            rows = probe(
+                population, self.members, lambda matrices, block, own: matrices[block, own]
+            )
             return rows.transpose(2, 3, 0, 1)
         (num_fixed, num_tiles), count = tiles.fixed.shape, len(self.members)
         varying = joint_states(self.num_states, count - num_fixed)
-        pressures = tiles.outside.pressures(moment, np.full(count, _NOBODY))
+        pressures = tiles.outside.pressures(population, np.full(count, _NOBODY))
         if num_fixed:
             blocks = tiles.places // self.num_states**num_fixed
             pressures = [each.reshape(count, -1)[:, blocks].ravel() for each in pressures]
-        inside = tiles.inside.pressures(moment, varying, jnp.tile(tiles.fixed, count))
+        inside = tiles.inside.pressures(population, varying, jnp.tile(tiles.fixed, count))
         law = jax.vmap(
             lambda added: jax.tree.map(
                 lambda prob: jnp.broadcast_to(prob, count * num_tiles).reshape(count, -1),
-                moment.dynamics.law_under(
-                    moment.t, list(map(jnp.add, pressures, added)), tiles.inside.receivers
+                population.dynamics.law_under(
+                    population.t, list(map(jnp.add, pressures, added)), tiles.inside.receivers
                 ),
             ),
             axis_size=len(varying),

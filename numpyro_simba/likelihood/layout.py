@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure
 from numpyro_simba.hmm.mixing.views import cells_of, links_of, timed_cells_of, timed_links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
-from numpyro_simba.likelihood.buckets import Bucket, make_bucket, merged
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Pressure
 from numpyro_simba.likelihood.feedback.plan import FeedbackPlan, plan_feedback, refines
 from numpyro_simba.likelihood.options import FeedbackName
 from numpyro_simba.likelihood.partition import Partition
+from numpyro_simba.likelihood.small_blocks import Bucket, make_bucket, merged
 
 
 @record

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba._tracing.records import evolve, record, static
-from numpyro_simba.hmm.dynamics import RateDynamics
-from numpyro_simba.hmm.emissions import Grid, ReportChannel
 from numpyro_simba.hmm.model import IndividualHMM, check_complete, process_of
+from numpyro_simba.hmm.observation.emissions import Grid, ReportChannel
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.slots import Slots, pack
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.hmm.uniforms import key_words
-from numpyro_simba.likelihood import stays
+from numpyro_simba.likelihood import packed_stays
 from numpyro_simba.likelihood.age_filter import AgeFilter, classes_of
 from numpyro_simba.likelihood.average import log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import PerBlock
@@ -75,7 +75,9 @@ class Likelihood:
     def block_log_prob(self, obs: Observations, rng_key: PRNGKeyArray) -> PerBlock:
         if self.slots is not None:
             words = _words(rng_key)
-            logs = stays.log_likelihoods(self.slots, obs, words, self.options, self.log_space)
+            logs = packed_stays.log_likelihoods(
+                self.slots, obs, words, self.options, self.log_space
+            )
             return self._per_block(logs)
         emissions, offset = self.emissions(obs)
         logs = log_mean_likelihood(self.problem(emissions, rng_key), self.schedule)

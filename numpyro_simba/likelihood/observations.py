@@ -11,9 +11,9 @@ import pandas as pd
 
 from numpyro_simba._tracing.records import is_traced, known
 from numpyro_simba.hmm.checks import as_floats, check_shape
-from numpyro_simba.hmm.emissions import DistributionChannel
-from numpyro_simba.hmm.families import has_density
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.observation.emissions import DistributionChannel
+from numpyro_simba.hmm.observation.families import has_density
 from numpyro_simba.hmm.presence import check_attendance
 from numpyro_simba.likelihood.likelihood import Observations
 

@@ -10,17 +10,17 @@ from jaxtyping import Array, Int, UInt32
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import hoist
-from numpyro_simba.hmm import history
+from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.draws import draw_from, draw_next, draw_relaxed, one_hot, propagate
-from numpyro_simba.hmm.dynamics import KernelDynamics, Occupancy, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
 from numpyro_simba.likelihood.age_filter import AgeFilter
 from numpyro_simba.likelihood.beliefs import LogBelief, PerBlock, ScaledBelief
-from numpyro_simba.likelihood.buckets import SmallBlocks
 from numpyro_simba.likelihood.feedback.weights import Moves, feedback_weights
 from numpyro_simba.likelihood.layout import Layout
-from numpyro_simba.likelihood.moment import Moment
 from numpyro_simba.likelihood.options import Options
+from numpyro_simba.likelihood.population_state import PopulationState
+from numpyro_simba.likelihood.small_blocks import SmallBlocks
 
 # A backward pass recomputes each step, all but the sums over a network.
 _KEEP_PRESSURES = jax.checkpoint_policies.save_only_these_names("neighbours")
@@ -204,8 +204,8 @@ def _begin(problem: Problem, start: Carry, simulation: Int[Array, ""]) -> tuple[
 
 def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any) -> Carry:
     options, layout = problem.options, problem.layout
-    moment = Moment(problem.dynamics, t, occupancy(problem, carry), options.one_hot)
-    moves = [bucket.move(moment) for bucket in layout.buckets]
+    population = PopulationState(problem.dynamics, t, occupancy(problem, carry), options.one_hot)
+    moves = [bucket.move(population) for bucket in layout.buckets]
 
     def predict(beliefs: list[Any]) -> list[Any]:
         return [belief.predict(move) for belief, move in zip(beliefs, moves, strict=True)]
@@ -215,17 +215,19 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
     if options.simulation != "unconditional":
         others = _draw_from_beliefs(problem, noise, beliefs, t + 1)
     elif options.temperature is None:
-        others = draw_next(noise, moment.law, carry.others)
+        others = draw_next(noise, population.law, carry.others)
     else:
-        others = draw_relaxed(noise, propagate(moment.law, moment.occupancy), options.temperature)
+        others = draw_relaxed(
+            noise, propagate(population.law, population.occupancy), options.temperature
+        )
     if carry.blind is None or layout.feedback is None:
         return Carry(others, beliefs, None)
 
     # Conditional draws come from the filters, not from the previous draws.
-    before = moment.occupancy
+    before = population.occupancy
     if options.simulation == "conditional":
         before = jax.lax.stop_gradient(marginals(problem, carry.beliefs))
-    made = Moves(moment, before, one_hot(others, len(before)))
+    made = Moves(population, before, one_hot(others, len(before)))
     weights = feedback_weights(layout.feedback, layout.buckets, made)
     informed, blind = (
         predict([belief.weigh(w) for belief, w in zip(beliefs, weights, strict=True)])

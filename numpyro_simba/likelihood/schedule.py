@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.views import links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.age_filter import classes_of
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.partition import Partition

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.hmm.uniforms import derived_key
-from numpyro_simba.paths.parameters import Adaptation, Move, adapt, move, select, start_adaptation
-from numpyro_simba.paths.population import Leniency
-from numpyro_simba.paths.standardising import Standardiser
+from numpyro_simba.paths.hmc import Adaptation, Move, adapt, move, select, start_adaptation
+from numpyro_simba.paths.noncentring import Noncentring
+from numpyro_simba.paths.population import Relaxation
 from numpyro_simba.paths.steps import Paths
 from numpyro_simba.paths.target import Position, Target
 
@@ -46,7 +46,7 @@ def start_chain(
 ) -> Chain:
     """The first iteration works out the energy."""
     unknown = jnp.zeros(()) + jnp.nan
-    count = 1 if target.standardiser is None else 2
+    count = 1 if target.noncentring is None else 2
     adaptation = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), start_adaptation(len(z)))
     chain = Chain(jnp.zeros((), jnp.int32), z, unknown, paths, tunings, adaptation)
     return _strong(chain)
@@ -72,11 +72,11 @@ def sweep_all(
     z: Position,
     paths: tuple[Paths, ...],
     tunings: tuple[Any, ...],
-    leniency: Leniency,
+    relaxation: Relaxation,
 ) -> tuple[tuple[Paths, ...], tuple[Any, ...], Float[Array, ""]]:
     keys = [derived_key(rng_key, number) for number in range(len(paths))]
     each: Any = zip(target.sweepers, keys, target.populations(z), paths, tunings, strict=True)
-    moved, tuned, shares = zip(*(s.sweep(*rest, leniency) for s, *rest in each), strict=True)
+    moved, tuned, shares = zip(*(s.sweep(*rest, relaxation) for s, *rest in each), strict=True)
     return _strong((moved, tuned, sum(shares) / len(shares)))
 
 
@@ -84,7 +84,7 @@ def advance(
     rng_key: PRNGKeyArray, target: Target, chain: Chain, num_warmup: int, target_accept_prob: float
 ) -> tuple[Chain, Info]:
     """Left uncompiled, so that a caller in Python shares the sweep's program with the start."""
-    swept = sweep_all(rng_key, target, chain.position, chain.paths, chain.tunings, Leniency())
+    swept = sweep_all(rng_key, target, chain.position, chain.paths, chain.tunings, Relaxation())
     return _after_sweep(rng_key, target, chain, *swept, num_warmup, target_accept_prob)
 
 
@@ -112,7 +112,7 @@ def _after_sweep(
     def step(z: Position, inputs: tuple[Array, Adaptation]) -> tuple[Position, Any]:
         number, tuned = inputs
         key = derived_key(rng_key, len(paths) + number)
-        moved = _move(key, potential, target.standardiser, z, number.astype(z.dtype), tuned)
+        moved = _move(key, potential, target.noncentring, z, number.astype(z.dtype), tuned)
         adapted = adapt(tuned, moved, chain.iteration, num_warmup, target_accept_prob)
         return moved.z, (select(warming & moved.is_valid, adapted, tuned), moved)
 
@@ -137,7 +137,7 @@ def _after_sweep(
 def _move(
     rng_key: PRNGKeyArray,
     potential: Callable[[Position], Array],
-    maps: Standardiser | None,
+    maps: Noncentring | None,
     z: Position,
     degree: Array,
     tuned: Adaptation,

@@ -16,7 +16,7 @@ FEWEST_DRAWS = 4
 _NUM_BATCHES = 8
 
 
-class Mixing(NamedTuple):
+class ChainDiagnostics(NamedTuple):
     """`ess` is that of the bulk. A quantity that never moves has no effective draws."""
 
     ess: PerQuantity
@@ -24,8 +24,10 @@ class Mixing(NamedTuple):
     r_hat: PerQuantity
 
     @staticmethod
-    def of(draws: Draws) -> "Mixing":
-        return Mixing(bulk_ess(draws), _ess(draws, method="tail", prob=(0.05, 0.95)), r_hat(draws))
+    def of(draws: Draws) -> "ChainDiagnostics":
+        return ChainDiagnostics(
+            bulk_ess(draws), _ess(draws, method="tail", prob=(0.05, 0.95)), r_hat(draws)
+        )
 
     @property
     def least_ess(self) -> PerQuantity:

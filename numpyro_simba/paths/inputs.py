@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from numpyro_simba._tracing.records import evolve, record, static
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Pressure
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Pressure
 from numpyro_simba.paths.laws import law_of
 from numpyro_simba.paths.population import Population, cell_terms
 from numpyro_simba.paths.steps import Codes, Paths, Series, encode, over_steps, starts_in, step_rows

@@ -8,8 +8,7 @@ import scipy.sparse
 
 from numpyro_simba._tracing.proofs import is_affine
 from numpyro_simba._tracing.records import evolve
-from numpyro_simba.hmm.age_classes import Chart, age_classes
-from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure, RateDynamics
+from numpyro_simba.hmm.ages.classes import Chart, age_classes
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import (
     cells_of,
@@ -19,13 +18,14 @@ from numpyro_simba.hmm.mixing.views import (
     timed_links_of,
 )
 from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Pressure, RateDynamics
 from numpyro_simba.likelihood.partition import pairs_within
 from numpyro_simba.paths.blocks.sweeper import BlockProposals
 from numpyro_simba.paths.colouring import colour_table
-from numpyro_simba.paths.contacts import Contacts
-from numpyro_simba.paths.encounters import Encounters
+from numpyro_simba.paths.gibbs.static_network import StaticNetwork
+from numpyro_simba.paths.gibbs.sweeper import GibbsSweeper
+from numpyro_simba.paths.gibbs.temporal_network import TemporalNetwork
 from numpyro_simba.paths.laws import is_by_individual
-from numpyro_simba.paths.neighbourhoods import Neighbourhoods
 from numpyro_simba.paths.population import Population, Sweeper
 from numpyro_simba.paths.structure import Edges, Structure, graph
 
@@ -36,7 +36,7 @@ MOST_MATES = 32
 LARGEST_DENSE, LARGEST_PROBED = 2000, 64
 FEWEST_BLOCKS = 4
 # Beside mixing that changes, up to so many other contacts are listed row by row as well.
-MOST_ENCOUNTERS = 2**24
+MOST_TIMED_EDGES = 2**24
 # A block proposal costs the whole population. It is preferred to tallies up to so many colours.
 MOST_COLOURS = 16
 
@@ -84,20 +84,20 @@ def _gibbs(
     edges: list[Edges | None],
     grid: tuple[int, int],
     counted: tuple[int, ...] | None,
-) -> Neighbourhoods | None:
+) -> GibbsSweeper | None:
     """None if there are too many contacts to list."""
     size, mixings = grid[1], [pressure.mixing for pressure in dynamics.pressures]
     if any(rows_of(mixing) is not None for mixing in mixings):
         if (timed := _at_rows(edges, grid)) is None:
             return None
         rows, receivers, senders = timed
-        encounters = Encounters.of(rows, receivers, senders, grid)
-        return Neighbourhoods.of(encounters, graph([(receivers, senders)], size), counted)
+        network = TemporalNetwork.of(rows, receivers, senders, grid)
+        return GibbsSweeper.of(network, graph([(receivers, senders)], size), counted)
     wide = [mixing for mixing, each in zip(mixings, edges, strict=True) if each is None]
     if wide and (size > LARGEST_DENSE or all(cells_of(each, size) is not None for each in wide)):
         return None
     reached = _listed([pairs_within(np.zeros(size, np.int32))] if wide else edges, size)
-    return Neighbourhoods.of(Contacts.of(reached), reached, counted)
+    return GibbsSweeper.of(StaticNetwork.of(reached), reached, counted)
 
 
 def _is_whole(pressure: Pressure, size: int) -> bool:
@@ -112,7 +112,7 @@ def _listed_edges(mixing: Matrix, grid: tuple[int, int]) -> Edges | None:
     if (table := timed_cells_of(mixing)) is not None:
         rows, members = np.nonzero(table >= 0)
         cells = rows * (table.max() + 1) + table[rows, members]
-        if (np.bincount(cells) ** 2).sum() > max(MOST_MATES * len(cells), MOST_ENCOUNTERS):
+        if (np.bincount(cells) ** 2).sum() > max(MOST_MATES * len(cells), MOST_TIMED_EDGES):
             return None
         receivers, senders = pairs_within(cells)
         return rows[senders], members[receivers], members[senders]
@@ -125,7 +125,7 @@ def _at_rows(edges: list[Edges | None], grid: tuple[int, int]) -> Any:
     """The rows, receivers and senders of them all, or None if the constant ones are too many."""
     num_times, size = grid
     constant = (size**2 if e is None else len(e[0]) for e in edges if e is None or len(e) == 2)
-    if sum(constant) * num_times > MOST_ENCOUNTERS:
+    if sum(constant) * num_times > MOST_TIMED_EDGES:
         return None
     found = []
     for each in edges:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.dynamics import KernelDynamics, Law, RateDynamics
-from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, RateDynamics
 from numpyro_simba.likelihood.evidence import AgedEvidence
+from numpyro_simba.paths.backward_sampling import Weights
 from numpyro_simba.paths.grid import Grid
-from numpyro_simba.paths.redraw import Weights
 from numpyro_simba.paths.steps import LOG_ZERO, Paths, along, encode, log_probability
 
 ByCell = Float[Array, "individuals times"]
@@ -81,7 +81,7 @@ class Population(NamedTuple):
         ]
 
 
-class Leniency(NamedTuple):
+class Relaxation(NamedTuple):
     """How far a sweep may depart from the model, which it does only to find the first paths.
 
     Attributes:
@@ -111,7 +111,7 @@ class Sweeper(Protocol):
         population: Population,
         paths: Paths,
         tuning: Any,
-        leniency: Leniency,
+        relaxation: Relaxation,
     ) -> tuple[Paths, Any, Float[Array, ""]]:
         """New paths, better settings, and the share of proposals accepted."""
 
@@ -121,7 +121,7 @@ def cell_terms(population: Population, paths: Paths, law: Law | None = None) -> 
 
     Args:
         population: Any.
-        paths: With the ages of the stays, as in `hmm/memory.py`.
+        paths: With the ages of the stays, as in `hmm/ages/memory.py`.
         law: If there is no memory, the law of every step may be given, which is faster.
     """
     seen = population.log_emissions(paths)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from numpyro_simba.hmm.dynamics import Law
+from numpyro_simba.hmm.transitions.dynamics import Law
 
 Paths = Int[Array, "individuals times"]
 # Each step's two states as one number, and NO_STEP in the padding.

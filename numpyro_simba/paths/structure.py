@@ -8,9 +8,9 @@ from jaxtyping import Int
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba._tracing.proofs import is_separable
-from numpyro_simba.hmm.dynamics import KernelDynamics
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import cells_of, links_of, timed_cells_of, timed_links_of
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics
 from numpyro_simba.paths.inputs import Cells
 from numpyro_simba.paths.parts import Parts
 from numpyro_simba.paths.population import Population

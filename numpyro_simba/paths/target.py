@@ -11,18 +11,18 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, inputs_read, run, split
 from numpyro_simba.factor.interception import Evaluation
-from numpyro_simba.hmm.emissions import safe_log
-from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.slots import pack
 from numpyro_simba.likelihood.evidence import PathEvidence
-from numpyro_simba.likelihood.stays import slot_emissions
+from numpyro_simba.likelihood.packed_stays import slot_emissions
 from numpyro_simba.paths.events.plan import event_sweeper, is_monotone
 from numpyro_simba.paths.events.sweeper import EventSweeper
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.groups.plan import with_group_moves
+from numpyro_simba.paths.noncentring import Noncentring, centre_and_spread
 from numpyro_simba.paths.plan import plan_sweeps
 from numpyro_simba.paths.population import Population, Sweeper
-from numpyro_simba.paths.standardising import Standardiser, centre_and_spread
 from numpyro_simba.paths.steps import Paths
 from numpyro_simba.program.sites import transform_of
 from numpyro_simba.program.space import ParameterSpace, map_staged
@@ -39,13 +39,13 @@ class Target:
     Attributes:
         terms: From unconstrained parameters to the log density of all but the paths, Jacobians
             included, and a `Population` for each factor.
-        standardiser: None unless the spread of some prior depends on other parameters.
+        noncentring: None unless the spread of some prior depends on other parameters.
         has_events: Whether some factor's paths are moved event by event, and not redrawn whole.
     """
 
     terms: Staged
     sweepers: tuple[Sweeper, ...]
-    standardiser: Standardiser | None
+    noncentring: Noncentring | None
     has_events: bool = static()
 
     @staticmethod
@@ -64,9 +64,9 @@ class Target:
             pairs = zip(populations, sweepers, strict=True)
             return rest, [p._replace(extras=sweeper.extras(p)) for p, sweeper in pairs]
 
-        standardiser = Standardiser.of(space, effects) if effects else None
+        noncentring = Noncentring.of(space, effects) if effects else None
         whole = space.stage(terms)
-        return Target(whole, jax.device_put(tuple(sweepers)), standardiser, any(by_events))
+        return Target(whole, jax.device_put(tuple(sweepers)), noncentring, any(by_events))
 
     def populations(self, z: Position) -> list[Population]:
         return self.terms(z)[1]

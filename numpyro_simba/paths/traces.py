@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from numpyro_simba.paths.chain import Chain, advance, start_chain
-from numpyro_simba.paths.parameters import TARGET_ACCEPT_PROB
+from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.space import Vector
 

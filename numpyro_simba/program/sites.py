@@ -17,7 +17,7 @@ from numpyro.primitives import Messenger
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.factor.handlers import conditioned_names, fits
 from numpyro_simba.factor.interception import Evaluation, Interceptor, intercept
-from numpyro_simba.hmm.degenerate import finite_slopes
+from numpyro_simba.hmm.observation.degenerate import finite_slopes
 from numpyro_simba.likelihood.observations import NO_OBSERVATIONS
 
 Site = dict[str, Any]

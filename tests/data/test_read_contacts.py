@@ -1,6 +1,6 @@
 import pytest
 
-from numpyro_simba.data.contacts import timed_edges
+from numpyro_simba.data.assembly.contact_edges import timed_edges
 
 pytestmark = pytest.mark.filterwarnings("error")
 

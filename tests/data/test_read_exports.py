@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import numpyro_simba as simba
-from numpyro_simba.data.contacts import timed_edges
+from numpyro_simba.data.assembly.contact_edges import timed_edges
 
 COLUMNS = {"individual": "id", "time": "date", "value": "result"}
 STAYS = {"admitted": "in", "discharged": "out"}

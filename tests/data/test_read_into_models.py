@@ -8,7 +8,7 @@ from jax import random
 
 from numpyro_simba import Groups, IndividualHMM
 from numpyro_simba.data import read_stays
-from numpyro_simba.hmm.mixing.contacts import read_contacts
+from numpyro_simba.hmm.mixing.contact_table import read_contacts
 
 
 def histories(panel, mixing):

@@ -9,7 +9,7 @@ from scipy import linalg, stats
 from support.chains import blank
 
 from numpyro_simba.hmm.model import process_of
-from numpyro_simba.hmm.step_length import long_step_warning
+from numpyro_simba.hmm.transitions.step_length import long_step_warning
 
 GRAPHS = {
     "two states": [(0, 1), (1, 0)],

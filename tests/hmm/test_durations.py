@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from support.chains import blank
 
-from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.ages.memory import Memory
 from numpyro_simba.hmm.model import process_of
 
 AGES = 40

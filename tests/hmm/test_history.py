@@ -9,8 +9,8 @@ from scipy import stats
 from support.ages import Design
 from support.chains import blank
 
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.memory import Memory
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Memory
 from numpyro_simba.hmm.model import process_of
 from numpyro_simba.hmm.simulation import simulate
 from numpyro_simba.likelihood.evidence import PathEvidence

@@ -13,7 +13,7 @@ from support.tiny import tiny
 import numpyro_simba as simba
 from numpyro_simba.hmm import uniforms
 from numpyro_simba.hmm.draws import draw
-from numpyro_simba.hmm.hazards import compete
+from numpyro_simba.hmm.transitions.hazards import compete
 
 KEY = jax.random.key(3)
 

@@ -9,7 +9,7 @@ from support.ages import Design
 
 import numpyro_simba as simba
 from numpyro_simba.factor.distribution import likelihood_of
-from numpyro_simba.likelihood import histories
+from numpyro_simba.likelihood import filtered_states
 
 KEY = jax.random.key(0)
 FEATURES = ("stay", "fork", "second", "cut", "start", "present", "profile", "own", "titre", "entry")
@@ -71,7 +71,9 @@ def test_one_individual_with_an_introduction_has_the_exact_likelihood_and_states
     assert likelihood.block_log_prob(y, KEY).sum() == pytest.approx(total, abs=2e-4)
     with np.errstate(divide="ignore"):
         logs = [design.exact(y, lambda t, x, k=k: t != 3 or x[0].state == k) for k in range(3)]
-    assert_allclose(histories.smoothed(likelihood, y, KEY)[3, 0], np.exp(logs - total), atol=1e-4)
+    assert_allclose(
+        filtered_states.smoothed(likelihood, y, KEY)[3, 0], np.exp(logs - total), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(

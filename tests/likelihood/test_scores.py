@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import numpyro_simba as simba
 from numpyro_simba.likelihood import average
-from numpyro_simba.likelihood.histories import by_simulation
+from numpyro_simba.likelihood.filtered_states import by_simulation
 
 KEY = jax.random.key(0)
 SIZE, NUM_TIMES = 6, 7

@@ -8,9 +8,9 @@ from scipy import stats
 from support.posterior import space_of
 from support.survival import survival
 
-from numpyro_simba.analysis.verdict import judge_parameters
+from numpyro_simba.analysis.convergence import judge_parameters
 from numpyro_simba.paths.agreement import disagreement
-from numpyro_simba.paths.diagnostics import Mixing
+from numpyro_simba.paths.diagnostics import ChainDiagnostics
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.modes import _markov_entropy
 from numpyro_simba.paths.traces import Thinned
@@ -76,10 +76,10 @@ def test_the_estimates_are_those_of_arviz_and_tell_spreads_apart():
     assert judge_parameters(draws, names, 400).fault is None
     draws[1, :, 17] *= 10
     assert "R-hat of x17" in judge_parameters(draws, names, 400).fault
-    one, found = draws[..., 17], Mixing.of(draws[..., 17:18])
+    one, found = draws[..., 17], ChainDiagnostics.of(draws[..., 17:18])
     tail = arviz.ess(one, method="tail", prob=(0.05, 0.95))
     assert_allclose(np.ravel(found), [arviz.ess(one), tail, arviz.rhat(one)])
-    assert Mixing.of(np.ones((2, 100, 1))).least_ess == 0
+    assert ChainDiagnostics.of(np.ones((2, 100, 1))).least_ess == 0
 
 
 def test_the_entropy_of_markov_paths_is_that_of_their_steps():

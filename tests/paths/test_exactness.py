@@ -12,7 +12,7 @@ from support.tiny import tiny
 import numpyro_simba as simba
 from numpyro_simba.paths import plan
 from numpyro_simba.paths.blocks.sweeper import BlockProposals
-from numpyro_simba.paths.neighbourhoods import Neighbourhoods
+from numpyro_simba.paths.gibbs.sweeper import GibbsSweeper
 
 Y = np.array([[np.nan, np.nan, 0, 1], [1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
 HOUSEHOLDS = WIDE | {"MOST_MATES": 2}
@@ -23,26 +23,26 @@ TALLIED = {"MOST_COLOURS": 0}
 def case(kind, sweeper, limits=None, *, quick=False, **options):
     name = " ".join([kind, sweeper.__name__, *map(str, options.values())]) + " wide" * bool(limits)
     marks = () if quick else pytest.mark.slow
-    limits = limits or (TALLIED if sweeper is Neighbourhoods else {})
+    limits = limits or (TALLIED if sweeper is GibbsSweeper else {})
     return pytest.param(kind, sweeper, limits, options, id=name, marks=marks)
 
 
 @pytest.mark.parametrize(
     ("kind", "sweeper", "limits", "options"),
     [
-        case("homogeneous", Neighbourhoods),
-        case("weighted", Neighbourhoods),
-        case("groups", Neighbourhoods),
-        case("crossed", Neighbourhoods),
+        case("homogeneous", GibbsSweeper),
+        case("weighted", GibbsSweeper),
+        case("groups", GibbsSweeper),
+        case("crossed", GibbsSweeper),
         case("crossed", BlockProposals, style="stacked"),
         case("crossed", BlockProposals, HOUSEHOLDS, style="stacked"),
         case("groups", BlockProposals),
-        case("sparse", Neighbourhoods, num_states=3),
-        case("sparse and homogeneous", Neighbourhoods, quick=True, background=0.0),
-        case("dense", Neighbourhoods),
-        case("spatial", Neighbourhoods),
-        case("cutoff", Neighbourhoods),
-        case("own", Neighbourhoods),
+        case("sparse", GibbsSweeper, num_states=3),
+        case("sparse and homogeneous", GibbsSweeper, quick=True, background=0.0),
+        case("dense", GibbsSweeper),
+        case("spatial", GibbsSweeper),
+        case("cutoff", GibbsSweeper),
+        case("own", GibbsSweeper),
         case("weighted", BlockProposals, WIDE),
         case("groups", BlockProposals, WIDE),
         case("nested", BlockProposals, HOUSEHOLDS, quick=True),
@@ -81,8 +81,8 @@ def test_paths_and_parameter_follow_the_enumerated_posterior(
 @pytest.mark.parametrize(
     ("features", "sweeper", "limits"),
     [
-        pytest.param("present arrive wards weighted stages", Neighbourhoods, {}),
-        pytest.param("contacts continuous", Neighbourhoods, {}, marks=pytest.mark.slow),
+        pytest.param("present arrive wards weighted stages", GibbsSweeper, {}),
+        pytest.param("contacts continuous", GibbsSweeper, {}, marks=pytest.mark.slow),
         pytest.param("present stages continuous", BlockProposals, WIDE, marks=pytest.mark.slow),
         pytest.param("present wards", BlockProposals, WIDE, marks=pytest.mark.slow),
     ],

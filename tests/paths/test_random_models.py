@@ -18,7 +18,7 @@ from support.random_models import RandomModel
 import numpyro_simba as simba
 from numpyro_simba.paths import plan
 from numpyro_simba.paths.chain import blank_paths, sweep_all
-from numpyro_simba.paths.population import Leniency
+from numpyro_simba.paths.population import Relaxation
 
 NUM_WARMUP, NUM_DRAWS, NUM_EXACT = 100, 3000, 40_000
 QUICK, SLOW = (1, 2), range(3, 15)
@@ -60,7 +60,7 @@ def check(seed):
     paths, draws = (exact[0],), []
     for i, key in enumerate(jax.random.split(jax.random.key(seed), NUM_WARMUP + 3 * NUM_DRAWS)):
         paths = (exact[i],) if is_bare and i % 3 == 0 else paths
-        paths, tuned, _ = sweep_all(key, target, z, paths, tunings, Leniency())
+        paths, tuned, _ = sweep_all(key, target, z, paths, tunings, Relaxation())
         tunings = tuned if i < NUM_WARMUP else tunings
         if i >= NUM_WARMUP and i % 3 == 2:
             draws.append(np.asarray(paths[0]))

@@ -7,7 +7,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.paths.chain import advance
 from numpyro_simba.paths.groups.schedule import WithGroupMoves
-from numpyro_simba.paths.starts import chain_from
+from numpyro_simba.paths.initial.chains import chain_from
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace
@@ -18,7 +18,7 @@ WIDE = {
     "LARGEST_DENSE": 1,
     "LARGEST_PROBED": 1,
     "FEWEST_BLOCKS": 1,
-    "MOST_ENCOUNTERS": 1,
+    "MOST_TIMED_EDGES": 1,
 }
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
 from numpyro_simba._tracing.proofs import is_affine, reads_row
-from numpyro_simba._tracing.shielding import shield
-from numpyro_simba.hmm.dynamics import trace_rate
+from numpyro_simba.hmm.transitions.dynamics import trace_rate
 
 X = np.linspace(0.5, 2, 4)
 
@@ -31,5 +31,5 @@ X = np.linspace(0.5, 2, 4)
 def test_what_is_proved_of_a_rate(rate, affine, timed):
     reads, _, function = trace_rate("rate", rate, ("a", "b"), len(X))
     assert (is_affine(function, len(reads)), reads_row(function)) == (affine, timed)
-    shielded = shield(function, jnp.int32(0), [X] * len(reads))
-    assert (is_affine(shielded, len(reads)), reads_row(shielded)) == (affine, timed)
+    masked = mask_nan_derivatives(function, jnp.int32(0), [X] * len(reads))
+    assert (is_affine(masked, len(reads)), reads_row(masked)) == (affine, timed)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Int
 
 from numpyro_simba._tracing.records import evolve, record, static
 from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.dynamics import KernelDynamics, Pressure, RateDynamics
 from numpyro_simba.hmm.mixing.views import (
     cells_of,
     links_of,
@@ -20,8 +19,9 @@ from numpyro_simba.hmm.mixing.views import (
     timed_entries_of,
     timed_links_of,
 )
-from numpyro_simba.likelihood.moment import Influence
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Pressure, RateDynamics
 from numpyro_simba.likelihood.partition import Partition, pairs_within
+from numpyro_simba.likelihood.population_state import Influence
 
 # Past these, a loop over the blocks is the better route: it needs no table.
 _MOST_SHIFTS, _MOST_PAIRS_EACH = 200, 256

@@ -14,16 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.dynamics import KernelDynamics, Law, Occupancy, Pressures, as_law
-from numpyro_simba.hmm.emissions import safe_log
 from numpyro_simba.hmm.mixing.counts import population_sum
 from numpyro_simba.hmm.mixing.views import columns_of
+from numpyro_simba.hmm.observation.emissions import safe_log
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Occupancy, Pressures, as_law
 from numpyro_simba.likelihood.beliefs import Masses
-from numpyro_simba.likelihood.buckets import Bucket, representatives
 from numpyro_simba.likelihood.feedback.plan import Counts, FeedbackPlan, Neighbours
 from numpyro_simba.likelihood.kernel_probes import bounded_map, probe
-from numpyro_simba.likelihood.moment import Moment, remainder
 from numpyro_simba.likelihood.partition import joint_states
+from numpyro_simba.likelihood.population_state import PopulationState, remainder
+from numpyro_simba.likelihood.small_blocks import Bucket, representatives
 
 # The simulated state has weight 1, and a possible state beats it by e^40 with chance e^-40.
 _LOG_CAP = 40.0
@@ -51,9 +51,9 @@ class LogProduct(NamedTuple):
 class Moves:
     """What everyone did in one step. Under conditional simulation `before` is their filter."""
 
-    def __init__(self, moment: Moment, before: Occupancy, after: Occupancy) -> None:
-        self.moment, self.before, self.after = moment, before, after
-        self._actual = self._probability(moment.law, lambda everyone: everyone)
+    def __init__(self, population: PopulationState, before: Occupancy, after: Occupancy) -> None:
+        self.population, self.before, self.after = population, before, after
+        self._actual = self._probability(population.law, lambda everyone: everyone)
 
     def quotient(self, law: Law, subset: Subset | None = None) -> Array:
         """Each move's probability under `law`, relative to that under the actual law."""
@@ -66,7 +66,9 @@ class Moves:
         return LogProduct(jnp.log(factors), zeros)
 
     def ratio_under(self, pressures: Pressures, subset: Subset | None = None) -> LogProduct:
-        return self.ratio(self.moment.dynamics.law_under(self.moment.t, pressures, subset), subset)
+        return self.ratio(
+            self.population.dynamics.law_under(self.population.t, pressures, subset), subset
+        )
 
     def _probability(self, law: Law, take: Callable[[Array], Array]) -> Array:
         terms = (
@@ -79,7 +81,7 @@ class Moves:
 
 def feedback_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves) -> list[Masses]:
     """For each bucket, the weight of each joint state of each block."""
-    dynamics, plan = moves.moment.dynamics, plan.at(moves.moment.t)
+    dynamics, plan = moves.population.dynamics, plan.at(moves.population.t)
     if plan.is_one_count and len(buckets) == 1 and len(buckets[0].members) == 1:
         return [_by_one_count(plan.counts, moves)]
     tables = _shift_tables(plan.counts, moves) if plan.counts is not None else []
@@ -108,22 +110,22 @@ def _split_zeros(quotients: Array) -> tuple[Array, Array]:
     return jnp.where(quotients > 0, quotients, 1.0), jnp.where(quotients > 0, 0.0, 1.0)
 
 
-def _shifted(counts: Counts, moment: Moment, shift: Any, depth: int) -> Pressures:
+def _shifted(counts: Counts, population: PopulationState, shift: Any, depth: int) -> Pressures:
     """The pressures if the counts down to level `depth` were shifted."""
-    pressures = list(moment.pressures)
+    pressures = list(population.pressures)
     for r, (level, source) in counts.place_of:
         if level <= depth:
-            weight = moment.dynamics.pressures[r].common_weight(moment.t)
+            weight = population.dynamics.pressures[r].common_weight(population.t)
             pressures[r] = remainder(pressures[r], -shift[source] * weight)
     return pressures
 
 
 def _by_one_count(counts: Any, moves: Moves) -> Masses:
     """`_by_counts` for single individuals under homogeneous mixing, with far fewer logarithms."""
-    moment, (sources,) = moves.moment, counts.sources
+    population, (sources,) = moves.population, counts.sources
 
     def weight(shift: float) -> Array:
-        law = moment.dynamics.law_under(moment.t, _shifted(counts, moment, [shift], 0))
+        law = population.dynamics.law_under(population.t, _shifted(counts, population, [shift], 0))
         factors, zeros = _split_zeros(moves.quotient(law))
         whole = len(factors) // 4 * 4
         products = functools.reduce(jnp.multiply, jnp.split(factors[:whole], 4))
@@ -133,7 +135,7 @@ def _by_one_count(counts: Any, moves: Moves) -> Masses:
             population_sum(zeros) - zeros > 0.5, 0.0, jnp.minimum(others, np.exp(_LOG_CAP))
         )
 
-    sending = sum(moment.occupancy[state] for state in sources) > 0
+    sending = sum(population.occupancy[state] for state in sources) > 0
     joining, leaving = jnp.where(sending, 1.0, weight(1.0)), jnp.where(sending, weight(-1.0), 1.0)
     return tuple(joining if state in sources else leaving for state in range(len(moves.after)))
 
@@ -142,7 +144,7 @@ def _shift_tables(counts: Counts, moves: Moves) -> list[list[LogProduct]]:
     """For each level and shift, everyone's ratio if the counts down to that level were shifted."""
 
     def ratio(shift: Any, depth: int) -> LogProduct:
-        return moves.ratio_under(_shifted(counts, moves.moment, shift, depth))
+        return moves.ratio_under(_shifted(counts, moves.population, shift, depth))
 
     shifts = counts.shifts.astype(jnp.result_type(float))
     batches = list(shifts) if counts.unrolled else [shifts]
@@ -177,7 +179,7 @@ def _by_counts(
 
     code: Any = 0
     for sources, place in zip(counts.sources, counts.radix, strict=True):
-        actual = member_total(sum(moves.moment.occupancy[state] for state in sources))
+        actual = member_total(sum(moves.population.occupancy[state] for state in sources))
         code += (np.isin(cases, sources).sum(axis=1)[:, None] - actual) * place
     codes = counts.shifts @ counts.radix
 
@@ -195,13 +197,15 @@ def _by_pairs(
     """O(edges): the block's listed neighbours, less what the counts have already charged them."""
     receivers = neighbours.influence.receivers
     ratio = jax.vmap(lambda pressures: moves.ratio_under(pressures, receivers))
-    pressures = neighbours.influence.pressures(moves.moment, cases)
+    pressures = neighbours.influence.pressures(moves.population, cases)
     ratios = ratio(pressures)
     if counts is not None:
         counted = dict(counts.place_of)
         partly = [
             value if r in counted else jnp.broadcast_to(receivers.take(actual), value.shape)
-            for r, (value, actual) in enumerate(zip(pressures, moves.moment.pressures, strict=True))
+            for r, (value, actual) in enumerate(
+                zip(pressures, moves.population.pressures, strict=True)
+            )
         ]
         ratios = ratios.over(ratio(partly))
     num_blocks = bucket.members.shape[1]
@@ -210,15 +214,15 @@ def _by_pairs(
 
 def _by_columns(plan: FeedbackPlan, bucket: Bucket, cases: np.ndarray, moves: Moves) -> LogProduct:
     """O(N) for each block, from its columns of the mixing matrices."""
-    moment, size = moves.moment, len(moves.after[0])
-    actual = moment.pressures
+    population, size = moves.population, len(moves.after[0])
+    actual = population.pressures
 
     def one(block: Array) -> Array:
         pressures = []
-        for pressure, value in zip(moment.dynamics.pressures, actual, strict=True):
-            weight = jnp.broadcast_to(pressure.weight_at(moment.t), size)[block]
-            reach = columns_of(pressure.mixing_at(moment.t), block, size) * weight[:, None]
-            own = (pressure.sending(moment.occupancy)[block, None] * reach).sum(axis=0)
+        for pressure, value in zip(population.dynamics.pressures, actual, strict=True):
+            weight = jnp.broadcast_to(pressure.weight_at(population.t), size)[block]
+            reach = columns_of(pressure.mixing_at(population.t), block, size) * weight[:, None]
+            own = (pressure.sending(population.occupancy)[block, None] * reach).sum(axis=0)
             supposed = (np.isin(cases, pressure.sources)[:, :, None] * reach).sum(axis=1)
             pressures.append(remainder(value, own) + supposed)
         return _sum_outside(plan, block, jax.vmap(moves.ratio_under)(pressures))
@@ -230,7 +234,7 @@ def _by_kernel(plan: FeedbackPlan, bucket: Bucket, moves: Moves) -> LogProduct:
     def summarise(matrices: Array, block: Array, _: Any) -> Array:
         return _sum_outside(plan, block, moves.ratio(as_law(matrices)))
 
-    return LogProduct(*probe(moves.moment, bucket.members, summarise).transpose(2, 0, 1))
+    return LogProduct(*probe(moves.population, bucket.members, summarise).transpose(2, 0, 1))
 
 
 def _sum_outside(plan: FeedbackPlan, block: Array, ratios: LogProduct) -> Float[Array, "2 ..."]:

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import evolve
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.age_classes import NOWHERE, AgeClasses, at_row
-from numpyro_simba.hmm.memory import Memory, Snapshot, at_ages, is_within
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.classes import NOWHERE, AgeClasses, at_row
+from numpyro_simba.hmm.ages.memory import Memory, Snapshot, at_ages, is_within
 from numpyro_simba.likelihood.evidence import by_age
+from numpyro_simba.paths.backward_sampling import Uniforms
 from numpyro_simba.paths.blocks.surroundings import Block, Effects, Surroundings
 from numpyro_simba.paths.inputs import sending_of
 from numpyro_simba.paths.population import Population, cell_terms
-from numpyro_simba.paths.redraw import Uniforms
 from numpyro_simba.paths.steps import LOG_ZERO, NO_STEP, Codes, Paths, along, encode, floored_log
 
 Classes = Int[Array, "... #width"]

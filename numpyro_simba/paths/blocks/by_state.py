@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from numpyro_simba.paths.backward_sampling import Uniforms, sample_paths, with_feedback
 from numpyro_simba.paths.blocks.surroundings import Block, Surroundings
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.redraw import Uniforms, redraw, with_feedback
 from numpyro_simba.paths.steps import Paths, encode, log_steps, starts_in
 
 
@@ -46,5 +46,5 @@ class StateProposals(NamedTuple):
             return total.sum(axis=1)
 
         weights = with_feedback(population.own_weights(block.members), feedback)
-        drawn = redraw(uniforms, law, weights, around.floor)
+        drawn = sample_paths(uniforms, law, weights, around.floor)
         return drawn, log_weight(drawn) - log_weight(paths[block.members])

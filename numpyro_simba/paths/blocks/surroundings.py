@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba.hmm.dynamics import Law
+from numpyro_simba.hmm.transitions.dynamics import Law
 from numpyro_simba.paths.inputs import Input
 from numpyro_simba.paths.steps import Codes, Series, log_steps, roles_of
 

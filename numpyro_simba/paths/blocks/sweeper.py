@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import hoist
-from numpyro_simba.hmm.age_classes import AgeClasses
+from numpyro_simba.hmm.ages.classes import AgeClasses
 from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.paths.backward_sampling import uniforms_for
 from numpyro_simba.paths.blocks.by_age import AgeProposals
 from numpyro_simba.paths.blocks.by_state import StateProposals
 from numpyro_simba.paths.blocks.surroundings import Block, Surroundings
@@ -27,8 +28,7 @@ from numpyro_simba.paths.inputs import (
     terms_from_scratch,
 )
 from numpyro_simba.paths.parts import Parts
-from numpyro_simba.paths.population import Leniency, Population
-from numpyro_simba.paths.redraw import uniforms_for
+from numpyro_simba.paths.population import Population, Relaxation
 from numpyro_simba.paths.steps import (
     Paths,
     Series,
@@ -88,7 +88,7 @@ class BlockProposals:
         population: Population,
         paths: Paths,
         tuning: Tuning,
-        leniency: Leniency,
+        relaxation: Relaxation,
     ) -> tuple[Paths, Tuning, Float[Array, ""]]:
         (size, num_times), num_colours = paths.shape, len(self.colours)
         words = key_words(rng_key)
@@ -101,7 +101,9 @@ class BlockProposals:
         ranks = jnp.argsort(jnp.argsort(waits[self.colours] + is_padding))
         block_of = jnp.where(is_padding, -1, ranks % splits)
         is_soft = self.is_defensive & (defence < _DEFENSIVE_SHARE)
-        floor = jnp.where(is_soft, jnp.maximum(leniency.floor, _DEFENSIVE_FLOOR), leniency.floor)
+        floor = jnp.where(
+            is_soft, jnp.maximum(relaxation.floor, _DEFENSIVE_FLOOR), relaxation.floor
+        )
 
         inputs, codes = inputs_of(population, self.cells), encode(paths, population.num_states)
         law = hoist(functools.partial(law_under, population), [codes * 0.0] * len(inputs))
@@ -120,15 +122,15 @@ class BlockProposals:
 
             # log acceptance = log p(new) - log p(old) - (log q(new) - log q(old)), part by part.
             proposed = paths.at[block.places].set(drawn, mode="drop")
-            new_terms = propose.log_density(proposed, leniency.floor)
+            new_terms = propose.log_density(proposed, relaxation.floor)
             gains = (new_terms - terms).at[block.places].add(-favour, mode="drop")
-            kept = self.parts.accept(gains, chances, block.places) | leniency.forced
+            kept = self.parts.accept(gains, chances, block.places) | relaxation.forced
 
             moved = jnp.where(kept[block.members], block.places, size)
             paths = paths.at[moved].set(drawn, mode="drop")
             return paths, jnp.where(kept, new_terms, terms), accepted + (moved < size).sum()
 
-        start = paths, propose.log_density(paths, leniency.floor), jnp.zeros(())
+        start = paths, propose.log_density(paths, relaxation.floor), jnp.zeros(())
         paths, _, accepted = jax.lax.fori_loop(0, num_colours * splits, update, start)
         sending = sending_of(population, inputs, paths)
         return paths, self._adapted(tuning, sending, accepted / size), accepted / size

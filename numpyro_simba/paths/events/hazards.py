@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba.hmm.dynamics import RateDynamics
-from numpyro_simba.hmm.emissions import safe_log
+from numpyro_simba.hmm.ages.stays import StayTable
 from numpyro_simba.hmm.mixing.views import weights_of
-from numpyro_simba.hmm.stays import StayTable
+from numpyro_simba.hmm.observation.emissions import safe_log
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.paths.events.courses import Courses
 from numpyro_simba.paths.population import Population
 from numpyro_simba.paths.steps import LOG_ZERO, floored_log

@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Int
 
 from numpyro_simba._tracing.proofs import is_affine, reads_row
 from numpyro_simba._tracing.records import known
-from numpyro_simba.hmm.dynamics import RateDynamics
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import cells_of, links_of, rows_of
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.partition import pairs_within
 from numpyro_simba.paths.events.courses import Courses
 from numpyro_simba.paths.events.graph import Graph

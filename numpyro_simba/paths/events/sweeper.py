@@ -17,7 +17,7 @@ from numpyro_simba.paths.events.hazards import Hazards, Structure, hazards_of
 from numpyro_simba.paths.events.scan import Scan, Turns
 from numpyro_simba.paths.events.terms import NO_EVENT, Individuals, departure, log_risk
 from numpyro_simba.paths.events.visit import Draw, Table, Visit, Visitor
-from numpyro_simba.paths.population import Leniency, Population
+from numpyro_simba.paths.population import Population, Relaxation
 from numpyro_simba.paths.steps import LOG_ZERO, Paths, take
 
 _CANDIDATES, _BATCH = 32, 32
@@ -71,7 +71,7 @@ class EventSweeper:
         population: Population,
         paths: Paths,
         tuning: Scan,
-        leniency: Leniency,
+        relaxation: Relaxation,
     ) -> tuple[Paths, Scan, Float[Array, ""]]:
         courses, hazards, size = self.structure.courses, population.extras, len(paths)
         uniforms = open_uniforms(rng_key, (size + 1,))
@@ -92,7 +92,7 @@ class EventSweeper:
         )
         start = _Progress(jnp.stack(padding[0], axis=1).ravel(), padding[1], jnp.zeros(size + 1))
         unpack = lambda fields: jax.tree.unflatten(tree, list(fields))  # noqa: E731
-        visitor = Visitor(hazards.profiles, unpack, self.structure.num_times, leniency.floor)
+        visitor = Visitor(hazards.profiles, unpack, self.structure.num_times, relaxation.floor)
         proposer = Proposer(courses, self._gaps(hazards), self.structure.num_times)
 
         def visit_batch(number: Array, progress: _Progress) -> _Progress:

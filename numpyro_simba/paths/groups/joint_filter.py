@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.dynamics import KernelDynamics, Row
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Row
 from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.paths.backward_sampling import uniforms_for
 from numpyro_simba.paths.inputs import Cells, Input, inputs_of, terms_from_scratch
 from numpyro_simba.paths.parts import Parts
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.redraw import uniforms_for
 from numpyro_simba.paths.steps import LOG_ZERO, Codes, Paths, along, encode, floored_log
 
 Members = Int[Array, "groups members"]

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record
-from numpyro_simba.hmm import history
-from numpyro_simba.hmm.memory import Snapshot
+from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.memory import Snapshot
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words, row_seeds
 from numpyro_simba.paths.parts import Parts
 from numpyro_simba.paths.population import Population

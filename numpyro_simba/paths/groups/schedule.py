@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
 from numpyro_simba.paths.parts import Parts
-from numpyro_simba.paths.population import Leniency, Population, Sweeper
+from numpyro_simba.paths.population import Population, Relaxation, Sweeper
 from numpyro_simba.paths.steps import Paths
 
 # Every move is made on the first few sweeps, and later on at least this share of them.
@@ -72,10 +72,12 @@ class WithGroupMoves:
         population: Population,
         paths: Paths,
         tuning: tuple[Any, list[Jumps]],
-        leniency: Leniency,
+        relaxation: Relaxation,
     ) -> tuple[Paths, tuple[Any, list[Jumps]], Float[Array, ""]]:
         sweep_key, *keys = (derived_key(rng_key, n) for n in range(1 + len(self.moves)))
-        swept, tuned, share = self.sweeper.sweep(sweep_key, population, paths, tuning[0], leniency)
+        swept, tuned, share = self.sweeper.sweep(
+            sweep_key, population, paths, tuning[0], relaxation
+        )
         uniform, jump = open_uniforms(rng_key, ()), functools.partial(_jump, population)
 
         def make(move: GroupMove, key: PRNGKeyArray, now: Paths, jumps: Jumps) -> Any:

@@ -1,0 +1,62 @@
+"""Keep a NaN that nobody reads out of the derivatives.
+
+Masking a NaN hides it from the value. Reverse mode still multiplies it by 0, and so hands NaN to
+every parameter that it met.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba._tracing.subsets import ELEMENTWISE, apply, called_by, interpret
+
+# These pass a derivative on without multiplying it by a value, or have none.
+_HARMLESS = {"add", "sub", "neg", "select_n", "convert_element_type", "stop_gradient", "copy"}
+
+
+def mask_nan_derivatives(function: Staged, *examples: Any) -> Staged:
+    """The same values, but an entry that is not finite carries no derivative."""
+    jaxpr = function.program.jaxpr
+
+    def masked(*args: Any) -> Any:
+        outputs = interpret(jaxpr, [*function.constants, *jax.tree.leaves(args)], _masked)
+        return jax.tree.unflatten(function.program.output_tree, outputs)
+
+    return stage(masked, *examples)
+
+
+def _masked(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    name, result = equation.primitive.name, equation.outvars[0].aval
+    if (body := called_by(equation)) is not None:
+        return interpret(body, operands, _masked)
+    if name in _HARMLESS or not (result.ndim and _is_float(result)):
+        return apply(equation, operands)
+    if name in ELEMENTWISE:
+        finite = jnp.isfinite(apply(equation, operands)[0])
+        return apply(equation, [_only_where(finite, each) for each in operands])
+    if name == "dot_general":
+        (plain,) = apply(equation, jax.lax.stop_gradient(operands))
+        (filled,) = apply(equation, [jnp.where(jnp.isfinite(x), x, 0) for x in operands])
+        return [jnp.where(jnp.isfinite(plain), filled, plain)]
+    if name == "custom_jvp_call":
+        operands = [_only_where(jnp.isfinite(each), each) for each in operands]
+    return apply(equation, operands)
+
+
+def _only_where(keep: Array, value: Any) -> Any:
+    """`value`, with a derivative only where `keep` is true."""
+    return _gate(keep, value) if _is_float(value) else value
+
+
+@jax.jit
+def _gate(keep: Array, value: Any) -> Array:
+    """One call, so that a proof can see that both branches are the same value."""
+    return jnp.where(keep, value, jax.lax.stop_gradient(value))
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)

@@ -1,0 +1,96 @@
+"""The model behind an `Analysis`, and what is worked out from it once."""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from numpyro_simba.analysis.estimates import Estimates
+from numpyro_simba.analysis.frozen_model import FrozenModel
+from numpyro_simba.answers.conditional_paths import conditional_paths
+from numpyro_simba.answers.drawn_paths import DrawnPaths
+from numpyro_simba.answers.fitted_factor import FittedFactor, Sample
+from numpyro_simba.answers.forecasts import Ends
+from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.initial.chains import known_grids
+from numpyro_simba.paths.target import Target
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.space import ParameterSpace
+from numpyro_simba.program.warning import InferenceWarning
+
+# Each question has a key of its own, so the order in which they are asked changes nothing.
+_QUESTIONS = ("paths", "states", "forecast", "check", "sources", "arviz", "resume")
+# The composite route's paths are drawn when first needed, in at most this time.
+_PATH_SECONDS = 600.0
+
+
+class FittedModel:
+    """`drawn` comes from the exact route's chains, or else is made when it is first needed.
+
+    Attributes:
+        unpack: Makes it from a file's paths.
+        path_doubts: About paths that were made for the composite route.
+    """
+
+    def __init__(self, space: ParameterSpace, seed: int, progress_bar: bool) -> None:
+        self.space, self.seed, self.progress_bar = space, seed, progress_bar
+        self.snapshot = FrozenModel(space)
+        _ = space.values, space.data_sites  # kept from now, so that saving never runs the model
+        self.drawn: DrawnPaths | None = None
+        self.unpack: Callable[[list[Grid]], DrawnPaths] | None = None
+        self.path_doubts: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def target(self) -> Target:
+        return Target.of(self.space)
+
+    @functools.cached_property
+    def grids(self) -> list[Grid]:
+        return known_grids(self.target, self.space.visited)
+
+    def refusal(self) -> str | None:
+        """Why the model has no exact posterior to sample, if it has none."""
+        try:
+            _ = self.target
+        except ValueError as error:
+            return str(error)
+        return None
+
+    def key(self, question: str) -> PRNGKeyArray:
+        return jax.random.fold_in(jax.random.key(self.seed), _QUESTIONS.index(question))
+
+    def fitted_factor(self, question: str, estimates: Estimates, site: str | None) -> FittedFactor:
+        require_draws(estimates)
+        draws = estimates.z.reshape(-1, len(estimates.centre))
+        return FittedFactor(self.key(question), self.space, site, Sample(estimates.centre, draws))
+
+    def paths(self, estimates: Estimates) -> DrawnPaths:
+        if self.drawn is None and self.unpack is not None:
+            self.drawn = self.unpack(self.grids)
+        if self.drawn is None:
+            with Progress("paths", self.progress_bar, " sweeps") as progress:
+                self.drawn, doubt = conditional_paths(
+                    *(self.key("paths"), self.space, self.target, estimates.centre, estimates.z[0]),
+                    deadline=time.monotonic() + _PATH_SECONDS,
+                    progress=progress,
+                )
+            self.path_doubts = () if doubt is None else (doubt,)
+        for doubt in self.path_doubts:
+            warnings.warn(doubt, InferenceWarning, stacklevel=3)
+        return self.drawn
+
+    def ends(self, estimates: Estimates, index: int) -> Ends:
+        """The drawn parameters, with the paths that end under them."""
+        drawn = self.paths(estimates)
+        return Ends(drawn.z, drawn.paths[index], self.grids[index])
+
+
+def require_draws(estimates: Estimates) -> None:
+    if not estimates.z.size:
+        raise ValueError(
+            "Some intervals are unbounded, so there are no draws of the parameters to answer with. "
+            f"{' '.join(estimates.doubts)}"
+        )

@@ -1,0 +1,88 @@
+"""The factor that a question is about, at the estimate or under draws around it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from numpyro_simba.export.godambe_result import GodambeLaplace
+from numpyro_simba.factor.distribution import explain
+from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.godambe.normal_approximation import draw_unconstrained, objective_of
+from numpyro_simba.hmm.checks import positive_int, unknown_name
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.space import ParameterSpace, Vector, map_staged, space_at
+
+Estimate = Mapping[str, Any] | GodambeLaplace
+
+
+def values_of(estimate: Estimate) -> Mapping[str, Any]:
+    return estimate.params if isinstance(estimate, GodambeLaplace) else estimate
+
+
+class Sample(NamedTuple):
+    """An unconstrained estimate, and draws around it."""
+
+    centre: Vector
+    z: Float[np.ndarray, "draws parameters"]
+
+
+class FittedFactor:
+    def __init__(
+        self,
+        rng_key: PRNGKeyArray,
+        space: ParameterSpace,
+        site: str | None,
+        spread: Sample | GodambeLaplace | None,
+    ) -> None:
+        self.next_key, self._spread = split_keys(rng_key), spread
+        self.space = space.at(spread.centre) if isinstance(spread, Sample) else space
+        names = [each.name for each in self.space.evaluations]
+        if site is None and len(names) > 1:
+            raise ValueError(f"The model has the factors {names}: choose one with site=.")
+        if site is not None and site not in names:
+            raise unknown_name("factor", site, names)
+        self.index = 0 if site is None else names.index(site)
+        self.evaluation = self.at(self.space.point, self.next_key())
+
+    def at(self, z: Any, rng_key: PRNGKeyArray) -> Evaluation:
+        evaluation = self.space.run(z, rng_key).evaluations[self.index]
+        return self.space.weighting.counted(evaluation, self.index)
+
+    def require_possible(self) -> None:
+        if (fault := explain(self.evaluation, self.evaluation.run())) is not None:
+            raise ValueError(fault)
+
+    def draws(self, count: int) -> Float[np.ndarray, "draws parameters"]:
+        """Of the parameters, or copies of a point estimate."""
+        count, spread = positive_int("num_draws", count), self._spread
+        if isinstance(spread, Sample):
+            return spread.z[np.linspace(0, len(spread.z) - 1, count).astype(int)]
+        if spread is None:
+            return np.tile(self.space.point, (count, 1))
+        z = draw_unconstrained(spread, self.next_key(), count)
+        # A scenario may fix, reorder or bound the sites of the model that was fitted.
+        return self.space.translate(z, objective_of(spread).space)
+
+    def over(self, function: Callable[..., Any], z: np.ndarray, *more: np.ndarray) -> Any:
+        """Stack `function(z, key, *more)` over the rows of these arrays."""
+        keys = jax.random.split(self.next_key(), len(z))
+        staged = self.space.stage(function, keys[0], *(each[0] for each in more))
+        return jax.device_get(map_staged(staged, jnp.asarray(z, float), keys, *more))
+
+
+def fitted_factor_at(
+    rng_key: PRNGKeyArray,
+    model: Callable[..., Any],
+    params: Estimate,
+    model_args: tuple[Any, ...],
+    model_kwargs: Mapping[str, Any] | None,
+    site: str | None,
+) -> FittedFactor:
+    space = space_at(model, values_of(params), model_args, model_kwargs)
+    return FittedFactor(
+        rng_key, space, site, params if isinstance(params, GodambeLaplace) else None
+    )

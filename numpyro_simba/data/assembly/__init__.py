@@ -1,0 +1,1 @@
+"""From tables of values to a panel's arrays."""

@@ -1,0 +1,259 @@
+"""Tables with a row for each individual and a column for each date or visit."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from numpyro_simba.data.files.table import Table, fold, header_key, listing, tidy, warn
+from numpyro_simba.data.parsing.dates import MONTHS, is_date
+from numpyro_simba.data.parsing.numerals import is_number, to_number
+from numpyro_simba.data.parsing.time_codes import BASELINE, is_period, split_label
+
+Wide: TypeAlias = bool | Sequence[Hashable] | Mapping[Any, Any]
+# The time of each visit, and the position of its column.
+Visits: TypeAlias = list[tuple[Any, int]]
+
+_TIME_WORDS = re.compile(r"(?:study ?)?(?:day|week|wk|month|year|hour|visit|round|wave|time)")
+_NAMED_VISIT = (
+    r"baseline|screening|enroll?ment|followup\d*|endline|final"
+    rf"|(?:{_TIME_WORDS.pattern}|{'|'.join(MONTHS)})\d.*|\d+(?:{'|'.join(MONTHS)})"
+)
+_BROKEN_DATE = re.compile(r"\d+[-/. ]+\w+[-/. ]+\d+.*")
+_REMEDY = "List the columns of results as wide=[...], or give their times as wide={column: time}."
+
+
+def check_wide(wide: Wide) -> tuple[Hashable, ...]:
+    """The columns that `wide` names."""
+    if wide is True:
+        return ()
+    if isinstance(wide, str) or not isinstance(wide, Collection) or not len(wide):
+        raise ValueError(f"wide={wide!r} must be True, or name the visits. {_REMEDY}")
+    return tuple(wide)
+
+
+def lengthen(
+    table: Table,
+    wide: Wide,
+    taken: Collection[int],
+    time: str,
+    channels: Sequence[str],
+    varying: Sequence[str],
+) -> tuple[Table, np.ndarray, set[int]]:
+    """The long table, the row that each of its rows came from, and the columns it took."""
+    headers = {at: tidy(name) for at, name in enumerate(table.frame.columns) if at not in taken}
+    found = _find_visits(table, wide, headers, time, channels, varying)
+    # A time that heads two columns is two visits, which must then agree.
+    keyed = {name: dict(zip(_keys(visits), visits, strict=True)) for name, visits in found.items()}
+    visits = {key: visit for each in reversed(keyed.values()) for key, visit in each.items()}
+    size = len(table.frame)
+    blank = np.full(size, "", dtype=object)
+    cells = {
+        name: np.concatenate(
+            [table.frame.iloc[:, own[k][1]].to_numpy(object) if k in own else blank for k in visits]
+        )
+        for name, own in keyed.items()
+    }
+    if time not in cells:
+        cells[time] = np.repeat(np.array([when for when, _ in visits.values()], object), size)
+    rows = np.tile(np.arange(size), len(visits))
+    frame = pd.DataFrame(cells, index=table.frame.index[rows], dtype=object)
+    titles = [headers[at] if len(found) == 1 else when for when, at in visits.values()]
+    under = np.repeat(np.array(titles, object), size)
+    used = {at for each in found.values() for _, at in each}
+    return replace(table, frame=frame, under=under), rows, used
+
+
+def _keys(visits: Visits) -> list[tuple[str, int]]:
+    seen: dict[str, int] = defaultdict(int)
+    keys = []
+    for when, _ in visits:
+        key = re.sub(r"(?<![\d.,])0+(?=\d)", "", fold(when))
+        seen[key] += 1
+        keys.append((key, seen[key]))
+    return keys
+
+
+def _find_visits(
+    table: Table,
+    wide: Wide,
+    headers: dict[int, Any],
+    time: str,
+    channels: Sequence[str],
+    varying: Sequence[str],
+) -> dict[str, Visits]:
+    chosen = {at: headers[at] for at in map(table.locate, check_wide(wide))} or headers
+    found = {name: _with_stem(chosen, name) for name in channels}
+    if wide is True and (paired := _paired_with_dates(headers, time, channels, varying)):
+        used = {at for visits in paired.values() for _, at in visits}
+        _check_the_rest(
+            table, {at: x for at, x in headers.items() if at not in used}, range(0), channels
+        )
+        return paired
+    if isinstance(wide, Mapping):
+        given = [(when, table.locate(header)) for header, when in wide.items()]
+        found = {
+            name: [visit for visit in given if _channel(chosen[visit[1]], channels) == name]
+            for name in channels
+        }
+    elif len(channels) == 1 and not found[channels[0]]:
+        stemmed = {at for name in varying for _, at in _with_stem(headers, name)}
+        rest = {at: header for at, header in chosen.items() if at not in stemmed}
+        listed = [(_as_time(header) or header, at) for at, header in rest.items()]
+        found[channels[0]] = _bare(table, rest, time) if wide is True else listed
+    elif dated := _with_stem(headers, time):
+        found[time] = dated
+    found |= {name: _with_stem(headers, name) for name in varying}
+    for name, visits in found.items():
+        if not visits:
+            raise ValueError(
+                f"{table.origin} has no columns for {name!r}, such as '{name}_1', among "
+                f"{listing(list(headers.values()), 30)}. {_REMEDY}"
+            )
+    used = {at for visits in found.values() for _, at in visits}
+    unused = {at: header for at, header in chosen.items() if at not in used and header != ""}
+    if wide is True:
+        among = range(min(used), max(used)) if len(found) == 1 else range(0)
+        _check_the_rest(table, unused, among, channels)
+    elif unused:
+        raise ValueError(
+            f"wide names {listing(list(unused.values()))}, which is not one of "
+            f"{listing(channels)} with a time. Rename the column, or pass wide={{column: time}}."
+        )
+    return _in_one_spelling(found)
+
+
+def _paired_with_dates(
+    headers: dict[int, Any], time: str, channels: Sequence[str], varying: Sequence[str]
+) -> dict[str, Visits] | None:
+    """If each visit has a column for its own time, the two need only end alike, as in date_bl."""
+    dated = _suffixes(headers, time)
+    if len(dated) < 2:
+        return None
+    found = {time: dated}
+    for name in (*channels, *varying):
+        own = _suffixes(headers, name)
+        found[name] = [visit for visit in own if visit[0] in dict(dated)]
+        if not found[name] or {at for _, at in _with_stem(headers, name)} - {
+            at for _, at in found[name]
+        }:
+            return None
+    ends = {suffix for name in (*channels, *varying) for suffix, _ in found[name]}
+    return found | {time: [visit for visit in dated if visit[0] in ends]}
+
+
+def _in_one_spelling(found: dict[str, Visits]) -> dict[str, Visits]:
+    """Beside a column "Day 7", weight_7 is of the same visit."""
+    families = {_family(when) for visits in found.values() for when, _ in visits}
+    if len(found) == 1 or len(families) != 2 or "numbers" not in families:
+        return found
+    return {
+        name: [((split_label(fold(when)) or ("", when))[1], at) for when, at in visits]
+        for name, visits in found.items()
+    }
+
+
+def _channel(header: Any, channels: Sequence[str]) -> str | None:
+    """The only channel, or the one with the longest name that the header holds."""
+    named = [name for name in channels if header_key(name) in header_key(header)]
+    return channels[0] if len(channels) == 1 else max(named, key=len, default=None)
+
+
+def _as_time(header: Any) -> Any:
+    """The header as a cell of a time column, or None."""
+    if isinstance(header, str) and re.fullmatch(r"X\d+\.\d+\.\d+", header):  # As R writes it.
+        header = header[1:]
+    return str(header) if is_number(header) else header if _family(header) else None
+
+
+def _family(header: Any) -> str | None:
+    if is_number(header):
+        return "numbers"
+    if is_period(fold(header)) or is_date(header):
+        return "dates"
+    parts = split_label(fold(header))
+    return parts and parts[0]
+
+
+def _suffixes(headers: dict[int, Any], stem: str) -> Visits:
+    """What each header has beside the stem. That may be nothing."""
+    name = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", fold(tidy(stem)))))
+    pattern = re.compile(rf"{name}(?:[\s_.:(-]+|(?=\d))(.+?)\)?|(.+?)[\s_.:-]+{name}|{name}")
+    matches = {at: pattern.fullmatch(fold(header)) for at, header in headers.items()}
+    return [(match[1] or match[2] or "", at) for at, match in matches.items() if match]
+
+
+def _with_stem(headers: dict[int, Any], stem: str) -> Visits:
+    """The columns such as pcr_1, "PCR day 7" or "2021-03-01 pcr", after any pcr or pcr_baseline."""
+    suffixes = _suffixes(headers, stem)
+    visits = [(when, at) for text, at in suffixes if (when := _as_time(text)) is not None]
+    # pcr_date_1 and pcr_ct_1 are not visits of pcr, if there is a pcr_1.
+    visits = [visit for visit in visits if _is_plain(_family(visit[0]) or "")] or visits
+    families = {_family(when) for when, _ in visits}
+    if len(families) != 1 or families == {"dates"}:
+        return visits
+    labels = [split_label(when) or ("", when) for when, _ in visits]
+    numbers = [to_number(number, ".") for _, number in labels]
+    firsts = [(0, at) for text, at in suffixes if BASELINE.fullmatch(text)]
+    if (
+        families == {"numbers"}
+        and min(numbers) in (1, 2)
+        and max(np.diff([*sorted(numbers), 0])) <= 1
+    ):
+        # pcr, pcr_2 and pcr_3, or pcr, pcr.1 and pcr.2 as pandas renames them.
+        is_renamed = all(re.search(r"\.\d+$", str(headers[at])) for _, at in visits)
+        if min(numbers) == 2 or is_renamed:
+            firsts += [(int(min(numbers)) - 1, at) for text, at in suffixes if not text]
+    if len(firsts) != 1 or not firsts[0][0] < min(numbers):
+        return visits
+    return [(f"{labels[0][0]} {firsts[0][0]}".strip(), firsts[0][1]), *visits]
+
+
+def _is_plain(family: str) -> bool:
+    return family in ("numbers", "dates") or len(family) == 1 or bool(_TIME_WORDS.fullmatch(family))
+
+
+def _bare(table: Table, headers: dict[int, Any], time: str) -> Visits:
+    """The columns whose headers are times and nothing else."""
+    families: dict[str, Visits] = defaultdict(list)
+    for at, header in headers.items():
+        if (when := _as_time(header)) is not None:
+            families[_family(when) or ""].append((when, at))
+    sure = [
+        name
+        for name in families
+        if name in ("numbers", "dates", header_key(time)) or _TIME_WORDS.fullmatch(name)
+    ]
+    if sure:  # Times in several units are refused later, as in a long table.
+        return [visit for name in sure for visit in families[name]]
+    repeated = [visits for visits in families.values() if len(visits) > 1]
+    if len(repeated) != 1:
+        raise ValueError(
+            f"{table.origin} has no one set of columns headed by times among "
+            f"{listing(list(headers.values()), 30)}. {_REMEDY}"
+        )
+    return repeated[0]
+
+
+def _check_the_rest(
+    table: Table, headers: dict[int, Any], among: range, channels: Sequence[str]
+) -> None:
+    """A column of results must not pass for a covariate."""
+    if broken := [header for header in headers.values() if _BROKEN_DATE.fullmatch(fold(header))]:
+        raise ValueError(
+            f"{table.origin}: the header {listing(broken)} is not a date. Correct it. {_REMEDY}"
+        )
+    stems = "|".join(re.escape(header_key(name)) for name in channels)
+    named = re.compile(rf"(?:{stems}).*|(?:{_NAMED_VISIT})(?:{stems})?")
+    stemmed = {at for name in channels for _, at in _suffixes(headers, name)}
+    doubtful = [
+        header
+        for at, header in headers.items()
+        if at in among or at in stemmed or named.fullmatch(header_key(header))
+    ]
+    if doubtful:
+        warn(f"{table.origin}: {listing(doubtful)} has no time, so it is a covariate. {_REMEDY}")

@@ -1,0 +1,91 @@
+"""One date, in any of its usual spellings.
+
+pandas and dateutil swap day and month when the order asked for does not fit, so a column can come
+out in a mixture of orders. Here such a cell has no reading.
+"""
+
+import re
+from contextlib import suppress
+from datetime import date, datetime, time
+from typing import Any
+
+import pandas as pd
+
+from numpyro_simba.data.files.table import fold
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+# Spelled out, because the calendar module's names change with the locale.
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
+    for spelling in (name, name[:3], name[:4])
+}
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b(?: of\b)?")
+_CLOCK = re.compile(
+    r"[ t](\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?:([ap])\.?m\.?)? ?(z|utc|gmt|[+-][\d:]{2,5})?$"
+)
+_FIELD = re.compile(r"[0-9]+|[^\s0-9,./\-\u5e74\u6708\u65e5]+")
+
+
+def to_date(cell: Any, order: str) -> datetime | None:
+    """The cell as a date, or None. `order` matters only where the spelling leaves it open."""
+    if isinstance(cell, datetime):
+        return cell
+    if isinstance(cell, date):
+        return datetime.combine(cell, time())
+    if isinstance(cell, pd.Period):
+        return cell.start_time
+    if not isinstance(cell, str):
+        return None
+    with suppress(ValueError):
+        return datetime.fromisoformat(cell)
+    text = _ORDINAL.sub("", _WEEKDAY.sub("", fold(cell)))
+    clock = _CLOCK.search(text)
+    with suppress(ValueError, OverflowError):
+        day = _calendar_day(_FIELD.findall(text[: clock.start()] if clock else text), order)
+        return datetime.combine(day, _time_of_day(*clock.groups()) if clock else time())
+    return None
+
+
+def has_time_of_day(cell: Any) -> bool | None:
+    """Of a date. None for a typed one at midnight, which may stand for its whole day."""
+    if isinstance(cell, datetime):
+        return cell.tzinfo is not None or cell.time() != time() or None
+    return isinstance(cell, str) and bool(re.search(r"\d:\d\d|\dT\d\d", cell))
+
+
+def is_date(cell: Any) -> bool:
+    """Whether the cell is a date in some order."""
+    return any(to_date(cell, order) for order in ORDERS)
+
+
+def _calendar_day(fields: list[str], order: str) -> date:
+    long = [field.isdigit() and len(field) == 4 for field in fields]
+    named = [field in MONTHS for field in fields]
+    if len(fields) == 2 and any(long) and (any(named) or long[0]):  # A month alone.
+        fields, order = [*(fields if long[0] else fields[::-1]), "1"], "ymd"
+    elif len(fields) != 3:
+        raise ValueError("not three fields")
+    elif long[0]:
+        order = "ymd"
+    elif named[0]:
+        order = "mdy"
+    elif named[1] and (long[2] or order == "mdy"):
+        order = "dmy"
+    year, month, day = (fields[order.index(part)] for part in "ymd")
+    if len(year) == 2:
+        year = str(datetime.strptime(year, "%y").year)
+    if len(year) != 4:
+        raise ValueError("not a year")
+    return date(int(year), MONTHS.get(month) or int(month), int(day))
+
+
+def _time_of_day(hour: str, rest: str, half: str | None, zone: str | None) -> time:
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    offset = "Z" if zone and zone.isalpha() else zone or ""
+    return time.fromisoformat(f"{hours:02d}{rest}{offset}")

@@ -1,0 +1,165 @@
+"""Test results and state names, as numbers."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_simba.data.files.table import Column, fold, is_missing, listing, tidy
+from numpyro_simba.data.parsing.laboratory import Rule, parse_measurements
+from numpyro_simba.data.parsing.numerals import parse_numbers, to_number
+
+UNREPORTED = -1.0
+_POSITIVE = ("positive", "pos", "+", "+ve", "true", "t", "yes", "y", "detected", "reactive")
+_NEGATIVE = ("negative", "neg", "-", "-ve", "false", "f", "no", "n", "not detected", "non-reactive")
+_RESULTS = dict.fromkeys(_POSITIVE, 1.0) | dict.fromkeys(_NEGATIVE, 0.0)
+_UNTESTED = dict.fromkeys(("not tested", "untested", "not done", "missing", "."), math.nan)
+_NO_REPORT = dict.fromkeys(("not reported", "unreported"), UNREPORTED)
+
+
+def check_states(states: Sequence[str] | None) -> tuple[str, ...]:
+    if states is None:
+        return ()
+    if isinstance(states, str | set) or not len(states) or len(set(states)) < len(states):
+        raise ValueError(
+            f"states={states!r} must list distinct names in the model's order, such as ('S', 'I')."
+        )
+    return tuple(states)
+
+
+def state_index(name: object, states: tuple[str, ...], argument: str) -> float:
+    if name not in states:
+        raise ValueError(
+            f"{argument} names the state {name!r}, which is not in states={states or None}. "
+            "Pass the model's state names, in order, as states=."
+        )
+    return float(states.index(name))
+
+
+def parse_channels(
+    columns: Mapping[str, Column],
+    codes: Mapping[Any, Any] | None,
+    states: tuple[str, ...],
+    decimal: str | None,
+    censored: tuple[Rule, Rule] | None,
+    averaged: Collection[str],
+) -> list[np.ndarray]:
+    """For each value column, the value in each row."""
+    own_codes = _codes_by_channel(codes, list(columns))
+    names = {fold(state) for state in states}
+    holds_states = {
+        channel: any(fold(cell) in names for cell in column.cells)
+        or any(isinstance(target, str) for target in own_codes[channel].values())
+        for channel, column in columns.items()
+    }
+    # A column of states may stand beside columns of test results.
+    everywhere = not any(holds_states.values())
+    for channel in averaged:
+        if states and (everywhere or holds_states[channel]):
+            raise ValueError(
+                f"Column {channel!r} holds states, which have no mean. Use repeats='last'."
+            )
+    return [
+        _parse(
+            column,
+            own_codes[channel],
+            states if everywhere or holds_states[channel] else (),
+            decimal,
+            censored,
+        )[column.codes]
+        for channel, column in columns.items()
+    ]
+
+
+def _codes_by_channel(codes: Mapping[Any, Any] | None, channels: list[str]) -> dict[str, Mapping]:
+    if codes is not None and not isinstance(codes, Mapping):
+        raise TypeError(f"codes must be a mapping such as {{'weak': 1}}, got {codes!r}.")
+    if not codes or not any(isinstance(target, Mapping) for target in codes.values()):
+        return dict.fromkeys(channels, codes or {})
+    for channel, mapping in codes.items():
+        if channel not in channels or not isinstance(mapping, Mapping):
+            raise ValueError(
+                f"codes has the entry {channel!r}: {mapping!r}. Give one mapping for all columns, "
+                f"or a mapping for each of some of {listing(channels)}."
+            )
+    return {channel: codes.get(channel, {}) for channel in channels}
+
+
+def loose_key(cell: Any) -> Hashable:
+    """Equal for 2, 2.0 and "2", and for "Weak" and "weak"."""
+    number = to_number(cell, ".")
+    return fold(cell) if math.isnan(number) else number
+
+
+def _target(target: Any, states: tuple[str, ...]) -> float:
+    if isinstance(target, str):
+        return state_index(target, states, "codes")
+    if target is None or pd.isna(target) is True:
+        return math.nan
+    number = to_number(tidy(target), ".")
+    if not math.isfinite(number):
+        raise ValueError(f"codes maps to {target!r}. Use a finite number, a state's name or None.")
+    return number
+
+
+def _parse(
+    column: Column,
+    codes: Mapping[Any, Any],
+    states: tuple[str, ...],
+    decimal: str | None,
+    censored: tuple[Rule, Rule] | None,
+) -> np.ndarray:
+    exact: dict[Any, float] = {state: float(index) for index, state in enumerate(states)}
+    exact |= {tidy(cell): _target(target, states) for cell, target in codes.items()}
+    # A key shared by two spellings, such as states "I" and "i", is matched exactly or not at all.
+    keys = pd.Index([loose_key(cell) for cell in exact], dtype=object)
+    loose = {
+        key: number
+        for key, number, shared in zip(keys, exact.values(), keys.duplicated(False), strict=True)
+        if not shared
+    }
+    words = _UNTESTED | (_NO_REPORT if states else _RESULTS)
+    folded = [fold(cell) if isinstance(cell, str) else None for cell in column.cells]
+    if "+" not in folded and any(word != "-" and not is_missing(word) for word in folded):
+        words.pop("-", None)  # With no plus beside it, a dash may well mean "not tested".
+
+    known: dict[int, float] = {}
+    binary = {number for number in exact.values() if not math.isnan(number)} == {0, 1}
+    for at, (cell, word) in enumerate(zip(column.cells, folded, strict=True)):
+        if cell in exact:
+            known[at] = exact[cell]
+        elif loose and loose_key(cell) in loose:
+            known[at] = loose[loose_key(cell)]
+        elif word in words:
+            known[at] = words[word]
+            binary |= word in _RESULTS
+        elif is_missing(cell):
+            known[at] = math.nan
+
+    rest = replace(column, cells=["" if at in known else c for at, c in enumerate(column.cells)])
+    if states:
+        values = parse_numbers(rest, decimal)
+        valid = np.isin(values, [UNREPORTED, *range(len(states))])
+        expected = f"one of the states {states}"
+    elif binary:
+        # A limit counts as a result only where the rule for it gives one.
+        values, valid = parse_measurements(rest, decimal, censored)
+        valid &= np.isin(values, [0, 1]) | np.isnan(values)
+        expected = "positive or negative, as other results are"
+    else:
+        values, valid = parse_measurements(rest, decimal, censored)
+        expected = "a finite number or a known result"
+    valid[list(known)] = True
+    if not valid.all():
+        example = column.cells[np.argmin(valid)]
+        column.reject(
+            ~valid,
+            f"is not {expected}. Correct it, or say what it means, as in codes={{{example!r}: 1}} "
+            "(None for not tested). Among measurements, give the words a number, as in "
+            "codes={'negative': 0}. State names need states=.",
+        )
+    values[list(known)] = list(known.values())
+    return values

@@ -1,0 +1,247 @@
+"""Times that only a whole column explains: 202052, 25032021, "Day 7".
+
+Each is rewritten as a number or a date that can be read on its own.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from numpyro_simba.data.files.table import Column, as_text, fold, is_missing, tidy, warn
+from numpyro_simba.data.parsing.dates import MONTHS, ORDERS, is_date, to_date
+from numpyro_simba.data.parsing.numerals import to_number
+
+PERIODS = ("yw", "ym")
+BASELINE = re.compile(r"baseline|bl")
+
+_SAMPLED_CELLS = 50
+_YEAR = r"(?P<year>(?:19|20)\d\d)"
+_UNIT = r"(?P<unit>w|wk|week|kw|m|q)"
+_PERIOD = re.compile(rf"{_YEAR}(?P<mark>[-/_., ]*){_UNIT}?[-_. ]?(?P<number>\d\d?)")
+_PERIOD_FIRST = re.compile(rf"{_UNIT}?[-_. ]?(?P<number>\d\d?)(?P<mark>[-/_., ]+){_YEAR}")
+_YEAR_FIRST = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)((?:\d\d){0,3})")
+_YEAR_LAST = re.compile(r"([0-3]?\d)([0-3]\d)((?:19|20)\d\d)")
+_SHORT_YEAR = re.compile(r"(\d?\d)(\d\d)(\d\d)")
+_DAY_OF_YEAR = re.compile(r"(?:19|20)\d\d[0-3]\d\d")
+_ARM = re.compile(r"(?<=\w)[ _]arm[ _]\d+$")
+_WORDS = r"(?P<word>[^\W\d_]+(?:[ _.][^\W\d_]+)*)"
+_NUMBER = r"(?P<number>[+-]?\d+(?:[.,]\d+)?)"
+_LABELS = (
+    re.compile(rf"{_WORDS}[ _.:#]*{_NUMBER}"),
+    re.compile(rf"{_NUMBER}(?:st|nd|rd|th)?[ _]?{_WORDS}"),
+)
+
+
+def respell(
+    column: Column, date_order: str | None, decimal: str | None, bounds: Sequence[Any]
+) -> list[Any]:
+    """The column's distinct cells, then `bounds`: other times that may be spelled like them."""
+    cells = [*column.cells, *map(tidy, bounds)]
+    # Only timestamps have very many distinct cells, and they need no rewriting.
+    sample = column.cells[:: len(column.cells) // _SAMPLED_CELLS + 1]
+    if date_order not in PERIODS and len(sample) > 1 and all(map(_is_timestamp, sample)):
+        return cells
+    texts = [_plain(cell, decimal) for cell in cells]
+    for rewrite in (_periods, _packed_dates, _labelled):
+        if rewritten := rewrite(column, cells, texts, date_order):
+            return [rewritten.get(at, cell) for at, cell in enumerate(cells)]
+    return cells
+
+
+def _is_timestamp(cell: Any) -> bool:
+    return is_missing(cell) or (":" in str(cell) and is_date(cell))
+
+
+def _plain(cell: Any, decimal: str | None) -> str:
+    """The text, with 202052.0, 2.02052E+05 and 202 052 as their digits."""
+    text = fold(as_text(cell))
+    if not text.isdigit():
+        readings = [to_number(cell, mark) for mark in decimal or ".,"]
+        numbers = {number for number in readings if not math.isnan(number)}
+        if len(numbers) == 1 and (number := numbers.pop()).is_integer() and number >= 10_000:
+            return as_text(number)
+    return text
+
+
+def split_label(text: str) -> tuple[str, str] | None:
+    """The word and the number of "day 7" or "7 days"."""
+    match = _LABELS[0].fullmatch(text) or _LABELS[1].fullmatch(text)
+    if match is None or match["word"] in MONTHS:
+        return None
+    word = match["word"]
+    return word.removesuffix("s") or word, match["number"]
+
+
+def is_period(text: str) -> bool:
+    return bool(_PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text))
+
+
+def _misfits(column: Column, found: dict[int, Any]) -> np.ndarray:
+    return np.array([not (at in found or is_missing(c)) for at, c in enumerate(column.cells)])
+
+
+def _is_usual(column: Column, found: dict[int, Any]) -> bool:
+    """The majority decides what the column holds, so that the odd cell takes the blame."""
+    fits = np.isin(np.arange(len(column.cells)), list(found))
+    return bool(found) and fits[column.codes].sum() > _misfits(column, found)[column.codes].sum()
+
+
+def _periods(
+    column: Column, cells: list[Any], texts: list[str], date_order: str | None
+) -> dict[int, Any]:
+    found = {}
+    for at, (cell, text) in enumerate(zip(cells, texts, strict=True)):
+        if isinstance(cell, float) and cell > 1900 and cell % 1 and cell == round(cell, 2):
+            text = f"{cell:.2f}"  # Week 10 is 2020.10, not 2020.1.
+        elif date_order in PERIODS and len(text) == 4 and text.isdigit():
+            text = f"{datetime.strptime(text[:2], '%y').year}{text[2:]}"
+        if match := _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text):
+            found[at] = match
+    if date_order in PERIODS:
+        unit = date_order[1]
+    elif not (_is_usual(column, found) and (unit := _period_unit(column, found))):
+        return {}
+    noun = {"w": "week", "m": "month", "q": "quarter"}[unit]
+    pairs = {
+        at: (int(match["year"]), int(match["number"]))
+        for at, match in found.items()
+        if _named_unit(match) in ("", unit)
+    }
+    # ISO weeks start on Monday. The CDC's start on Sunday, and other years have 53 of them.
+    starts = max(
+        ({at: _period_start(*pair, unit, day) for at, pair in pairs.items()} for day in (0, 6)),
+        key=lambda reading: sum(start is not None for start in reading.values()),
+    )
+    dated = {at: start.isoformat() for at, start in starts.items() if start is not None}
+    dates = {at: cell for at, cell in enumerate(cells) if at not in found and is_date(cell)}
+    column.reject(
+        _misfits(column, dated | dates),
+        f"is not a year and one of its {noun}s. Correct it, or write all times as dates.",
+    )
+    return dated
+
+
+def _named_unit(match: re.Match[str]) -> str:
+    return match["unit"] if match["unit"] in ("m", "q") else "w" if match["unit"] else ""
+
+
+def _period_unit(column: Column, found: dict[int, re.Match[str]]) -> str:
+    """The letter of the period, or "" if the cells are right as they stand."""
+    matches = found.values()
+    if named := Counter(filter(None, map(_named_unit, matches))):
+        return named.most_common(1)[0][0]
+    numbers = [int(match["number"]) for match in matches]
+    marks = {match["mark"] for match in matches}
+    shown = column.quote([at for at in found if at < len(column.cells)])
+    if marks <= {"", ".", ","} and _stay_numbers(list(matches), shown):
+        return ""
+    if max(numbers) > 12:
+        warn(
+            f"{shown} is read as a year and a week, so the times are dates, and step and dt are "
+            "in days. Pass date_order='yw' to confirm it."
+        )
+        return "w"
+    if marks == {""}:
+        raise ValueError(
+            f"{shown} is ambiguous: it may be a year and a month, or a year and a week. Pass "
+            "date_order='ym' or date_order='yw'."
+        )
+    return "m"
+
+
+def _stay_numbers(matches: list[re.Match[str]], shown: str) -> bool:
+    """Whether to take numbers such as 202052 and 2020.52 as they stand."""
+    numbers = np.array([int(match["number"]) for match in matches])
+    widths = {len(match["number"]) for match in matches}
+    # Within a year the differences are right in any unit.
+    if len({match["year"] for match in matches}) == len(widths) == 1:
+        return True
+    are_weeks = (numbers >= 1) & (numbers <= 53)
+    if any(match["mark"] for match in matches):
+        if are_weeks.all() and 2 in widths and not set(numbers) <= {5, 25, 50}:
+            warn(
+                f"{shown} is read as a decimal number. For a year and a week pass "
+                "date_order='yw', and for a year and a month date_order='ym'."
+            )
+        return True
+    if widths == {1} and set(numbers) <= {1, 2, 3, 4}:
+        warn(f"{shown} is read as a plain number. Write a year and a quarter as 2020Q4.")
+    return widths == {1} or bool(are_weeks.mean() <= 0.5)
+
+
+def _period_start(year: int, number: int, unit: str, weekday: int) -> date | None:
+    if unit != "w":
+        month = number if unit == "m" else 3 * number - 2
+        return date(year, month, 1) if 1 <= month <= 12 else None
+    fourth = date(year, 1, 4)  # Always in week 1.
+    start = fourth + timedelta(weeks=number - 1, days=-((fourth.weekday() - weekday) % 7))
+    return start if (start + timedelta(days=3)).year == year else None
+
+
+def _packed_dates(
+    column: Column, cells: list[Any], texts: list[str], date_order: str | None
+) -> dict[int, Any]:
+    def matching(pattern: re.Pattern[str]) -> dict[int, re.Match[str]]:
+        return {at: match for at, text in enumerate(texts) if (match := pattern.fullmatch(text))}
+
+    def as_dates(pattern: re.Pattern[str], orders: Sequence[str]) -> dict[int, str]:
+        found = {
+            at: f"{match[1]:0>2}/{match[2]}/{match[3]}" for at, match in matching(pattern).items()
+        }
+        fits = any(all(to_date(text, order) for text in found.values()) for order in orders)
+        return found if fits and _is_usual(column, found) else {}
+
+    year_first = {
+        at: "-".join(match.group(1, 2, 3)) + (f"T{match[4]}" if match[4] else "")
+        for at, match in matching(_YEAR_FIRST).items()
+    }
+    if _is_usual(column, year_first):
+        return year_first
+    if year_last := as_dates(_YEAR_LAST, ORDERS):
+        return year_last
+    with suppress(ValueError):
+        days = {at: datetime.strptime(m[0], "%Y%j") for at, m in matching(_DAY_OF_YEAR).items()}
+        if len({day.year for day in days.values()}) > 1 and not _misfits(column, days).any():
+            return days
+    found = as_dates(_SHORT_YEAR, ORDERS if date_order is None else (date_order,))
+    if date_order is not None:
+        return found
+    six_digits = any(len(texts[at]) == 6 and not is_period(texts[at]) for at in found)
+    if six_digits and not _misfits(column, found).any():
+        warn(
+            f"{column.quote([at for at in found if at < len(column.cells)])} is read as a plain "
+            "number. If it is a date, pass date_order='ymd', 'dmy' or 'mdy'."
+        )
+    return {}
+
+
+def _labelled(
+    column: Column, cells: list[Any], texts: list[str], date_order: str | None
+) -> dict[int, Any]:
+    texts = [_ARM.sub("", text) for text in texts]
+    found = {at: parts for at, text in enumerate(texts) if (parts := split_label(text))}
+    baselines = {at: "0" for at, text in enumerate(texts) if BASELINE.fullmatch(text)}
+    if not (found and _is_usual(column, found | baselines)):
+        return {}
+    rows = np.bincount(column.codes, minlength=len(cells))
+    words: Counter[str] = Counter()
+    for at, (word, _) in found.items():
+        words[word] += rows[at]
+    usual = words.most_common(1)[0][0]
+    numbers = {at: number for at, (word, number) in found.items() if word == usual}
+    if any(to_number(number, ".") == 0 for number in numbers.values()):
+        baselines = {}
+    column.reject(
+        _misfits(column, numbers | baselines),
+        f"is not {usual!r} and a number, as the other times are. Use one unit throughout.",
+    )
+    # In "visit-1", "visit-2" the hyphen only joins; in "d-1", "d0" it is a minus.
+    if all(texts[at].startswith((f"{usual}-", f"{usual}s-")) for at in numbers):
+        numbers = {at: number.lstrip("-") for at, number in numbers.items()}
+    return numbers | baselines

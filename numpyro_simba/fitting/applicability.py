@@ -1,0 +1,143 @@
+"""What a model's structure and its data say of the composite likelihood, before any fit."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.sparse.csgraph import shortest_path
+
+from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.hmm.mixing.spatial import Spatial
+from numpyro_simba.hmm.mixing.views import links_of, timed_links_of
+from numpyro_simba.hmm.observation.emissions import Channel
+from numpyro_simba.hmm.process import Process
+from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
+from numpyro_simba.likelihood.evidence import Observations, evidence
+
+# Between declared states.
+Graph = Bool[np.ndarray, "states states"]
+
+# With fewer seeds, chance decides when an epidemic takes off, and whether it does.
+_FEW_SEEDS = 3.0
+# With a smaller share of seeds, a local epidemic is a few fronts that mean field smears out.
+_SPARSE_SEEDS = 0.02
+_NUM_ROWS = 8
+
+
+def has_exact_mean_field(evaluation: Evaluation) -> bool:
+    """Whether the blocks are independent, or each one's own data tell what pressure it exerts."""
+    likelihood = evaluation.likelihood
+    process, dynamics = likelihood.process, likelihood.process.dynamics
+    if likelihood.layout.independent:
+        return True
+    if not isinstance(dynamics, RateDynamics) or dynamics.introduction is not None:
+        return False
+    count, present = dynamics.num_declared, process.present
+    moves = _graph(dynamics)
+    moves = _reachable(moves) if dynamics.continuous else moves
+    allowed = np.asarray(_allowed(process.channels, count, evaluation.obs))
+    there = np.ones(process.grid, bool) if present is None else np.asarray(present)
+    sources = [np.isin(range(count), each.sources) for each in _read(dynamics)]
+    # Someone's age in a source is known as well, unless it is that in a stay under way at row 0.
+    if any((state,) in process.watched for state in {*dynamics.stay_states} & {*dynamics.starts}):
+        return False
+    allowed, entering = allowed[:, :count], allowed[:, -count:]
+    possible = (_initial(process) > 0) & allowed[0]
+    for t in range(process.grid[0] - 1):
+        for source in sources:
+            if (possible[source].any(axis=0) & possible[~source].any(axis=0) & there[t]).any():
+                return False
+        possible = (possible | ~there[t]) & allowed[t + 1] | moves.T @ possible & entering[t + 1]
+    return True
+
+
+def why_lost(evaluation: Evaluation) -> str | None:
+    """A sentence, if the model at these values is of a kind that defeats a product of marginals."""
+    process = evaluation.likelihood.process
+    dynamics, size = process.dynamics, process.grid[1]
+    if not isinstance(dynamics, RateDynamics) or evaluation.likelihood.layout.independent:
+        return None
+    if dynamics.introduction is not None:
+        return "Each group has one index case, which ties its members together."
+    susceptible = sorted({move.source for move in dynamics.transitions if move.reads})
+    # A pressure that the susceptible exert too only counts heads.
+    infecting = [each for each in _read(dynamics) if not set(each.sources) & set(susceptible)]
+    if not infecting:
+        return None
+    infectious = sorted({state for each in infecting for state in each.sources})
+    reached = _reachable(_graph(dynamics, without=susceptible))
+    infected = np.asarray(reached[:, infectious].any(axis=1))
+    names = tuple(each.name for each in infecting)
+    background = np.asarray(_background(dynamics, names, process.grid))
+    targets = [move.target for move in dynamics.transitions]
+    is_infection = infected[targets] & ~infected[[move.source for move in dynamics.transitions]]
+    seeds = _initial(process)[infected].sum() + background[is_infection].sum()
+    is_recurrent = _reachable(_graph(dynamics))[np.ix_(infectious, susceptible)].any()
+    if dynamics.presence is not None and dynamics.presence.arrive is not None:
+        arrivals = (
+            p for k, p in dynamics.presence.arrive.items() if infected[process.declared_of[k]]
+        )
+        seeds += sum(np.broadcast_to(each, size).sum() for each in arrivals)
+    if seeds < _FEW_SEEDS:
+        reason = "The epidemic grows from so few cases that chance decides its course"
+    elif seeds < _SPARSE_SEEDS * size and not is_recurrent and any(map(_is_local, infecting)):
+        reason = "The outbreak spreads locally from few cases, and who was near whom would be lost"
+    else:
+        return None
+    return None if has_exact_mean_field(evaluation) else f"{reason}."
+
+
+def _read(dynamics: RateDynamics) -> list[Pressure]:
+    """The pressures that matter, with declared states as their sources."""
+    names = {name for move in dynamics.transitions for name in move.reads}
+    return [each for each in dynamics.declared if each.name in names]
+
+
+def _is_local(pressure: Pressure) -> bool:
+    mixing = pressure.mixing
+    return isinstance(mixing, Spatial) or (links_of(mixing) or timed_links_of(mixing)) is not None
+
+
+def _graph(dynamics: RateDynamics, without: list[int] | None = None) -> Graph:
+    """The possible moves, less those out of the states `without`."""
+    graph = np.zeros((dynamics.num_declared,) * 2, bool)
+    moves = [(move.source, move.target) for move in dynamics.transitions]
+    for source, target in moves + [(move.source, move.target) for move in dynamics.stays]:
+        graph[source, target] = source not in (without or ())
+    return graph
+
+
+def _reachable(graph: Graph) -> Graph:
+    return np.isfinite(shortest_path(graph.astype(float)))
+
+
+def _initial(process: Process) -> Float[np.ndarray, "states individuals"]:
+    shares = np.zeros((max(process.declared_of) + 1, process.grid[1]))
+    for state, share in zip(process.declared_of, process.initial, strict=True):
+        shares[state] += np.asarray(share)
+    return shares
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _allowed(
+    channels: tuple[Channel, ...], num_states: int, obs: Observations
+) -> Bool[Array, "times states individuals"]:
+    return jnp.stack(evidence(channels, num_states, obs, log_space=True)[0], axis=1) != -jnp.inf
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _background(
+    dynamics: RateDynamics, silenced: tuple[str, ...], grid: tuple[int, int]
+) -> Float[Array, " transitions"]:
+    """How often each move would happen in all if anyone could make it and nobody were infected."""
+    pressures = [jnp.full(grid[1], float(each.name not in silenced)) for each in dynamics.pressures]
+    step = jnp.mean(jnp.asarray(dynamics.dt))
+    scales = jnp.stack([step if move.is_rate else 1.0 for move in dynamics.transitions])
+
+    def means(t: Array) -> Array:
+        return jnp.stack([jnp.mean(each) for each in dynamics.declared_values(t, pressures)])
+
+    rows = np.linspace(0, max(grid[0] - 2, 0), _NUM_ROWS).astype(np.int32)
+    return jax.lax.map(means, rows).mean(axis=0) * scales * float(grid[0] * grid[1])

@@ -1,0 +1,173 @@
+"""A normal approximation with the Godambe covariance, and the questions it answers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from numpyro_simba.godambe import hypotheses, intervals
+from numpyro_simba.godambe.bias_correction import BiasCorrection
+from numpyro_simba.godambe.doubts import Doubt
+from numpyro_simba.godambe.hypotheses import HypothesisTest
+from numpyro_simba.godambe.region import Region
+from numpyro_simba.godambe.sandwich import Sandwich
+from numpyro_simba.godambe.sensitivity import Draws
+from numpyro_simba.hmm.checks import checked_level, positive_int
+from numpyro_simba.program.differences import square_root, standardised_eigh
+from numpyro_simba.program.keys import generator_of
+from numpyro_simba.program.objective import Objective, Square
+from numpyro_simba.program.space import Params, Vector, require_inside
+
+
+class Laplace:
+    """All of `GodambeLaplace` but its export, which lives in a room above."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        draws: Draws,
+        sandwich: Sandwich,
+        curvatures: tuple[Square, Square],
+        *,
+        centre: BiasCorrection,
+        doubts: Sequence[Doubt],
+        standard_error_mc_error: Vector,
+    ) -> None:
+        self._objective, self._space, self._sandwich = objective, objective.space, sandwich
+        self._other_curvature = curvatures[1]
+        self.names, self.mean = tuple(self._space.names), self._space.point
+        self.params = self._space.params(self.mean)
+        self.covariance, self.widening = sandwich.covariance, sandwich.widening
+        self.bias = sandwich.bias
+        self.standard_error = np.sqrt(np.diag(self.covariance))
+        self.sensitivity, self.variability = draws.sensitivity, draws.variability
+        self.curvature = curvatures[0] + curvatures[1]
+        self.estimate_mc_error, self._centre = centre.key_error, centre
+        self.doubts, self._doubts = tuple(each.sentence for each in doubts), tuple(doubts)
+        self.standard_error_mc_error = standard_error_mc_error
+        self.method, self._num_scores = draws.method, len(draws.scores)
+
+    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each site's constrained `(low, high)`, `numpyro.deterministic` sites included."""
+        described = describe_at(self, checked_level(level))
+        return {name: (each.low, each.high) for name, each in described.items()}
+
+    def derived_interval(
+        self, function: Callable[[Params], Any], level: float = 0.95
+    ) -> tuple[Any, Any]:
+        """The `(low, high)` of a JAX function of the sites' values."""
+        return intervals.describe(self._space, self._sandwich, function, checked_level(level))[2:]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per element of each site: its estimate, standard error and interval.
+
+        If there are `doubts`, a last column of that name says which of them touch each row.
+        """
+        table = intervals.table_of(describe_at(self, checked_level(level)))
+        if self._doubts:
+            table["doubts"] = [
+                "; ".join(
+                    dict.fromkeys(each.label for each in self._doubts if (each.about & row).any())
+                )
+                for row in intervals.dependence(self._space)
+            ]
+        table.attrs["doubts"] = list(self.doubts)
+        return table
+
+    def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
+        """Whether the joint confidence ellipsoid holds these constrained values.
+
+        Its size is Hotelling's, which allows for V being estimated from simulated data sets.
+        """
+        z = self._space.unconstrain({k: [v] for k, v in params.items()})[0]
+        return region_of(self).contains(require_inside(z, self._space.names), level)
+
+    def sample(self, rng_key: PRNGKeyArray, n: int = 1000) -> Params:
+        """Constrained draws of the parameter sites, along a leading axis."""
+        return self._space.params(draw_unconstrained(self, rng_key, n))
+
+    def adjust(self, draws: Mapping[str, Any]) -> Params:
+        """Stretch NUTS or SVI draws about their mean until they have the Godambe covariance.
+
+        This is the open-faced sandwich, on the unconstrained scale. `draws` maps sites to arrays
+        with leading axes (draws,) or (chains, draws). Deterministic sites are computed anew.
+        """
+        require_identified(self)
+        space = self._space
+        if missing := [name for name in space.shapes if name not in draws]:
+            raise ValueError(f"draws lacks {missing}: pass the draws of every parameter site.")
+        first = next(iter(space.shapes))
+        batch = np.shape(draws[first])[: np.ndim(draws[first]) - np.ndim(self.params[first])]
+        z = space.unconstrain(
+            {name: np.reshape(draws[name], (-1, *v.shape)) for name, v in self.params.items()}
+        )
+        scaled = (z - z.mean(axis=0)) / self.standard_error
+        current = np.atleast_2d(np.cov(scaled.T)) if len(z) > len(self.mean) else np.zeros((1, 1))
+        if not np.isfinite(current).all() or standardised_eigh(current)[0][0] < 1e-9:
+            raise ValueError(
+                f"The {len(z)} draws do not spread in all {len(self.mean)} directions inside the "
+                "support. Use more draws, from NUTS or a guide other than AutoDelta."
+            )
+        target = self.covariance / np.outer(self.standard_error, self.standard_error)
+        stretch = _power(current, -0.5) @ _power(target, 0.5)
+        adjusted = z.mean(axis=0) + scaled @ stretch * self.standard_error
+        return space.constrain(adjusted.reshape(*batch, -1))
+
+    def wald_test(self, restriction: Mapping[str, Any] | Callable[[Params], Any]) -> HypothesisTest:
+        """Test values, as in `{"beta[1]": 0.0}`, or that a JAX function of the sites is zero."""
+        return hypotheses.wald_test(self._space, self._sandwich, restriction)
+
+    def likelihood_ratio_test(self, restriction: Mapping[str, Any]) -> HypothesisTest:
+        """Test values by refitting with them fixed. Needs mean field, or independent blocks."""
+        require_maximum(self, "The likelihood-ratio test")
+        return hypotheses.likelihood_ratio_test(self._objective, self._sandwich, restriction)
+
+    def __repr__(self) -> str:
+        return f"GodambeLaplace(method={self.method!r}, names={self.names})"
+
+
+def describe_at(laplace: Laplace, levels: Any) -> dict[str, intervals.Description]:
+    return intervals.describe_sites(laplace._space, laplace._sandwich, levels)
+
+
+def region_of(laplace: Laplace) -> Region:
+    count = 0 if laplace.method == "observed" else laplace._num_scores
+    return Region.of(laplace.mean, laplace._sandwich, count)
+
+
+def objective_of(laplace: Laplace) -> Objective:
+    return laplace._objective
+
+
+def doubts_of(laplace: Laplace) -> tuple[Doubt, ...]:
+    return laplace._doubts
+
+
+def require_maximum(laplace: Laplace, what: str) -> None:
+    """Removing a clear bias takes the estimate away from the likelihood's maximum."""
+    if laplace._centre.is_corrected and laplace._centre.bias.any():
+        raise ValueError(
+            f"{what} reads the likelihood's maximum, which is biased here, and params has had that "
+            "bias removed. Use wald_test, or put those who act on each other in one block."
+        )
+
+
+def draw_unconstrained(
+    laplace: Laplace, rng_key: PRNGKeyArray, count: int
+) -> Float[np.ndarray, "draws parameters"]:
+    require_identified(laplace)
+    noise = generator_of(rng_key).standard_normal((positive_int("n", count), len(laplace.mean)))
+    return laplace.mean + noise @ square_root(laplace.covariance).T
+
+
+def require_identified(laplace: Laplace) -> None:
+    if laplace._sandwich.unidentified.any():
+        names = ", ".join(np.array(laplace.names)[laplace._sandwich.unidentified])
+        raise ValueError(f"{names}: not identified, so no draws exist. Give them proper priors.")
+
+
+def _power(matrix: Square, exponent: float) -> Float[Array | np.ndarray, "size size"]:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**exponent @ vectors.T

@@ -1,0 +1,1 @@
+"""What a model remembers beside its states: stays, profiles and introductions."""

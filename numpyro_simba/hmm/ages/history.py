@@ -1,0 +1,223 @@
+"""A concrete population with a memory: its next row, and the probability of a whole path."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from numpyro_simba._tracing.records import evolve
+from numpyro_simba.hmm.ages.introductions import Flags
+from numpyro_simba.hmm.ages.memory import Memory, Snapshot, at_ages, decode, is_within
+from numpyro_simba.hmm.draws import draw_from, draw_next, one_hot
+from numpyro_simba.hmm.observation.emissions import Grid, safe_log
+from numpyro_simba.hmm.process import Clock
+from numpyro_simba.hmm.transitions.dynamics import (
+    Dynamics,
+    Law,
+    Occupancy,
+    Pressures,
+    RateDynamics,
+    Row,
+)
+from numpyro_simba.hmm.uniforms import Noise
+
+Codes = Int[Array, " individuals"]
+Paths = Int[Array, "times individuals"]
+
+# The states draw from stream 0 of a row's noise, and an introduction from 1 to 3.
+_AGE_STREAM = 4
+
+
+def begin(memory: Memory, codes: Codes) -> Snapshot:
+    """The population at row 0."""
+    states, ages = decode(codes.astype(jnp.int32), memory.num_states)
+    clocks = {
+        clock: jnp.where(_is_stay(memory.dynamics, clock) & (states == clock[0]), ages, 0)
+        for clock in memory.clocks
+    }
+    waiting = None if memory.dynamics.introduction is None else jnp.ones(len(codes), bool)
+    return Snapshot(states, clocks, waiting, memory.num_ages)
+
+
+def advance(memory: Memory, t: Row, before: Snapshot, codes: Codes) -> Snapshot:
+    """The population at row t + 1. Only a newcomer's age is read from the codes."""
+    dynamics, fresh = memory.dynamics, begin(memory, codes)
+    stays_on, ages = staying(dynamics, t), {}
+    for clock in memory.clocks:
+        goes_on = is_within(dynamics, before.states, clock) & is_within(
+            dynamics, fresh.states, clock
+        )
+        older = jnp.where(goes_on, jnp.minimum(before.ages[clock] + 1, memory.num_ages - 1), 0)
+        ages[clock] = jnp.where(stays_on, older, fresh.ages[clock])
+    waiting = before.waiting
+    if waiting is not None and dynamics.introduction is not None:
+        waiting &= dynamics.introduction.in_group(_held(dynamics, t, before) & (codes != 0)) == 0
+    return Snapshot(fresh.states, ages, waiting, memory.num_ages)
+
+
+def snapshots(memory: Memory, paths: Paths) -> Snapshot:
+    """The population at every row, along a leading axis."""
+
+    def step(before: Snapshot, row: tuple[Row, Codes]) -> tuple[Snapshot, Snapshot]:
+        return (advance(memory, row[0], before, row[1]),) * 2
+
+    first = begin(memory, paths[0])
+    later = jax.lax.scan(step, first, (_steps(paths), paths[1:]))[1]
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, later)
+
+
+def entries(dynamics: Dynamics, paths: Paths) -> Bool[Array, "times individuals"]:
+    """The cells in which a declared state is entered. Row 0 and arrivals are not among them."""
+    states = jnp.asarray(dynamics.declared_of)[paths % len(dynamics.declared_of)]
+    moved = states[1:] != states[:-1]
+    if dynamics.presence is not None:
+        moved &= jax.vmap(dynamics.presence.staying)(_steps(paths))
+    return jnp.concatenate([jnp.zeros_like(paths[:1], bool), moved])
+
+
+def sending(memory: Memory, now: Snapshot) -> list[Float[Array, "*rows individuals"] | None]:
+    """For each pressure with a profile, its value for those in the source, and 0 for the rest."""
+    dynamics, results = memory.dynamics, []
+    pressures = dynamics.pressures if isinstance(dynamics, RateDynamics) else []
+    for pressure, table in zip(pressures, memory.profiles, strict=True):
+        clock = memory.clock_of(pressure)
+        is_source = is_within(dynamics, now.states, clock)
+        results.append(None if table is None else jnp.where(is_source, table[now.ages[clock]], 0))
+    return results
+
+
+def pressures_at(memory: Memory, t: Row, now: Snapshot) -> Pressures:
+    """The pressures on the step from row t. A kernel has none."""
+    if not isinstance(memory.dynamics, RateDynamics):
+        return []
+    return memory.dynamics.pressure_values(t, _occupancy(memory, now), True, sending(memory, now))
+
+
+def rate_law(memory: Memory, t: Row, now: Snapshot) -> Law:
+    """The law of the step from row t if no stay ended, and no group were waiting."""
+    if not isinstance(memory.dynamics, RateDynamics):
+        return memory.dynamics.law(t, _occupancy(memory, now), True)
+    return memory.dynamics.law_under(t, pressures_at(memory, t, now))
+
+
+def with_stays(memory: Memory, t: Row, now: Snapshot, law: Law) -> Law:
+    """A stay can end only if no rate has fired."""
+    law, stays_on = [dict(row) for row in law], staying(memory.dynamics, t)
+    for state, table in memory.stays.items():
+        row, ages, unmoved = law[state], now.ages[(state,)], law[state][state]
+        row[state] = unmoved * jnp.where(stays_on, jnp.exp(at_ages(table.goes_on, ages)), 1.0)
+        for target, logs in table.ends.items():
+            ending = jnp.where(stays_on, unmoved * jnp.exp(at_ages(logs, ages)), 0.0)
+            row[target] = row.get(target, 0.0) + ending
+    return law
+
+
+def draw_first(memory: Memory, noise: Noise, initial: Occupancy) -> Snapshot:
+    presence = memory.dynamics.presence
+    there = True if presence is None else presence.at(jnp.zeros((), jnp.int32))
+    return begin(memory, _at_typical_ages(memory, noise, draw_from(noise, initial), there))
+
+
+def draw_step(memory: Memory, noise: Noise, t: Row, now: Snapshot, law: Law) -> Snapshot:
+    """The population at row t + 1, given the `rate_law` of the step."""
+    dynamics = memory.dynamics
+    states = draw_next(noise, with_stays(memory, t, now, law), now.states.astype(float))
+    if dynamics.introduction is not None:
+        held = _held(dynamics, t, now)
+        states = jnp.where(held, dynamics.introduction.draw(noise, t, held), states)
+    if dynamics.presence is not None:
+        states = _at_typical_ages(memory, noise, states, dynamics.presence.at(t + 1))
+    return advance(memory, t, now, states.astype(jnp.int32))
+
+
+def with_more_ages(memory: Memory, noise: Noise, now: Snapshot) -> Snapshot:
+    """A snapshot for tables that are longer than its own. An age at its cap is drawn afresh."""
+    ages = {clock: now.ages[clock] for clock in memory.clocks}
+    for state, table in memory.stays.items():
+        cap = now.num_ages - 1
+        later = cap + draw_index(noise, table.first[cap:])
+        ages[(state,)] = jnp.where(ages[(state,)] == cap, later, ages[(state,)])
+    return evolve(now, ages=ages, num_ages=memory.num_ages)
+
+
+def log_probabilities(memory: Memory, initial: Occupancy, paths: Paths) -> Grid:
+    """Terms whose sum is the log probability of the paths: row 0, then the step into each cell."""
+    dynamics, rows = memory.dynamics, snapshots(memory, paths)
+
+    def newcomer(t: Row, codes: Codes) -> Array:
+        """The log probability of the age, given the state."""
+        states, ages = decode(codes, memory.num_states)
+        there = True if dynamics.presence is None else dynamics.presence.at(t)
+        logs = jnp.where(ages == 0, 0.0, -jnp.inf)
+        for state, table in memory.stays.items():
+            drawn = jnp.where(ages < memory.num_ages, at_ages(table.first, ages), -jnp.inf)
+            logs = jnp.where(there & (states == state), drawn, logs)
+        return logs
+
+    def step(t: Row, before: Snapshot, after: Snapshot, codes: Codes) -> Array:
+        law, stays_on = rate_law(memory, t, before), staying(dynamics, t)
+        logs = log_move(memory, law, before, after.states, stays_on)
+        if dynamics.introduction is not None:
+            held = _held(dynamics, t, before)
+            logs = jnp.where(held, dynamics.introduction.log_terms(t, held, after.states), logs)
+        agrees = jnp.where(memory.codes(after) == codes, 0.0, -jnp.inf)
+        return logs + jnp.where(stays_on, agrees, newcomer(t + 1, codes))
+
+    paths = paths.astype(jnp.int32)
+    first = safe_log(sum(prob * (rows.states[0] == k) for k, prob in enumerate(initial)))
+    first += newcomer(jnp.zeros((), jnp.int32), paths[0])
+    before, after = (jax.tree.map(lambda x, s=s: x[s], rows) for s in (slice(-1), slice(1, None)))
+    return jnp.concatenate([first[None], jax.vmap(step)(_steps(paths), before, after, paths[1:])])
+
+
+def log_move(
+    memory: Memory, law: Law, before: Snapshot, after: Codes, stays_on: Flags | bool
+) -> Float[Array, " individuals"]:
+    """As `with_stays`, in logarithms, which keep a stay's tails."""
+    moves = [(i, j, prob) for i, row in enumerate(law) for j, prob in row.items()]
+    logs = safe_log(sum(jnp.where((before.states == i) & (after == j), p, 0) for i, j, p in moves))
+    for state, table in memory.stays.items():
+        ages, is_there = before.ages[(state,)], stays_on & (before.states == state)
+        logs += jnp.where(is_there & (after == state), at_ages(table.goes_on, ages), 0.0)
+        for target, ends in table.ends.items():
+            ended = safe_log(law[state][state]) + at_ages(ends, ages)
+            ended = jnp.where(is_there & (after == target), ended, -jnp.inf)
+            either = jnp.logaddexp(logs, jnp.where(ended == -jnp.inf, 0.0, ended))
+            logs = jnp.where(ended == -jnp.inf, logs, either)
+    return logs
+
+
+def _at_typical_ages(memory: Memory, noise: Noise, states: Array, there: Flags | bool) -> Codes:
+    codes = states.astype(jnp.int32)
+    for state, table in memory.stays.items():
+        ages = jnp.where(there & (states == state), draw_index(noise, table.first), 0)
+        codes += memory.num_states * ages
+    return codes
+
+
+def draw_index(noise: Noise, logs: Float[Array, " options #individuals"]) -> Codes:
+    """In proportion to the exponentials of the logs."""
+    cumulative = jnp.cumsum(jax.nn.softmax(jax.lax.stop_gradient(logs), axis=0), axis=0)
+    is_open = (cumulative > noise.uniform(_AGE_STREAM) * cumulative[-1]) & (logs > -jnp.inf)
+    return jnp.argmax(is_open, axis=0).astype(jnp.int32)
+
+
+def _held(dynamics: Dynamics, t: Row, now: Snapshot) -> Flags:
+    """Who can leave the first state only as their group's index case."""
+    assert now.waiting is not None
+    return (now.states == 0) & now.waiting & staying(dynamics, t)
+
+
+def staying(dynamics: Dynamics, t: Row) -> Flags | bool:
+    return True if dynamics.presence is None else dynamics.presence.staying(t)
+
+
+def _is_stay(dynamics: Dynamics, clock: Clock) -> bool:
+    return len(clock) == 1 and clock[0] in dynamics.stay_states
+
+
+def _occupancy(memory: Memory, now: Snapshot) -> Occupancy:
+    return one_hot(now.states.astype(float), memory.num_states)
+
+
+def _steps(paths: Paths) -> Int[Array, " steps"]:
+    return jnp.arange(len(paths) - 1, dtype=jnp.int32)

@@ -1,0 +1,1 @@
+"""How likely each observed value is in each state."""

@@ -1,0 +1,243 @@
+"""One state's distribution of observations, made safe to evaluate in every cell."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
+
+from numpyro_simba._tracing.partials import cell_by_cell
+from numpyro_simba._tracing.records import evolve, owned
+from numpyro_simba.hmm.observation.degenerate import certainty
+from numpyro_simba.hmm.observation.user_family import UserFamily, as_counts_if_needed, is_users_own
+
+Grid = Float[Array, "times individuals"]
+Cells = Bool[Any, "#times #individuals"]
+Family: TypeAlias = dist.Distribution | UserFamily
+
+CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
+TABULAR = dist.BernoulliProbs, dist.BernoulliLogits, *CATEGORICAL
+CENSORED = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
+_BINOMIAL = dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial
+
+
+def family_of(distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
+    distribution = _unexpanded(distribution)
+    if is_users_own(distribution) or not all(map(_keeps_support, _members(distribution))):
+        return UserFamily.of(distribution, grid, is_valid(distribution))
+    return jax.tree.map(owned, distribution)
+
+
+def describe(family: Family) -> str:
+    if isinstance(family, UserFamily):
+        return family.description
+    return f"{type(family).__name__}'s {family.support}"
+
+
+def is_valid(family: Family) -> Cells:
+    """Where the parameters are. NumPyro cannot check traced ones."""
+    if isinstance(family, UserFamily):
+        return family.valid
+    wraps = isinstance(family, ZeroInflatedProbs | HurdleProbs)
+    valid = is_valid(family.base_dist) if wraps else True
+    for name, constraint in family.arg_constraints.items():
+        value = vars(family).get(name)
+        if value is not None and not dist.constraints.is_dependent(constraint):
+            at_edge = jnp.isinf(value) if name == "logits" else value == 0
+            meets = constraint(value) | (at_edge if constraint.event_dim == 0 else False)
+            # A user's vector of coefficients is no parameter of any one cell.
+            valid &= meets if jnp.ndim(meets) <= len(family.batch_shape) else jnp.all(meets)
+    return valid
+
+
+def spoiled(family: Family, values: Grid) -> Grid:
+    """1, or NaN where an observation meets an invalid parameter."""
+    return jnp.where(is_valid(family) | jnp.isnan(values), 1.0, jnp.nan)
+
+
+def table(family: dist.Distribution) -> list[Any]:
+    """The probability of each category. NumPyro clamps these, and no test would be perfect."""
+    if isinstance(family, dist.BernoulliProbs):
+        return [1 - family.probs, family.probs]
+    if isinstance(family, dist.CategoricalProbs):
+        return list(jnp.moveaxis(family.probs, -1, 0))
+    logits = jnp.where(jnp.isnan(family.logits), 0.0, family.logits)  # `spoiled` restores them
+    if isinstance(family, dist.BernoulliLogits):
+        return [jax.nn.sigmoid(-logits), jax.nn.sigmoid(logits)]
+    return list(jnp.moveaxis(jax.nn.softmax(logits), -1, 0))
+
+
+def is_binary(family: Family) -> bool:
+    """Whether its only values are 0 and 1. Its parameters must be known."""
+    if isinstance(family, dist.Delta):
+        return bool(np.isin(family.v, (0, 1)).all())
+    shape = family.support.output_shapes[0] if isinstance(family, UserFamily) else ()
+    return not any(
+        np.any(family.support(jnp.full(shape, value))) for value in (-1.0, 0.5, 2.0, 1e3)
+    ) and all(np.any(family.support(jnp.full(shape, value))) for value in (0.0, 1.0))
+
+
+def has_density(family: Family) -> bool:
+    if isinstance(family, dist.MixtureGeneral):
+        return any(map(has_density, family.component_distributions))
+    if isinstance(family, UserFamily):
+        return not family.is_discrete
+    inner = getattr(family, "component_distribution", family)
+    return not (isinstance(inner, dist.Delta) or family.support.is_discrete)
+
+
+def atoms(family: Family, values: Grid) -> Cells:
+    """Where the value has a probability above 0, and not only a density."""
+    if isinstance(family, dist.MixtureGeneral):
+        found = (atoms(each, values) for each in family.component_distributions)
+        return functools.reduce(jnp.logical_or, found)
+    if not has_density(family):
+        return log_prob(jax.lax.stop_gradient(family), values, False) > -jnp.inf
+    if isinstance(family, HurdleProbs | ZeroInflatedProbs):
+        return (values == 0) & (family.gate > 0)
+    return False
+
+
+def log_prob(family: Family, values: Grid, at_atoms: Cells) -> Grid:
+    """The log probability in the cells `at_atoms`, and the log density elsewhere.
+
+    It is -inf where a value is missing or unsupported.
+    """
+    if (logs := _weighted_parts(family, values, at_atoms)) is not None:
+        is_zero = (logs == -jnp.inf).all(axis=0)
+        total = jax.nn.logsumexp(jnp.where(is_zero, 0.0, logs), axis=0)
+        return jnp.where(is_zero, -jnp.inf, total)
+    read = family.support(values) & ~jnp.isnan(values)
+    if at_atoms is not False and has_density(family):
+        read &= ~at_atoms | _is_mass(family, values)
+    logs = _evaluated(family, values, read)
+    if (certain := certainty(family)) is not None:
+        logs = jnp.where(certain[0], jnp.where(values == certain[1], 0.0, -jnp.inf), logs)
+    return jnp.where(read, logs, -jnp.inf)
+
+
+def sample(family: Family, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Grid:
+    """Infinite where a parameter is invalid, since NaN would pass for a missing test."""
+    if isinstance(family, UserFamily):
+        draws = family.sample(rng_key)
+    elif isinstance(family, dist.DiscreteUniform):  # its sampler takes integer bounds only
+        low, high = (jnp.asarray(each).astype(int) for each in (family.low, family.high))
+        draws = jax.random.randint(rng_key, shape, low, high + 1)
+    else:
+        draws = _with_integer_counts(family).expand(shape).sample(rng_key)
+    if (certain := certainty(family)) is not None:
+        draws = jnp.where(certain[0], certain[1], draws)
+    return jnp.where(is_valid(family) & ~jnp.isnan(draws), draws, jnp.inf)
+
+
+def safe_log(value: Float[Array, "..."] | float) -> Float[Array, "..."]:
+    """The logarithm, with a zero derivative at 0 in place of NaN."""
+    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
+
+
+def _unexpanded(distribution: dist.Distribution) -> dist.Distribution:
+    while isinstance(distribution, dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _children(node: dist.Distribution) -> list[Any]:
+    """Its leaves, and the distributions directly inside it."""
+    return jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
+
+
+def _members(node: Any) -> Iterator[dist.Distribution]:
+    if isinstance(node, dist.Distribution):
+        yield node
+        for child in _children(node):
+            yield from _members(child)
+
+
+def _keeps_support(distribution: dist.Distribution) -> bool:
+    """Whether its support is still there when it is rebuilt from its leaves, as `jit` does."""
+    rebuilt = jax.tree.map(lambda leaf: leaf, distribution)
+    return type(getattr(rebuilt, "support", None)) is type(distribution.support)
+
+
+def _with_integer_counts(family: dist.Distribution) -> dist.Distribution:
+    """NumPyro's binomial sampler fails on a number of trials that is held as a float."""
+
+    def cast(node: Any) -> Any:
+        if not isinstance(node, _BINOMIAL):
+            return node
+        return evolve(node, total_count=jnp.asarray(node.total_count).astype(int))
+
+    return jax.tree.map(cast, family, is_leaf=lambda node: isinstance(node, _BINOMIAL))
+
+
+def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
+    """The family's own `log_prob`, which is given a harmless value wherever it is not `read`."""
+    leaves, structure = jax.tree.flatten(family)
+
+    def function(inputs: Sequence[Any]) -> Grid:
+        rebuilt = jax.tree.unflatten(structure, inputs[1:])
+        if isinstance(rebuilt, UserFamily):
+            return rebuilt.log_prob(inputs[0]).astype(values.dtype)
+        return as_counts_if_needed(rebuilt, inputs[0]).astype(values.dtype)
+
+    if isinstance(family, UserFamily):
+        feasible = family.feasible
+    else:
+        feasible = family.support.feasible_like(values)
+    safe = jnp.where(read, values, jax.lax.stop_gradient(feasible)).astype(values.dtype)
+    return cell_by_cell(function, [safe, *leaves], [True, *_broadcast_leaves(family)])
+
+
+def _broadcast_leaves(node: Any) -> list[bool]:
+    """For each leaf, whether it is known to have no axis besides those of the cells."""
+    has_own_axis = UserFamily, dist.MixtureSameFamily, *CATEGORICAL
+    if isinstance(node, has_own_axis) or len(getattr(node, "event_shape", ())) > 0:
+        return [False] * len(jax.tree.leaves(node))
+    if not isinstance(node, dist.Distribution):
+        return [True]
+    return [flag for part in _children(node) for flag in _broadcast_leaves(part)]
+
+
+def _weighted_parts(
+    family: Family, values: Grid, at_atoms: Cells
+) -> Float[Array, "parts times individuals"] | None:
+    """The terms of a mixture, each by `log_prob`, so that any may be at an edge. Else None."""
+
+    def part(each: Family, values: Grid = values, at_atoms: Cells = at_atoms) -> Grid:
+        each = _unexpanded(each)
+        return log_prob(each, values, at_atoms) * spoiled(each, values)
+
+    if isinstance(family, ZeroInflatedProbs):
+        gate = jnp.where(jnp.isnan(family.gate), 0.5, family.gate)  # `spoiled` restores it
+        at_zero = jnp.where(values == 0, safe_log(gate), -jnp.inf)
+        rest = safe_log(1 - gate) + part(family.base_dist)
+        return jnp.stack(jnp.broadcast_arrays(at_zero, rest))
+    if isinstance(family, dist.MixtureGeneral):
+        logs = [part(each) for each in family.component_distributions]
+    elif isinstance(family, dist.MixtureSameFamily) and not has_density(family):
+        each = jnp.repeat(values[..., None], family.mixture_size, axis=-1)
+        logs = list(jnp.moveaxis(part(family.component_distribution, each, False), -1, 0))
+    else:
+        return None
+    shares = family.mixing_distribution
+    terms = [safe_log(share) + each for share, each in zip(table(shares), logs, strict=True)]
+    return jnp.stack(terms) * spoiled(shares, values)
+
+
+def _is_mass(family: Family, values: Grid) -> Cells:
+    """Where the `log_prob` of a family that has a density is a probability instead."""
+    if isinstance(family, CENSORED):
+        return jnp.asarray(family.censored, bool)
+    if not isinstance(family, UserFamily):
+        return atoms(family, values)
+    # A user's point mass shows as a jump in the function.
+    family, nudge = jax.lax.stop_gradient(family), jnp.maximum(1e-6 * abs(values), 1e-20)
+    here, *sides = (log_prob(family, values + k * nudge, False) for k in (0, -1, 1))
+    left, right = (jnp.isfinite(side) for side in sides)
+    jumps = [jnp.isfinite(side) & (abs(side - here) > 1e-2) for side in sides]
+    return jnp.isfinite(here) & (jumps[0] | jumps[1] | ~(left | right))

@@ -1,0 +1,1 @@
+"""From pressures and rates to the probabilities of one step."""

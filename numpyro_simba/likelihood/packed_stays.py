@@ -1,0 +1,116 @@
+"""The likelihood of single individuals whose stays are packed into slots.
+
+It is the recursion's, with the same random numbers. But a slot holds many individuals in turn, so
+the filter is normalised at every row, and each row's evidence goes to that row's occupant.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+from numpyro_simba._tracing.rows import for_all
+from numpyro_simba.hmm.draws import draw_from, draw_next, one_hot, propagate
+from numpyro_simba.hmm.observation.emissions import Grid, safe_log
+from numpyro_simba.hmm.slots import Slots
+from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy
+from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
+from numpyro_simba.likelihood.beliefs import log_sum
+from numpyro_simba.likelihood.evidence import Observations, evidence
+from numpyro_simba.likelihood.options import Options
+
+# About this many slots' filters, over all the simulations of a chunk, run side by side.
+_CHUNK_SLOTS = 2**12
+
+
+def slot_emissions(
+    slots: Slots, obs: Observations, log_space: bool
+) -> tuple[list[Grid], Float[Array, "times slots"]]:
+    """Each hidden state's likelihood terms (logs if `log_space`), and a shared log factor."""
+    dynamics, shape = slots.dynamics, slots.occupant.shape
+    terms, offset = evidence(slots.channels, dynamics.num_declared, slots.cells(obs), log_space)
+    return [terms[state].reshape(shape) for state in dynamics.declared_of], offset.reshape(shape)
+
+
+def log_likelihoods(
+    slots: Slots, obs: Observations, words: UInt32[Array, " 5"], options: Options, log_space: bool
+) -> Float[Array, " individuals"]:
+    """For each individual, the log of their likelihood averaged over the simulations."""
+    emissions, offset = slot_emissions(slots, obs, log_space)
+    (num_times, width), dynamics = slots.occupant.shape, slots.dynamics
+    presence: Any = dynamics.presence
+    own_words = individual_words(words, slots.size)[slots.occupant]
+    correct = _correct_logs if log_space else _correct
+    as_belief = safe_log if log_space else jnp.asarray
+
+    def shares(belief: Occupancy) -> Occupancy:
+        return tuple(map(jnp.exp, belief)) if log_space else belief
+
+    def from_belief(noise: Noise, belief: Occupancy) -> Array | None:
+        if options.simulation == "mean_field":
+            return None
+        return draw_from(noise, jax.lax.stop_gradient(shares(belief)))
+
+    def step(t: Array, carry: Any, seed: Array, emission: Occupancy) -> tuple[Any, Array]:
+        (belief, others), noise = carry, Noise(own_words[t + 1], seed)
+        occupancy = shares(belief) if others is None else one_hot(others, len(belief))
+        law = dynamics.law(t, occupancy, options.one_hot)
+        # Data that were impossible for the last occupant must not empty the next one's filter.
+        staying = presence.staying(t)
+        belief = tuple(
+            jnp.where(staying, each, as_belief(float(state == 0)))
+            for state, each in enumerate(belief)
+        )
+        predict = _predict_logs if log_space else propagate
+        belief, gain = correct(predict(law, belief), emission)
+        if options.simulation == "unconditional":
+            return (belief, draw_next(noise, law, jnp.where(staying, others, 0))), gain
+        return (belief, from_belief(noise, belief)), gain
+
+    start, first_gain = correct(tuple(map(as_belief, slots.initial)), [e[0] for e in emissions])
+    examples = (start, from_belief(Noise(own_words[0], words[:2]), start)), words[:2], start
+    rest, prepared = for_all(step, (jnp.arange(num_times - 1, dtype=jnp.int32),), *examples)
+    later = tuple(each[1:] for each in emissions)
+
+    def one_simulation(number: Array) -> Float[Array, " individuals"]:
+        seeds = row_seeds(words, number, num_times)
+        noise = Noise(own_words[0], seeds[0])
+        is_blind = options.simulation == "unconditional"
+        others = draw_from(noise, slots.initial) if is_blind else from_belief(noise, start)
+        lean = jax.checkpoint(lambda carry, x: rest(x[0], carry, *x[1:]), prevent_cse=False)
+        gains = jax.lax.scan(lean, (start, others), (prepared, seeds[1:], later))[1]
+        gains = jnp.concatenate([first_gain[None], gains])
+        return slots.totals(gains if log_space else safe_log(gains))
+
+    count = options.num_simulations
+    if count == 1:
+        logs = one_simulation(jnp.zeros((), jnp.int32))
+    else:
+        chunk = min(count, options.chunk_size or max(_CHUNK_SLOTS // width, 1))
+        each = jax.lax.map(jax.checkpoint(one_simulation), jnp.arange(count), batch_size=chunk)
+        logs = log_sum(each) - jnp.log(count)
+    # Someone nobody looked at contributes exactly 0, unless the model is invalid there.
+    seen = ~jnp.isnan(slots.cells(obs)).all(axis=-1).reshape(offset.shape)
+    return jnp.minimum(slots.totals(seen), 1) * logs + slots.totals(offset)
+
+
+def _correct(prior: Occupancy, emission: Any) -> tuple[Occupancy, Array]:
+    """The filter given one more row, and that row's likelihood."""
+    masses = [mass * term for mass, term in zip(prior, emission, strict=True)]
+    total = functools.reduce(jnp.add, masses)
+    return tuple(mass / jnp.where(total == 0, 1.0, total) for mass in masses), total
+
+
+def _correct_logs(prior: Occupancy, emission: Any) -> tuple[Occupancy, Array]:
+    logs = [log + term for log, term in zip(prior, emission, strict=True)]
+    total = log_sum(jnp.stack(logs))
+    return tuple(log - jnp.where(total == -jnp.inf, 0.0, total) for log in logs), total
+
+
+def _predict_logs(law: Law, logs: Occupancy) -> Occupancy:
+    return tuple(
+        log_sum(jnp.stack([logs[i] + safe_log(row[j]) for i, row in enumerate(law) if j in row]))
+        for j in range(len(law))
+    )

@@ -1,0 +1,113 @@
+"""The population at one row, and the pressures it would exert if a few were in other states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from numpyro_simba._tracing.records import known, record, static
+from numpyro_simba._tracing.subsets import Subset
+from numpyro_simba.hmm.mixing.views import rows_of, timed_entries_of
+from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy, Pressure, Pressures, Row
+
+
+@dataclass(frozen=True)
+class PopulationState:
+    dynamics: Any
+    t: Row
+    occupancy: Occupancy
+    one_hot: bool
+
+    @cached_property
+    def pressures(self) -> Pressures:
+        return self.dynamics.pressure_values(self.t, self.occupancy, self.one_hot)
+
+    @cached_property
+    def law(self) -> Law:
+        # XLA merges the pressures computed here with those above.
+        return self.dynamics.law(self.t, self.occupancy, self.one_hot)
+
+
+@record
+class Influence:
+    """For each of some receivers, a few senders and the mixing entries that join them.
+
+    Attributes:
+        senders: The (senders, receivers) table, flattened.
+        entries: One per pressure, or None where all would be 0. A timed mixing's have a leading
+            axis of rows.
+        complete: For each pressure, whether no one else reaches these receivers.
+    """
+
+    receivers: Subset
+    senders: Subset | None
+    entries: tuple[Float[Any, "*times senders receivers"] | None, ...]
+    complete: tuple[bool, ...] = static()
+
+    @staticmethod
+    def of(
+        pressures: Sequence[Pressure],
+        receivers: Int[np.ndarray, " receivers"],
+        senders: Int[np.ndarray, "senders receivers"],
+        size: int,
+        complete: Sequence[bool],
+    ) -> "Influence":
+        def entries(pressure: Pressure) -> Any:
+            if not senders.size:
+                return None
+            count = rows_of(pressure.mixing)
+            rows = np.zeros((), int) if count is None else np.arange(count)[:, None, None]
+            values = timed_entries_of(pressure.mixing, rows, receivers, senders, size)
+            array = known(values)
+            return None if array is not None and not array.any() else values
+
+        listed = Subset.of(senders.ravel()) if senders.size else None
+        return Influence(Subset.of(receivers), listed, tuple(map(entries, pressures)), (*complete,))
+
+    def pressures(
+        self,
+        population: PopulationState,
+        states: Int[np.ndarray, "*cases senders"],
+        fixed: Int[Array, "first receivers"] | tuple[()] = (),
+    ) -> Pressures:
+        """The receivers' pressures were the senders in `states`, with the same leading axes.
+
+        `fixed` gives the states of the first senders instead, the same in every case.
+        """
+        results = []
+        shape = (*states.shape[:-1], len(self.receivers.index))
+        for r, pressure in enumerate(population.dynamics.pressures):
+            actual = 0.0 if self.complete[r] else self.receivers.take(population.pressures[r])
+            if (entries := self.entries[r]) is not None:
+                entries = entries if entries.ndim == 2 else jnp.asarray(entries)[population.t]
+                reach = entries * self._of_senders(pressure.weight_at(population.t))
+                if not self.complete[r]:
+                    sending = self._of_senders(pressure.sending(population.occupancy))
+                    actual = remainder(actual, (reach * sending).sum(axis=0))
+                if len(fixed):
+                    is_sending = sum(fixed == state for state in pressure.sources)
+                    actual += (is_sending * reach[: len(fixed)]).sum(axis=0)
+                is_source = np.isin(states, pressure.sources).astype(reach.dtype)
+                if is_source.any():
+                    actual += _weighted_sum(is_source, reach[len(fixed) :])
+            results.append(jnp.broadcast_to(actual, shape))
+        return results
+
+    def _of_senders(self, values: Array) -> Float[Array, "#senders #receivers"]:
+        taken = values if self.senders is None else self.senders.take(values)
+        return taken if taken.size == 1 else taken.reshape(-1, len(self.receivers.index))
+
+
+def _weighted_sum(weights: np.ndarray, rows: Array) -> Array:
+    # A product fuses with its neighbours, which a dot cannot.
+    return weights * rows[0] if len(rows) == 1 else jnp.dot(weights, rows, precision="highest")
+
+
+def remainder(total: Any, part: Any) -> Float[Array, "..."]:
+    """total - part, and exactly 0 when part is all of it: no pressure must mean no infection."""
+    left = total - part
+    return jnp.where(left < 8 * jnp.finfo(left.dtype).eps * total, 0.0, left)

@@ -1,0 +1,1 @@
+"""Individual forward filtering and backward sampling, where every contact is listed."""

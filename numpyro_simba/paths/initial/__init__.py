@@ -1,0 +1,1 @@
+"""The chains' first parameters and paths."""

@@ -1,0 +1,178 @@
+"""Where chains start: apart, and also when NumPyro hands over a traced key."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from numpyro_simba._tracing.records import is_traced
+from numpyro_simba._tracing.staging import stage
+from numpyro_simba.paths.chain import Chain, blank_paths, compile_step, start_chain, sweep_all
+from numpyro_simba.paths.diagnostics import estimators
+from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.hmc import select
+from numpyro_simba.paths.initial.first_paths import SETTLING_SWEEPS, first_chain
+from numpyro_simba.paths.initial.guided_simulation import Guidance, run_forwards
+from numpyro_simba.paths.population import Relaxation
+from numpyro_simba.paths.target import Position, Target, assess, grids_of
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.parallel import on_threads, with_precision
+from numpyro_simba.program.sites import Site, transform_of
+from numpyro_simba.program.space import MILDER, ParameterSpace, Vector, call_staged
+
+InitStrategy = Callable[[Site], Any]
+Result = TypeVar("Result")
+
+_MOST_HALVINGS = 20
+# On the unconstrained scale, from a mode to a further chain's start.
+_OFFSET = 0.5
+
+
+def chain_from(
+    rng_key: PRNGKeyArray,
+    space: ParameterSpace,
+    target: Target,
+    strategy: InitStrategy | None = None,
+    given: Any = None,
+    number: int = 0,
+) -> Chain:
+    """A chain at `given`, or where the strategy says, or in the middle of the priors.
+
+    A start with no density moves towards one that has. `number` is that of `numbered_chain`. Chains
+    whose keys are traced cannot be told apart, so each tosses a coin for it.
+    """
+
+    def position(key: PRNGKeyArray, given: Any) -> Any:
+        if given is not None:
+            return jnp.asarray(given, float)
+        return space.visited if strategy is None else _chosen(key, space, strategy)
+
+    if not is_traced((rng_key, given)):
+        wanted = position(rng_key, given)
+        chain = numbered_chain(rng_key, space, target, wanted, number)
+        is_there = jnp.array_equal(chain.position, jnp.asarray(wanted, float))
+        if is_there or (strategy is None and given is None):
+            return chain
+        warnings.warn(
+            "The model has no density at the start that was asked for, so the chain starts "
+            "between that and the middle of the priors.",
+            stacklevel=2,
+        )
+        return _moved(rng_key, target, chain, wanted)
+
+    def shared() -> list[Chain]:
+        key = jax.random.key(0)
+        return chains_apart(key, space, target, [position(key, None)] * 2)
+
+    coin_key, rng_key = jax.random.split(rng_key)
+    chain = select(jax.random.bernoulli(coin_key), *outside_any_trace(shared))
+    wanted = chain.position if strategy is None and given is None else position(rng_key, given)
+    return _moved(rng_key, target, chain, wanted)
+
+
+def numbered_chain(
+    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, wanted: Any, number: int
+) -> Chain:
+    """A valid chain, at `wanted` if it can be. Its paths are blank if its number is even.
+
+    The others' are run forwards, so that chains which cannot cross between the two will disagree.
+    """
+    milder = [space.point * share - drop for share, drop in MILDER]
+    return first_chain(rng_key, space, target, [wanted, *milder], forwards=bool(number % 2))
+
+
+def chains_apart(
+    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Any]
+) -> list[Chain]:
+    next_key = split_keys(rng_key)
+    return [numbered_chain(next_key(), space, target, z, c) for c, z in enumerate(starts)]
+
+
+def spread_over(
+    generator: np.random.Generator, space: ParameterSpace, modes: Sequence[Vector], count: int
+) -> list[Vector]:
+    """The modes, then each moved towards the middle of the priors, then in any direction."""
+    starts = [*modes, *(z + np.where(space.point < z, -_OFFSET, _OFFSET) for z in modes)]
+    for number in range(len(starts), count):
+        offsets = generator.choice([-_OFFSET, _OFFSET], len(space.point))
+        starts.append(modes[number % len(modes)] + offsets)
+    return starts[:count]
+
+
+def chain_at(target: Target, z: Vector, paths: Sequence[Int[np.ndarray, "columns times"]]) -> Chain:
+    """An untuned chain, from a draw of an earlier one."""
+    position = jnp.asarray(z, float)
+    blank, tunings = blank_paths(target, position)
+    typed = tuple(jnp.asarray(own, each.dtype) for own, each in zip(paths, blank, strict=True))
+    return start_chain(target, position, typed, tunings)
+
+
+def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
+    """Compile on other threads what the first paths need, and last the parameters' step."""
+    z, key = jnp.asarray(start, float), jax.random.key(0)
+    paths, tunings = blank_paths(target, z)
+    jobs = (
+        lambda: sweep_all.lower(key, target, z, paths, tunings, Relaxation()).compile(),
+        lambda: run_forwards.lower(key, target, z, Guidance(0.0, 0.0)).compile(),
+        lambda: assess.lower(target, z, paths).compile(),
+        lambda: compile_step(target, z, paths, tunings),
+    )
+    pool = ThreadPoolExecutor(2)
+    compiled = [pool.submit(with_precision(job)) for job in jobs]
+    pool.submit(estimators)
+    pool.shutdown(wait=False)
+    return compiled
+
+
+def known_grids(target: Target, z: Any) -> list[Grid]:
+    """With NumPy's arrays. They are the same at any z."""
+    return jax.device_get(grids_of(target, jnp.asarray(z, float)))
+
+
+def outside_any_trace(function: Callable[[], Result]) -> Result:
+    """What JAX is tracing is local to a thread, so on a new one values are computed."""
+    return on_threads(lambda _: function(), [None])[0]
+
+
+def _chosen(rng_key: PRNGKeyArray, space: ParameterSpace, strategy: InitStrategy) -> Position:
+    def choose(key: PRNGKeyArray) -> Position:
+        free = {}
+
+        def value_of(site: Site) -> Array:
+            own_key = jax.random.fold_in(key, zlib.crc32(site["name"].encode()) >> 1)
+            value = jnp.asarray(strategy(site | {"kwargs": site["kwargs"] | {"rng_key": own_key}}))
+            free[site["name"]] = transform_of(site).inv(value.astype(float))
+            return value
+
+        space.model.run(value_of, key)
+        pieces = (
+            jnp.broadcast_to(free[name], shape).ravel() for name, shape in space.shapes.items()
+        )
+        return jnp.concatenate([jnp.zeros(0), *pieces])
+
+    return call_staged(stage(choose, rng_key), rng_key)
+
+
+@jax.jit
+def _moved(rng_key: PRNGKeyArray, target: Target, chain: Chain, wanted: Position) -> Chain:
+    def at(halvings: Array) -> Position:
+        z = chain.position + (wanted - chain.position) * 0.5**halvings
+        return jnp.where(halvings < _MOST_HALVINGS, z, chain.position)
+
+    def is_too_far(halvings: Array) -> Array:
+        is_finite = jnp.isfinite(target.log_density(at(halvings), chain.paths))
+        return (halvings < _MOST_HALVINGS) & ~is_finite
+
+    z = at(jax.lax.while_loop(is_too_far, lambda halvings: halvings + 1, jnp.int32(0)))
+
+    def settle(paths: Any, key: PRNGKeyArray) -> tuple[Any, None]:
+        return sweep_all(key, target, z, paths, chain.tunings, Relaxation())[0], None
+
+    paths = jax.lax.scan(settle, chain.paths, jax.random.split(rng_key, SETTLING_SWEEPS))[0]
+    return chain._replace(position=z, paths=paths)
