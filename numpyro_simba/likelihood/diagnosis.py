@@ -1,11 +1,15 @@
 """Say why a likelihood is NaN or zero. Everything here needs known values, not traced ones."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from numpyro_simba.hmm.draws import one_hot
 from numpyro_simba.hmm.model import process_of
+from numpyro_simba.hmm.observation.emissions import UNREPORTED, ReportChannel
 from numpyro_simba.hmm.presence import check_attendance
+from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.faults import describe_fault
 from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.likelihood import Likelihood
@@ -53,6 +57,7 @@ def explain_zero(
         return (
             f"The model cannot produce the data of {places}. Check those observations, or allow "
             "for them: an imperfect test, infection at the start, or a background rate."
+            + about_single_reports(likelihood, obs)
         )
     places = _first_zeros(likelihood, obs, rng_key, labels)
     underflow = "" if likelihood.log_space else " If it is a matter of underflow, log_space=True."
@@ -63,6 +68,33 @@ def explain_zero(
         f"data of {places}, though the model can. Raise num_simulations, use "
         f"simulation='mean_field', or add a background rate.{underflow}"
     )
+
+
+def about_single_reports(likelihood: Likelihood, obs: np.ndarray) -> str:
+    """Advice, if a state that can last must be reported on each row, but is reported just once."""
+    hmm, process = likelihood.hmm, likelihood.process
+    for channel, values in zip(process.channels, np.moveaxis(obs, -1, 0), strict=True):
+        if not isinstance(channel, ReportChannel) or channel.on_entry:
+            continue
+        for state, q in enumerate(channel.reporting):
+            is_reported, is_certain = values == state, np.broadcast_to(q, values.shape) == 1
+            falls_silent = is_reported[:-1] & (values[1:] == UNREPORTED) & is_certain[1:]
+            is_once = falls_silent.any() and not (is_reported[:-1] & is_reported[1:]).any()
+            if is_once and not _is_left_at_once(process, state):
+                name = hmm.states[state]
+                return (
+                    f" {name!r} is reported on single rows, but Reported expects a report on every "
+                    f"row spent in it. If a report marks the entry, use Reported({{{name!r}: 1.0}}, "
+                    "on_entry=True)."
+                )
+    return ""
+
+
+def _is_left_at_once(process: Process, state: int) -> bool:
+    nobody = one_hot(jnp.zeros(process.grid[1]), len(process.initial))
+    if state in process.dynamics.stay_states:
+        return False
+    return not np.any(process.dynamics.law(jnp.int32(0), nobody, True)[state].get(state, 0))
 
 
 def _first_zeros(

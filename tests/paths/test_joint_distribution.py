@@ -16,7 +16,7 @@ from support.posterior import prepared, without_group_moves
 import numpyro_simba as simba
 from numpyro_simba.paths.blocks.sweeper import BlockProposals
 from numpyro_simba.paths.chain import advance, start_chain
-from numpyro_simba.paths.gibbs import sweeper
+from numpyro_simba.paths.gibbs import update
 from numpyro_simba.paths.target import Target
 
 N, T = 50, 20
@@ -92,5 +92,5 @@ def test_the_joint_distribution_is_left_unchanged(has_community):
 
 @pytest.mark.slow
 def test_that_fails_without_the_neighbours_weight(monkeypatch):
-    monkeypatch.setattr(sweeper, "with_feedback", lambda weights, feedback: weights)
+    monkeypatch.setattr(update, "with_feedback", lambda weights, feedback: weights)
     assert drifts(has_community=False).max() > 10

@@ -1,4 +1,4 @@
-"""What each individual reaches, listed in segments of equal width, so that a hub pads nobody else."""
+"""Each individual's neighbours, in padded segments of one width, so a hub pads nobody else."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -65,7 +65,7 @@ class NeighbourTable:
     def fold(
         self, senders: Int[Array, " senders"], add: Callable[[Array, Carry], Carry], start: Carry
     ) -> Carry:
-        """Run `add(segments, total)` on the senders' first segments, then on their second, and so on."""
+        """Run `add(segments, total)` on the senders' first segments, then their second, and so on."""
         first, end = self.starts[senders], self.starts[senders + 1]
 
         def step(k: Array, total: Carry) -> Carry:

@@ -1,10 +1,5 @@
-"""Gibbs sweeps where every contact is listed: each path is drawn exactly, given all the others.
+"""Gibbs sweeps where every contact is listed: each path is drawn exactly, given all the others."""
 
-A path's weight is the probability of its neighbours' actual steps, were it in each state
-(Touloupou, Finkenstadt and Spencer, 2020).
-"""
-
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,24 +9,19 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba.hmm.uniforms import key_words
-from numpyro_simba.paths.backward_sampling import sample_paths, uniforms_for, with_feedback
 from numpyro_simba.paths.colouring import colour_table
 from numpyro_simba.paths.gibbs.adaptive_scan import AdaptiveScan
-from numpyro_simba.paths.gibbs.neighbour_tables import NeighbourTable, Reach, Tiles
+from numpyro_simba.paths.gibbs.neighbour_tables import NeighbourTable, Reach
 from numpyro_simba.paths.gibbs.pressure_updates import PressureUpdates
+from numpyro_simba.paths.gibbs.update import PathUpdate
 from numpyro_simba.paths.inputs import inputs_of
-from numpyro_simba.paths.laws import law_of, law_of_some
+from numpyro_simba.paths.laws import law_of
 from numpyro_simba.paths.population import Population, Relaxation, cell_terms
 from numpyro_simba.paths.steps import (
-    LOG_ZERO,
     Codes,
     Paths,
     Series,
     encode,
-    over_steps,
-    roles_of,
-    starts_in,
 )
 
 # Enough work for one operation to outweigh its overhead, in (individual, neighbour) pairs.
@@ -89,7 +79,9 @@ class GibbsSweeper:
         population = self._tallied(population)
         order_key, draw_key = jax.random.split(rng_key)
         visits = tuning.visits_for(order_key, self.colours, self.chunk)
-        update = self._updater(key_words(draw_key), population, visits.is_open, relaxation.floor)
+        update = PathUpdate(
+            self.contacts, population, visits.is_open, draw_key, relaxation.floor, self.chunk
+        )
         codes = encode(paths, population.num_states)
         moved, new_codes, _ = jax.lax.fori_loop(
             0,
@@ -115,57 +107,3 @@ class GibbsSweeper:
             sent = source.sent(codes)[1]
             values.append(self.contacts.push(reach, everyone, sent, source.num_times, zeros))
         return values
-
-    def _updater(
-        self, words: Array, population: Population, is_open: Tiles, floor: Any
-    ) -> Callable[..., Any]:
-        dynamics: Any = population.dynamics
-        (size, num_times), num_states = population.emissions[0].shape, population.num_states
-        sources = [pressure.sources for pressure in dynamics.pressures]
-        role_of, sends = roles_of(sources, num_states)
-        weights = [over_steps(pressure.weight_at, num_times) for pressure in dynamics.pressures]
-        own_law = law_of_some(dynamics, self.chunk, num_times)
-        feedback = self.contacts.weigher(population, floor)
-
-        def sent(members: Array, codes: Codes, shift: int = 0) -> list[Series]:
-            """What the members send, or would if each were `shift` roles further on."""
-            results = []
-            for weight, sending in zip(
-                weights, sends[(role_of + shift) % len(sends)].T, strict=True
-            ):
-                is_source = starts_in(codes, np.flatnonzero(sending), num_states)
-                results.append(
-                    jnp.where(is_source, weight[members] if len(weight) > 1 else weight, 0)
-                )
-            return results
-
-        def update(chunk: Array, paths: Paths, codes: Codes, pressures: list[Series]) -> Any:
-            members, is_padding = jnp.minimum(chunk, size - 1), chunk == size
-            own_codes, tiles = codes[members], is_open[members] & ~is_padding[:, None]
-            old, by_role = sent(members, own_codes), [jnp.zeros(own_codes.shape)] * len(sends)
-            # Only the roles that a member is not in need working out.
-            for shift in range(1, len(sends)):
-                changes = list(map(jnp.subtract, sent(members, own_codes, shift), old))
-                ratios = feedback(members, tiles, changes, codes, pressures)
-                ratios = jnp.where(
-                    tiles.repeat(ratios.shape[1] // tiles.shape[1], 1), ratios, LOG_ZERO
-                )
-                for role in range(len(sends)):
-                    states = np.flatnonzero((role_of + shift) % len(sends) == role)
-                    by_role[role] += jnp.where(starts_in(own_codes, states, num_states), ratios, 0)
-            by_state = [by_role[role] for role in role_of]
-            law = own_law([jnp.maximum(p[members], 0) for p in pressures], members, is_padding)
-            drawn = sample_paths(
-                uniforms_for(words, members, size, num_times),
-                law,
-                with_feedback(population.own_weights(members), by_state),
-                floor,
-            )
-            drawn_codes = encode(drawn, num_states)
-            for r, (new, was) in enumerate(zip(sent(members, drawn_codes), old, strict=True)):
-                change, reach = jnp.where(is_padding[:, None], 0, new - was), population.extras[r]
-                pressures[r] = self.contacts.push(reach, members, change, num_times, pressures[r])
-            paths = paths.at[chunk].set(drawn, mode="drop")
-            return paths, codes.at[chunk].set(drawn_codes, mode="drop"), pressures
-
-        return update

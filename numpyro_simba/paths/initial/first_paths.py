@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from numpyro_simba.factor.distribution import explain
+from numpyro_simba.likelihood.diagnosis import about_single_reports
 from numpyro_simba.paths.chain import Chain, blank_paths, start_chain, sweep_all
 from numpyro_simba.paths.initial.guided_simulation import Guidance, run_forwards
 from numpyro_simba.paths.population import Relaxation, cell_terms
@@ -133,6 +134,7 @@ def _diagnose(space: ParameterSpace, target: Target, z: Position, faults: list[n
                 f"explains the state of {evaluation.labels.place(row, individual)}. Check the "
                 "data of them and their contacts, or allow for them: an imperfect test, infection "
                 "at the start, or a background rate."
+                + about_single_reports(evaluation.likelihood, np.asarray(evaluation.obs))
             )
     return (
         "A prior or another term is not finite at the start, or a rate is negative or overflows "
