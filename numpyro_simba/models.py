@@ -1,12 +1,14 @@
 """The models of Rimella, Jewell and Fearnhead (2025), written with the public builder only."""
 
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, unknown_name
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
@@ -16,8 +18,9 @@ from numpyro_simba.hmm.observation.emissions import Reported
 
 __all__ = ["seir", "sinr", "sis", "spatial_sis"]
 
-Covariates = Float[Any, "individuals covariates"]
-Coefficients = Float[Any, " covariates"]
+Scalar: TypeAlias = float | Array
+Covariates = Float[AnyArray, "individuals covariates"]
+Coefficients = Float[AnyArray, " covariates"]
 
 
 def sis(
@@ -27,8 +30,8 @@ def sis(
     beta_0: Coefficients,
     beta_lambda: Coefficients,
     beta_gamma: Coefficients,
-    q: Float[Any, " 2"],
-    iota: Any,
+    q: Float[AnyArray, " 2"],
+    iota: Scalar,
 ) -> IndividualHMM:
     """Susceptible-infected-susceptible with homogeneous mixing and reported states.
 
@@ -52,9 +55,9 @@ def seir(
     beta_0: Coefficients,
     beta_lambda: Coefficients,
     beta_gamma: Coefficients,
-    q: Float[Any, " 4"],
-    iota: Any,
-    rho: Any,
+    q: Float[AnyArray, " 4"],
+    iota: Scalar,
+    rho: Scalar,
 ) -> IndividualHMM:
     """As `sis`, with states S, E, I and R, one q for each, and the rate `rho` from E to I."""
     betas = beta_0, beta_lambda, beta_gamma
@@ -64,15 +67,15 @@ def seir(
 
 def spatial_sis(
     covariates: Covariates,
-    coords: Float[Any, "individuals dimensions"],
+    coords: Float[AnyArray, "individuals dimensions"],
     *,
     num_times: int,
     beta_0: Coefficients,
     beta_lambda: Coefficients,
     beta_gamma: Coefficients,
-    q: Float[Any, " 2"],
-    iota: Any,
-    psi: Any,
+    q: Float[AnyArray, " 2"],
+    iota: Scalar,
+    psi: Scalar,
     cutoff: float | None = None,
 ) -> IndividualHMM:
     """As `sis`, with each infected weighted by `exp(-distance^2 / (2 psi^2))`."""
@@ -82,18 +85,18 @@ def spatial_sis(
 
 
 def sinr(
-    cattle: Float[Any, " farms"],
-    sheep: Float[Any, " farms"],
-    coords: Float[Any, "farms 2"],
+    cattle: Float[AnyArray, " farms"],
+    sheep: Float[AnyArray, " farms"],
+    coords: Float[AnyArray, "farms 2"],
     *,
     num_times: int,
-    tau: Any,
-    delta: Any,
-    zeta: Any,
-    xi: Any,
-    chi: Any,
-    psi: Any,
-    gamma: Any,
+    tau: Scalar,
+    delta: Scalar,
+    zeta: Scalar,
+    xi: Scalar,
+    chi: Scalar,
+    psi: Scalar,
+    gamma: Scalar,
     cutoff: float | None = None,
     infectious: Literal["I", "N"] = "I",
 ) -> IndividualHMM:
@@ -143,8 +146,8 @@ def _epidemic(
     covariates: Covariates,
     num_times: int,
     betas: tuple[Coefficients, Coefficients, Coefficients],
-    q: Any,
-    iota: Any,
+    q: Numbers,
+    iota: Scalar,
     mixing: Mixing,
 ) -> IndividualHMM:
     covariates, q = as_floats("covariates", covariates), as_floats("q", q)
@@ -172,7 +175,7 @@ def _epidemic(
     )
 
 
-def _herd_power(name: str, herd: Any, chi: Any, size: int) -> Float[Array, " farms"]:
+def _herd_power(name: str, herd: Numbers, chi: Scalar, size: int) -> Float[Array, " farms"]:
     """herd^chi, with a derivative in chi that is 0 and not NaN for an empty herd."""
     herd = in_range(name, as_floats(name, herd), "Use 0 for a farm with none.")
     check_shape(name, np.shape(herd), {"(farms,)": (size,)})

@@ -2,12 +2,15 @@
 
 import copy
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 Record = TypeVar("Record")
+# Known values stay with NumPy, so that structure can be read from them while JAX traces.
+AnyArray: TypeAlias = jax.Array | np.ndarray
 
 
 def static(**options: Any) -> Any:
@@ -51,7 +54,7 @@ def owned(value: Any) -> Any:
     return np.array(value) if is_mutable and not is_traced(value) else value
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

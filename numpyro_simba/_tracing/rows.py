@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from numpyro_simba._tracing.staging import run, split
 
 
 def for_all(
-    step: Callable[..., Any], places: tuple[Int[Array, " _"], ...], *examples: Any
+    step: Callable[..., Any], places: tuple[Int[Array, " _"], ...], *examples: PyTree
 ) -> tuple[Callable[..., Any], list[Array]]:
     """Split `step(*place, *args)` into `rest(prepared_there, *args)` and `prepared`.
 

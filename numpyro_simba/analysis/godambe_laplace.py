@@ -22,6 +22,7 @@ from numpyro_simba.godambe.predictive_checks import (
 from numpyro_simba.godambe.sandwich import sandwich
 from numpyro_simba.godambe.sensitivity import Draws, Method
 from numpyro_simba.godambe.tails import tails_of
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
@@ -41,11 +42,11 @@ _NUM_KEYS = 6
 
 def godambe_laplace(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
-    params: Mapping[str, Any],
+    model: Callable[..., object],
+    params: ParameterValues,
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
     num_datasets: int = 200,
     method: Method = "total",
     num_simulations: int | None = None,

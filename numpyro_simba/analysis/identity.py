@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from numpyro_simba.analysis.frozen_model import FrozenModel
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
 from numpyro_simba.program.space import ParameterSpace, Vector
 
@@ -66,7 +67,7 @@ class Identity(NamedTuple):
             )
 
     def unconstrain(
-        self, params: Mapping[str, Any], estimate: Mapping[str, Any]
+        self, params: ParameterValues, estimate: Mapping[str, Any]
     ) -> tuple[Vector, list[str]]:
         """As the model would, for sites whose elements each lie in a fixed interval."""
         if np.isnan(self.bounds).any():
@@ -76,7 +77,9 @@ class Identity(NamedTuple):
             )
         if missing := [name for name in estimate if name not in params]:
             raise ValueError(f"There is no value for {missing}: give one for every site.")
-        values = [np.broadcast_to(params[k], np.shape(x)).ravel() for k, x in estimate.items()]
+        values = [
+            np.broadcast_to(np.asarray(params[k]), np.shape(x)).ravel() for k, x in estimate.items()
+        ]
         return _free(np.concatenate(values, dtype=float), self.bounds), self.names
 
 

@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
@@ -34,10 +34,10 @@ _ATTEMPT_SHARE, _START_SHARE = 2 / 3, 1 / 3
 
 def infer(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
     method: Route = "auto",
     max_datasets: int = 1600,
     min_ess: int = 400,

@@ -5,7 +5,7 @@ import html
 import os
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from numpyro_simba.answers.forecasts import Forecast, run_on
 from numpyro_simba.answers.sources import Sources, trace_sources
 from numpyro_simba.answers.states import StateEstimates, states_from_paths
 from numpyro_simba.export.arviz_data import arviz_groups, as_arviz, sample_stats
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.program.keys import generator_of, split_keys
@@ -80,7 +81,7 @@ class Analysis:
         """Each site's `(low, high)`, `numpyro.deterministic` sites included."""
         return {name: (x.low, x.high) for name, x in self._estimates.at_level(level).items()}
 
-    def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
+    def contains(self, params: ParameterValues, level: float = 0.95) -> bool:
         """Whether the joint region, an ellipsoid on the unconstrained scale, holds these values."""
         if self._fitted_model is not None:
             space = self._unchanged("contains").space
@@ -147,7 +148,7 @@ class Analysis:
         *,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
-        coords: Mapping[str, Sequence[Any]] | None = None,
+        coords: Mapping[str, Sequence[Hashable]] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
     ) -> Any:
         """The exact route's chains, or independent draws from the composite route's normal.
@@ -262,10 +263,10 @@ class Analysis:
 
 def load(
     path: str | os.PathLike[str],
-    model: Callable[..., Any] | None = None,
+    model: Callable[..., object] | None = None,
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
 ) -> Analysis:
     """Read what `Analysis.save` wrote. Nothing in the file is run.
 

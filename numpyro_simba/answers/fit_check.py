@@ -41,11 +41,11 @@ def above_zero(values: Array) -> Array:
 
 def check_fit(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     params: Estimate,
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
     positive: Callable[[Array], Array] = above_zero,
     level: float = 0.95,
     num_draws: int = 200,

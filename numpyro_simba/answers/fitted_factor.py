@@ -76,10 +76,10 @@ class FittedFactor:
 
 def fitted_factor_at(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     params: Estimate,
-    model_args: tuple[Any, ...],
-    model_kwargs: Mapping[str, Any] | None,
+    model_args: tuple[object, ...],
+    model_kwargs: Mapping[str, object] | None,
     site: str | None,
 ) -> FittedFactor:
     space = space_at(model, values_of(params), model_args, model_kwargs)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,12 +67,12 @@ class Ends(NamedTuple):
 
 def forecast(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     params: Estimate,
     *,
     num_steps: int,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
     future: Callable[[dict[str, Array]], IndividualHMM] | None = None,
     num_draws: int = 200,
     site: str | None = None,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,11 +37,11 @@ class SimulationCheck:
 
 def check_simulations(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     params: Estimate,
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
     num_keys: int = 10,
     site: str | None = None,
 ) -> SimulationCheck:

@@ -70,11 +70,11 @@ class StateEstimates:
 
 def estimate_states(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     params: Estimate,
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
     site: str | None = None,
 ) -> StateEstimates:
     """Filtered and smoothed state probabilities at the estimate, with the factor's own options.

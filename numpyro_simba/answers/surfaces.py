@@ -1,7 +1,6 @@
 """The likelihood over a grid of one or two parameters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.answers.fitted_factor import Estimate, values_of
 from numpyro_simba.godambe.restrictions import Quantities
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.space import ParameterSpace, Vector, space_at
@@ -16,12 +16,12 @@ from numpyro_simba.program.space import ParameterSpace, Vector, space_at
 
 def likelihood_surface(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     params: Estimate,
-    grid: Mapping[str, Any],
+    grid: ParameterValues,
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
 ) -> xr.DataArray:
     """The factors' log likelihood, without the priors, with the other parameters held at `params`.
 

@@ -1,15 +1,14 @@
 """The forward algorithm over the whole population."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba.factor.distribution import SimBaCLFactor
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 
 
-def exact_log_likelihood(hmm: IndividualHMM, obs: Any) -> Float[Array, ""]:
+def exact_log_likelihood(hmm: IndividualHMM, obs: Numbers) -> Float[Array, ""]:
     """The exact, differentiable log likelihood. A step costs K^(2N), so N must be small."""
     try:
         factor = SimBaCLFactor(hmm, blocks=np.zeros(hmm.num_individuals, int))

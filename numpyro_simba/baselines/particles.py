@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from numpyro_simba.baselines.lookahead import Table, guide
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
+from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import one_hot, propagate
 from numpyro_simba.hmm.model import IndividualHMM, process_of
@@ -38,7 +39,7 @@ class ParticleResult(NamedTuple):
 
 
 def auxiliary_particle_filter(
-    rng_key: PRNGKeyArray, hmm: IndividualHMM, obs: Any, *, num_particles: int = 1024
+    rng_key: PRNGKeyArray, hmm: IndividualHMM, obs: Numbers, *, num_particles: int = 1024
 ) -> ParticleResult:
     """Proposals see the current observation. The likelihood estimate is unbiased, but noisy."""
     return _run(rng_key, hmm, obs, num_particles, np.zeros(hmm.num_individuals, int))
@@ -47,10 +48,10 @@ def auxiliary_particle_filter(
 def block_particle_filter(
     rng_key: PRNGKeyArray,
     hmm: IndividualHMM,
-    obs: Any,
+    obs: Numbers,
     *,
     num_particles: int = 1024,
-    blocks: Any = None,
+    blocks: GroupLabels | None = None,
 ) -> ParticleResult:
     """The auxiliary filter with each block, by default each individual, resampled alone. Biased."""
     return _run(rng_key, hmm, obs, num_particles, blocks)
@@ -59,7 +60,7 @@ def block_particle_filter(
 def lookahead_particle_filter(
     rng_key: PRNGKeyArray,
     hmm: IndividualHMM,
-    obs: Any,
+    obs: Numbers,
     *,
     num_particles: int = 1024,
     horizon: int = 10,
@@ -73,7 +74,7 @@ def lookahead_particle_filter(
 def _run(
     rng_key: PRNGKeyArray,
     hmm: IndividualHMM,
-    obs: Any,
+    obs: Numbers,
     count: int,
     blocks: Any,
     horizon: int = 0,
@@ -132,7 +133,7 @@ def _filter(
     keys = jax.random.split(rng_key, num_times + 1)
     individuals = individual_words(key_words(keys[-1]), size)
 
-    def advance(predicted: Array, owed: Any, t: Any) -> tuple[Particles, tuple[Array, Array]]:
+    def advance(predicted: Array, owed: Any, t: ArrayLike) -> tuple[Particles, tuple[Array, Array]]:
         """Weigh, resample and propose. `owed` is the guide's credit from the row before."""
         seed_key, resample_key = jax.random.split(keys[t])
         logs = jnp.log(predicted) + (log_emissions[t] + jnp.log(ahead[t]))[:, None]

@@ -1,7 +1,7 @@
 """Draws, pointwise log likelihoods and predictions as ArviZ data."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import jax
@@ -29,7 +29,7 @@ def arviz_groups(
     rng_key: PRNGKeyArray,
     log_likelihood: bool,
     posterior_predictive: bool,
-    coords: Mapping[str, Sequence[Any]],
+    coords: Mapping[str, Sequence[Hashable]],
     dims: Mapping[str, Sequence[str]],
 ) -> dict[str, xr.Dataset]:
     space, next_key = objective.space, split_keys(rng_key)

@@ -1,6 +1,6 @@
 """Name and label the axes of a model's sites, in step with those of its factors' data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ class Axes:
     def __init__(
         self,
         shared: Mapping[str, pd.Index],
-        coords: Mapping[str, Sequence[Any]],
+        coords: Mapping[str, Sequence[Hashable]],
         dims: Mapping[str, Sequence[str]],
     ) -> None:
         self._coords, self._dims = coords, dims

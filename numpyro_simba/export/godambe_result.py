@@ -1,6 +1,6 @@
 """The result of `godambe_laplace`, which can export itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
@@ -45,7 +45,7 @@ class GodambeLaplace(Laplace):
         num_chains: int = 4,
         log_likelihood: bool = True,
         posterior_predictive: bool = True,
-        coords: Mapping[str, Sequence[Any]] | None = None,
+        coords: Mapping[str, Sequence[Hashable]] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
     ) -> Any:
         """Independent draws as ArviZ data: an `InferenceData`, or a `DataTree` from ArviZ 1.

@@ -24,6 +24,7 @@ from numpyro_simba.factor.handlers import (
     fits,
 )
 from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
+from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.labelled import Axis, axes_of, check_order, remember
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
@@ -97,7 +98,7 @@ class SimBaCLFactor(dist.Distribution):
         num_simulations: int = 256,
         simulation: SimulationName = "unconditional",
         feedback: FeedbackName = False,
-        blocks: Any = None,
+        blocks: GroupLabels | None = None,
         max_block_size: int | None = None,
         gradient: GradientName = "fixed",
         temperature: float | None = None,
@@ -152,7 +153,7 @@ class SimBaCLFactor(dist.Distribution):
         """Any array of the event's shape."""
         return dist.constraints.independent(_Observations(), len(self.event_shape))
 
-    def factor(self, name: str, obs: Any) -> None:
+    def factor(self, name: str, obs: Numbers) -> None:
         """Add one term per block to the model, at the site `name`.
 
         Under `Predictive` nothing is computed, and `obs=None` gives simulated data at that site.
@@ -173,7 +174,7 @@ class SimBaCLFactor(dist.Distribution):
         unit = MaskedTerms(terms) if around.masks or self._masks else dist.Unit(terms)
         numpyro.sample(name, unit, obs=np.empty(unit.shape()), infer={"is_auxiliary": True})
 
-    def block_log_prob(self, obs: Any) -> Float[Array, "*batch blocks"]:
+    def block_log_prob(self, obs: Numbers) -> Float[Array, "*batch blocks"]:
         """Each block's log likelihood, in the order of the sorted labels."""
         terms = self._terms(obs, None, self._masks)
         Surroundings.of(None).check_bare(terms.shape, self.event_shape[:2])
@@ -213,7 +214,7 @@ class SimBaCLFactor(dist.Distribution):
         return self
 
     def _terms(
-        self, obs: Any, name: str | None, masks: tuple[Any, ...]
+        self, obs: Numbers, name: str | None, masks: tuple[Any, ...]
     ) -> Float[Array, "*batch blocks"]:
         # Given a site with obs=None, SVI would draw a data set and then fit it.
         values = shaped_observations(self.hmm, None if obs is self._unobserved_draw else obs)
@@ -262,7 +263,7 @@ def explain(evaluation: Evaluation, terms: Any) -> str | None:
         return None
     reason = explain_nan if np.isnan(values).any() or (values == np.inf).any() else explain_zero
     _, likelihood, obs, rng_key, labels, _ = evaluation
-    return reason(likelihood, obs, rng_key, labels)
+    return reason(likelihood, np.asarray(obs), rng_key, labels)
 
 
 def _key_from_handlers() -> PRNGKeyArray | None:

@@ -16,7 +16,7 @@ from jaxtyping import Bool
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK
 
-from numpyro_simba._tracing.records import is_traced
+from numpyro_simba._tracing.records import AnyArray, is_traced
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 
 IN_A_PLATE = (
@@ -102,7 +102,7 @@ def fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:
 
 def apply_masks(
     masks: Sequence[Any], likelihood: Likelihood, obs: Observations
-) -> tuple[Observations, Bool[Any, "*batch blocks"]]:
+) -> tuple[Observations, Bool[AnyArray, "*batch blocks"]]:
     """The observations with NaN in the masked cells, and which blocks' terms count."""
     arrays: Any = jnp if is_traced((masks, obs, likelihood.layout.block_of)) else np
     terms = (*obs.shape[:-3], likelihood.layout.num_blocks)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.bias import rough_count, solve_unbiased
 from numpyro_simba.fitting.search import MAPResult, Search
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.transitions.step_length import long_step_warning
 from numpyro_simba.program.progress import Progress
@@ -26,11 +26,11 @@ _NUM_DATASETS = 200
 
 def fit_map(
     rng_key: PRNGKeyArray,
-    model: Callable[..., Any],
+    model: Callable[..., object],
     *,
-    model_args: tuple[Any, ...] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
-    init_params: Mapping[str, Any] | None = None,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
+    init_params: ParameterValues | None = None,
     num_starts: int = 1,
     max_steps: int = 1000,
     optimizer: optax.GradientTransformation | None = None,

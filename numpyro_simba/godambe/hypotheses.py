@@ -11,6 +11,7 @@ from numpyro_simba.fitting.ascent import maximise
 from numpyro_simba.godambe import intervals
 from numpyro_simba.godambe.restrictions import Quantities, Slopes
 from numpyro_simba.godambe.sandwich import Sandwich
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.program.differences import standardised_eigh
 from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
@@ -31,7 +32,7 @@ class HypothesisTest(NamedTuple):
 def wald_test(
     space: ParameterSpace,
     sandwich: Sandwich,
-    restriction: Mapping[str, Any] | Callable[[Params], Any],
+    restriction: ParameterValues | Callable[[Params], Any],
 ) -> HypothesisTest:
     if callable(restriction):
         gaps, slopes = intervals.linearised(space, intervals.stage_quantity(space, restriction))
@@ -44,7 +45,7 @@ def wald_test(
 
 
 def likelihood_ratio_test(
-    objective: Objective, sandwich: Sandwich, restriction: Mapping[str, Any]
+    objective: Objective, sandwich: Sandwich, restriction: ParameterValues
 ) -> HypothesisTest:
     """The ratio is a weighted sum of chi-squares, which Satterthwaite's rule matches by one."""
     require_true_gradient(objective, "The likelihood-ratio test", "wald_test")
@@ -111,7 +112,7 @@ def _covariance(slopes: Slopes, sandwich: Sandwich) -> Square:
 
 
 def _restricted(
-    space: ParameterSpace, sandwich: Sandwich, restriction: Mapping[str, Any]
+    space: ParameterSpace, sandwich: Sandwich, restriction: ParameterValues
 ) -> tuple[Quantities, Vector, Slopes]:
     """A point near the estimate that meets the restriction, and the directions that break it."""
     if not isinstance(restriction, Mapping) or not restriction:

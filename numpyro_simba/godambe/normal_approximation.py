@@ -14,6 +14,7 @@ from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.godambe.region import Region
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import checked_level, positive_int
 from numpyro_simba.program.differences import square_root, standardised_eigh
 from numpyro_simba.program.keys import generator_of
@@ -76,7 +77,7 @@ class Laplace:
         table.attrs["doubts"] = list(self.doubts)
         return table
 
-    def contains(self, params: Mapping[str, Any], level: float = 0.95) -> bool:
+    def contains(self, params: ParameterValues, level: float = 0.95) -> bool:
         """Whether the joint confidence ellipsoid holds these constrained values.
 
         Its size is Hotelling's, which allows for V being estimated from simulated data sets.
@@ -115,11 +116,11 @@ class Laplace:
         adjusted = z.mean(axis=0) + scaled @ stretch * self.standard_error
         return space.constrain(adjusted.reshape(*batch, -1))
 
-    def wald_test(self, restriction: Mapping[str, Any] | Callable[[Params], Any]) -> HypothesisTest:
+    def wald_test(self, restriction: ParameterValues | Callable[[Params], Any]) -> HypothesisTest:
         """Test values, as in `{"beta[1]": 0.0}`, or that a JAX function of the sites is zero."""
         return hypotheses.wald_test(self._space, self._sandwich, restriction)
 
-    def likelihood_ratio_test(self, restriction: Mapping[str, Any]) -> HypothesisTest:
+    def likelihood_ratio_test(self, restriction: ParameterValues) -> HypothesisTest:
         """Test values by refitting with them fixed. Needs mean field, or independent blocks."""
         require_maximum(self, "The likelihood-ratio test")
         return hypotheses.likelihood_ratio_test(self._objective, self._sandwich, restriction)

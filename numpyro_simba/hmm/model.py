@@ -8,13 +8,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from numpyro_simba._tracing.records import evolve, is_traced, known, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, known, record, static
 from numpyro_simba.hmm import checks
 from numpyro_simba.hmm.ages import combinations
 from numpyro_simba.hmm.ages.durations import as_duration
 from numpyro_simba.hmm.ages.introductions import Introduction
 from numpyro_simba.hmm.ages.profiles import OfAge, as_profile
 from numpyro_simba.hmm.ages.stays import Stay
+from numpyro_simba.hmm.arguments import GroupLabels, Numbers, RateFunction
 from numpyro_simba.hmm.checks import as_floats, check_shape, state_index
 from numpyro_simba.hmm.draws import one_hot
 from numpyro_simba.hmm.labelled import axes_of, remember, remembering
@@ -70,7 +71,7 @@ class IndividualHMM:
         *,
         num_individuals: int,
         num_times: int,
-        dt: Any = 1.0,
+        dt: Numbers = 1.0,
         continuous: bool = False,
     ) -> None:
         if not isinstance(continuous, bool | np.bool_):
@@ -103,7 +104,7 @@ class IndividualHMM:
         *,
         num_individuals: int,
         num_times: int,
-        initial: Float[Any, "individuals states"],
+        initial: Float[AnyArray, "individuals states"],
         kernel: Callable[[Array, Array], Float[Array, "individuals states states"]],
     ) -> "IndividualHMM":
         """A model with any dependence on the others. Add emissions with `observe`.
@@ -134,7 +135,7 @@ class IndividualHMM:
         return evolve(hmm, _initial=tuple(initial.T), _dynamics=KernelDynamics(staged, None))
 
     @remembering
-    def initial(self, probabilities: Mapping[str, Any]) -> "IndividualHMM":
+    def initial(self, probabilities: Mapping[str, Numbers]) -> "IndividualHMM":
         """Set the state probabilities at row 0, scalars or (N,). The first state takes the rest."""
         law = self._law("initial", "initial", probabilities)
         states, dynamics = range(len(self.states)), self._dynamics
@@ -144,7 +145,9 @@ class IndividualHMM:
         return evolve(self, _initial=initial, _dynamics=dynamics)
 
     @remembering
-    def introduce(self, probabilities: Mapping[str, Any], groups: Any = None) -> "IndividualHMM":
+    def introduce(
+        self, probabilities: Mapping[str, Numbers], groups: GroupLabels | None = None
+    ) -> "IndividualHMM":
         """Give each group exactly one index case, as when it was recruited because it had one.
 
         It befalls one member in the first state, on one step, all equally likely. Until then
@@ -169,7 +172,9 @@ class IndividualHMM:
         return self._with(evolve(dynamics, introduction=introduction))
 
     @remembering
-    def present(self, mask: Any, *, arrive: Mapping[str, Any] | None = None) -> "IndividualHMM":
+    def present(
+        self, mask: Numbers, *, arrive: Mapping[str, Numbers] | None = None
+    ) -> "IndividualHMM":
         """Say who is there at each row. Someone absent exerts no pressure and has no results.
 
         Args:
@@ -198,7 +203,7 @@ class IndividualHMM:
         *,
         source: str | Sequence[str],
         mixing: Mixing = _EVERYONE,
-        weight: Any = 1.0,
+        weight: Numbers = 1.0,
         profile: OfAge | dist.Distribution | None = None,
     ) -> "IndividualHMM":
         """Declare, for each n, the sum over the others m of `mixing[n, m] * weight[m]`.
@@ -238,10 +243,10 @@ class IndividualHMM:
         source: str,
         target: str,
         *,
-        rate: Any = None,
-        prob: Any = None,
+        rate: Numbers | RateFunction | None = None,
+        prob: Numbers | RateFunction | None = None,
         stages: int = 1,
-        stay: Any = None,
+        stay: Numbers | dist.Distribution | None = None,
     ) -> "IndividualHMM":
         """Allow a move between two states.
 
@@ -306,7 +311,10 @@ class IndividualHMM:
         return hmm._with(evolve(dynamics, transitions=(*dynamics.transitions, added)))
 
     @remembering
-    def observe(self, emission: Mapping[Any, Any] | Reported) -> "IndividualHMM":
+    def observe(
+        self,
+        emission: Mapping[Any, dist.Distribution | Callable[[Array], dist.Distribution]] | Reported,
+    ) -> "IndividualHMM":
         """Add an observation channel, independent of the others given the state.
 
         Args:
@@ -384,7 +392,7 @@ class IndividualHMM:
         return checks.probability(name, prob)
 
     def _probabilities(
-        self, argument: str, kind: str, probabilities: Mapping[str, Any]
+        self, argument: str, kind: str, probabilities: Mapping[str, Numbers]
     ) -> Probabilities:
         if not isinstance(probabilities, Mapping):
             raise TypeError(f"{argument} takes a dict such as {{'I': 0.1}}, got {probabilities!r}.")
@@ -393,7 +401,7 @@ class IndividualHMM:
             for k, prob in probabilities.items()
         }
 
-    def _law(self, argument: str, kind: str, probabilities: Mapping[str, Any]) -> Probabilities:
+    def _law(self, argument: str, kind: str, probabilities: Mapping[str, Numbers]) -> Probabilities:
         """The listed states' probabilities, and the rest for the first state."""
         given = self._probabilities(argument, kind, probabilities)
         first = given.pop(0, None)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba._tracing.records import AnyArray, is_traced, record
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.checks import check_shape
 
-Mask = Bool[Any, "times individuals"]
+Mask = Bool[AnyArray, "times individuals"]
 Probabilities = dict[int, Float[Array, " #individuals"]]
 
 ABSENT = -1
@@ -31,7 +31,7 @@ class Presence:
 
     mask: Mask
     arrive: Probabilities | None
-    occupant: Int[Any, "times slots"] | None
+    occupant: Int[AnyArray, "times slots"] | None
 
     def at(self, t: Int[Array, ""], subset: Subset | None = None) -> Bool[Array, " individuals"]:
         return _row(self.mask, t, subset)
@@ -96,9 +96,9 @@ def as_mask(mask: Any, grid: tuple[int, int]) -> Mask:
 
 def check_attendance(
     present: Mask | None,
-    obs: Float[Any, "*batch times individuals channels"],
+    obs: Float[AnyArray, "*batch times individuals channels"],
     place: Callable[[int, int], str],
-) -> Float[Any, "*batch times individuals channels"]:
+) -> Float[AnyArray, "*batch times individuals channels"]:
     """Refuse a result for someone absent. If it is traced, all become infinite, and so invalid."""
     if present is None:
         return obs

@@ -1,11 +1,12 @@
 """What a built model amounts to, for the rooms that compute with it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.hmm.observation.emissions import Channel
 from numpyro_simba.hmm.presence import ABSENT, Mask
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
@@ -73,7 +74,7 @@ class Process(NamedTuple):
         return self.grid[0] + max(self.grid[0], _LEAST_FIRST_AGES * is_read)
 
     def declare(
-        self, paths: Int[Any, "... times individuals"]
+        self, paths: Int[AnyArray, "... times individuals"]
     ) -> Int[Array, "... times individuals"]:
         """Hidden paths as declared states, and `ABSENT` for someone who is not there."""
         paths = paths % len(self.declared_of) if self.dynamics.stays else paths
@@ -81,7 +82,7 @@ class Process(NamedTuple):
         return states if self.present is None else jnp.where(self.present, states, ABSENT)
 
     def declared_shares(
-        self, shares: Float[Any, "... times individuals hidden"]
+        self, shares: Float[AnyArray, "... times individuals hidden"]
     ) -> Float[np.ndarray, "... times individuals declared"]:
         """Known probabilities summed over the stages, and NaN for someone who is not there."""
         shares, declared_of = np.asarray(shares), np.array(self.declared_of)

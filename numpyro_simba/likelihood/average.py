@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.adjoints import merge
 from numpyro_simba.hmm.observation.emissions import safe_log
@@ -114,7 +114,9 @@ def _by_chunks(recursion: Recursion, chunk: int, segment: int | None) -> PerBloc
 
 
 @functools.partial(_log_mean.defjvp, symbolic_zeros=True)
-def _log_mean_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[PerBlock, PerBlock]:
+def _log_mean_jvp(
+    schedule: Schedule, primals: PyTree, tangents: PyTree
+) -> tuple[PerBlock, PerBlock]:
     """A JVP serves forward mode and Hessians too."""
     (recursion,), (changes,) = primals, tangents
     moving = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), changes)

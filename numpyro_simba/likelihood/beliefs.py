@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from numpyro_simba.hmm.draws import propagate
 from numpyro_simba.hmm.observation.emissions import safe_log
@@ -157,7 +157,7 @@ def _divided(masses: Masses, power: PerBlock) -> Masses:
 
 
 @_divided.defjvp
-def _divided_jvp(primals: Any, tangents: Any) -> tuple[Masses, Masses]:
+def _divided_jvp(primals: PyTree, tangents: PyTree) -> tuple[Masses, Masses]:
     """It reads the cut off the results, so a backward pass need not keep the masses as well."""
     results, power = checkpoint_name((_divided(*primals), primals[1]), "masses")
     pairs = zip(results, tangents[0], strict=True)

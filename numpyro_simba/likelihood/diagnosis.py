@@ -84,8 +84,8 @@ def about_single_reports(likelihood: Likelihood, obs: np.ndarray) -> str:
                 name = hmm.states[state]
                 return (
                     f" {name!r} is reported on single rows, but Reported expects a report on every "
-                    f"row spent in it. If a report marks the entry, use Reported({{{name!r}: 1.0}}, "
-                    "on_entry=True)."
+                    "row spent in it. If a report marks the entry, use "
+                    f"Reported({{{name!r}: 1.0}}, on_entry=True)."
                 )
     return ""
 

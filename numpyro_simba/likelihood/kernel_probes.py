@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.likelihood.partition import joint_states
 from numpyro_simba.likelihood.population_state import PopulationState
 
@@ -27,7 +28,7 @@ def bounded_map(function: Callable[..., Array], items: object, cost: int) -> Arr
 
 def probe(
     population: PopulationState,
-    members: Int[Array, "members blocks"],
+    members: Int[AnyArray, "members blocks"],
     summarise: Callable[[Float[Array, "size states states"], Array, Array], Array],
 ) -> Float[Array, "joint blocks ..."]:
     """`summarise(matrices, block's members, their states)` for each joint state and block."""

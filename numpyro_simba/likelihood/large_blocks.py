@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.hmm.transitions.dynamics import Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise
 from numpyro_simba.likelihood.beliefs import Masses, Move
@@ -38,9 +38,9 @@ class Tiles:
         inside: The same within each tile.
     """
 
-    places: Int[Any, " tiles"]
-    fixed: Int[Any, "others tiles"]
-    states: Int[Any, "run members tiles"]
+    places: Int[AnyArray, " tiles"]
+    fixed: Int[AnyArray, "others tiles"]
+    states: Int[AnyArray, "run members tiles"]
     outside: Influence
     inside: Influence
 
@@ -55,8 +55,8 @@ class LargeBlocks:
     """
 
     num_states: int = static()
-    members: Int[Any, "members blocks"]
-    is_real: Bool[Any, "members blocks"] | None
+    members: Int[AnyArray, "members blocks"]
+    is_real: Bool[AnyArray, "members blocks"] | None
     tiles: Tiles | None
 
     @staticmethod
@@ -190,7 +190,7 @@ _product = jax.custom_jvp(_plain_product)
 
 
 @_product.defjvp
-def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _product_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """Arranged so that the reverse pass transposes no left factor, for which XLA is 10x slower."""
     (left, right), (left_change, right_change) = primals, tangents
     swapped = jax.lax.optimization_barrier(_plain_product(right_change, left)).swapaxes(1, 2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.hmm.mixing.views import cells_of, links_of, timed_cells_of, timed_links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Pressure
@@ -28,9 +28,9 @@ class Layout:
     """
 
     buckets: tuple[Bucket, ...]
-    block_of: Int[Any, " individuals"]
-    individual_order: Int[Any, " individuals"] | None
-    block_order: Int[Any, " blocks"] | None
+    block_of: Int[AnyArray, " individuals"]
+    individual_order: Int[AnyArray, " individuals"] | None
+    block_order: Int[AnyArray, " blocks"] | None
     feedback: FeedbackPlan | None
     independent: bool = static()
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba._tracing.records import is_traced, known
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.observation.emissions import DistributionChannel
@@ -33,7 +34,7 @@ class Labels(NamedTuple):
         return f"individual {self.individuals[int(individual)]} at time {time}"
 
 
-def labels_of(hmm: IndividualHMM, obs: Any) -> Labels:
+def labels_of(hmm: IndividualHMM, obs: Numbers) -> Labels:
     """The labels of a `Panel` or a data frame, and positions otherwise."""
     frame = obs if isinstance(obs, pd.DataFrame) else None
     times = getattr(obs, "times", None) if frame is None else frame.index
@@ -58,11 +59,11 @@ def event_shape(hmm: IndividualHMM) -> tuple[int, ...]:
     return shape[:2] if shape[2] == 1 else shape
 
 
-def checked_observations(hmm: IndividualHMM, obs: Any) -> Observations:
+def checked_observations(hmm: IndividualHMM, obs: Numbers) -> Observations:
     return supported(hmm, shaped_observations(hmm, obs), labels_of(hmm, obs))
 
 
-def shaped_observations(hmm: IndividualHMM, obs: Any) -> Observations:
+def shaped_observations(hmm: IndividualHMM, obs: Numbers | None) -> Observations:
     """The observations with an axis of channels, after any leading axes of data sets."""
     if obs is None:
         raise ValueError(NO_OBSERVATIONS)
@@ -80,7 +81,7 @@ def supported(hmm: IndividualHMM, values: Observations, labels: Labels) -> Obser
     """The values, once checked. Traced ones that are wrong will give a NaN likelihood."""
     values = check_attendance(process_of(hmm).present, values, labels.place)
     if not is_traced(values):
-        _check_support(hmm, values, labels)
+        _check_support(hmm, np.asarray(values), labels)
     return values
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from numpyro_simba._tracing.rows import for_all
 from numpyro_simba.hmm.draws import draw_from, draw_next, one_hot, propagate
@@ -53,7 +53,7 @@ def log_likelihoods(
             return None
         return draw_from(noise, jax.lax.stop_gradient(shares(belief)))
 
-    def step(t: Array, carry: Any, seed: Array, emission: Occupancy) -> tuple[Any, Array]:
+    def step(t: Array, carry: PyTree, seed: Array, emission: Occupancy) -> tuple[Any, Array]:
         (belief, others), noise = carry, Noise(own_words[t + 1], seed)
         occupancy = shares(belief) if others is None else one_hot(others, len(belief))
         law = dynamics.law(t, occupancy, options.one_hot)

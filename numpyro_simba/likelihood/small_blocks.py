@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.draws import draw_from
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Occupancy, RateDynamics
@@ -39,7 +39,7 @@ class SmallBlocks:
     """
 
     num_states: int = static()
-    members: Int[Any, "members blocks"]
+    members: Int[AnyArray, "members blocks"]
     columns: tuple[Subset, ...] | None
     inside: tuple[Influence, ...]
 

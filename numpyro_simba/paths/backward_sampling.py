@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def with_feedback(weights: Weights, feedback: Sequence[Series]) -> Weights:
     return [own + jnp.where(has_step, _resized(more - peak, num_times), 0) for own, more in pairs]
 
 
-def sample_paths(uniforms: Uniforms, law: Law, weights: Weights, floor: Any) -> Paths:
+def sample_paths(uniforms: Uniforms, law: Law, weights: Weights, floor: Array | float) -> Paths:
     """Paths in proportion to their steps' probabilities times the exponentials of their weights.
 
     Args:
@@ -73,7 +72,7 @@ def choose(scores: Sequence[Array], options: Iterable[int], uniform: Array) -> I
     return chosen
 
 
-def log_law(law: Law, floor: Any) -> Law:
+def log_law(law: Law, floor: Array | float) -> Law:
     return [{j: floored_log(prob, floor) for j, prob in row.items()} for row in law]
 
 

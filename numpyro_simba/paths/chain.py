@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.hmm.uniforms import derived_key
@@ -26,7 +26,7 @@ class Chain(NamedTuple):
     position: Position
     potential_energy: Float[Array, ""]
     paths: tuple[Paths, ...]
-    tunings: tuple[Any, ...]
+    tunings: tuple[PyTree, ...]
     adaptations: Adaptation
 
 
@@ -42,7 +42,7 @@ class Info(NamedTuple):
 
 @jax.jit
 def start_chain(
-    target: Target, z: Position, paths: tuple[Paths, ...], tunings: tuple[Any, ...]
+    target: Target, z: Position, paths: tuple[Paths, ...], tunings: tuple[PyTree, ...]
 ) -> Chain:
     """The first iteration works out the energy."""
     unknown = jnp.zeros(()) + jnp.nan
@@ -52,7 +52,7 @@ def start_chain(
     return _strong(chain)
 
 
-def _strong(tree: Any) -> Any:
+def _strong(tree: PyTree) -> Any:
     """Weakly typed leaves would change type in the first iteration, and be compiled for twice."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
@@ -71,7 +71,7 @@ def sweep_all(
     target: Target,
     z: Position,
     paths: tuple[Paths, ...],
-    tunings: tuple[Any, ...],
+    tunings: tuple[PyTree, ...],
     relaxation: Relaxation,
 ) -> tuple[tuple[Paths, ...], tuple[Any, ...], Float[Array, ""]]:
     keys = [derived_key(rng_key, number) for number in range(len(paths))]
@@ -88,7 +88,9 @@ def advance(
     return _after_sweep(rng_key, target, chain, *swept, num_warmup, target_accept_prob)
 
 
-def compile_step(target: Target, z: Position, paths: tuple[Paths, ...], tunings: Any) -> None:
+def compile_step(
+    target: Target, z: Position, paths: tuple[Paths, ...], tunings: tuple[PyTree, ...]
+) -> None:
     """Have ready the part of `advance` that follows the sweep."""
     chain, key = start_chain(target, z, paths, tunings), jax.random.key(0)
     swept = paths, chain.tunings, jnp.ones((), z.dtype)
@@ -101,7 +103,7 @@ def _after_sweep(
     target: Target,
     chain: Chain,
     paths: tuple[Paths, ...],
-    tunings: tuple[Any, ...],
+    tunings: tuple[PyTree, ...],
     share: Array,
     num_warmup: Int[Array, ""],
     target_accept_prob: Float[Array, ""],

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.paths.steps import Paths
 
@@ -25,8 +25,8 @@ class Grid:
 
     declared_of: tuple[int, ...] = static()
     size: int = static()
-    present: Bool[Any, "times columns"] | None
-    occupant: Int[Any, "times columns"] | None
+    present: Bool[AnyArray, "times columns"] | None
+    occupant: Int[AnyArray, "times columns"] | None
 
     @property
     def num_declared(self) -> int:

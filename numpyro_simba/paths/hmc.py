@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 from numpyro.infer.util import ParamInfo
@@ -80,7 +80,7 @@ def _hmc(
     num_steps = jnp.clip(jnp.ceil(length / tuned.step_size), 1, _MOST_STEPS).astype(jnp.int32)
     step = jnp.minimum(length / num_steps, tuned.step_size)
 
-    def leapfrog(number: Array, carry: Any) -> Any:
+    def leapfrog(number: Array, carry: PyTree) -> Any:
         """The first pass only evaluates the start."""
         (z, _, gradient), momentum, start = carry
         size = jnp.where(number == 0, 0.0, step)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Pressure
 from numpyro_simba.paths.laws import law_of
@@ -20,7 +20,7 @@ from numpyro_simba.paths.steps import Codes, Paths, Series, encode, over_steps, 
 class Cells:
     """Mixing within groups, whose sums can be taken a whole history at a time."""
 
-    codes: Int[Any, " individuals"]
+    codes: Int[AnyArray, " individuals"]
     count: int = static()
 
     def total(self, sent: Series) -> Series:

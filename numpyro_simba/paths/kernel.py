@@ -96,7 +96,7 @@ class PathGibbs(MCMCKernel):
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Callable[..., object],
         *,
         init_strategy: InitStrategy | None = None,
         target_accept_prob: float = TARGET_ACCEPT_PROB,
@@ -133,8 +133,8 @@ class PathGibbs(MCMCKernel):
         rng_key: PRNGKeyArray,
         num_warmup: int,
         init_params: Params | None,
-        model_args: tuple[Any, ...],
-        model_kwargs: Mapping[str, Any] | None,
+        model_args: tuple[object, ...],
+        model_kwargs: Mapping[str, object] | None,
     ) -> PathGibbsState:
         """Find first paths. Raises ValueError, naming an individual and a time, if none exist."""
         _require_known(model_args, model_kwargs)
@@ -162,7 +162,10 @@ class PathGibbs(MCMCKernel):
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
 
     def sample(
-        self, state: PathGibbsState, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any]
+        self,
+        state: PathGibbsState,
+        model_args: tuple[object, ...],
+        model_kwargs: Mapping[str, object],
     ) -> PathGibbsState:
         """One iteration."""
         _require_known(model_args, model_kwargs)

@@ -1,18 +1,16 @@
 """The parts of a population that never meet. A move is accepted or rejected in each on its own."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 
 
 @record
 class Parts:
-    labels: Int[Any, " individuals"]
+    labels: Int[AnyArray, " individuals"]
     count: int = static()
 
     @staticmethod

@@ -89,7 +89,7 @@ class Relaxation(NamedTuple):
         forced: Accept every proposal.
     """
 
-    floor: Any = LOG_ZERO
+    floor: Array | float = LOG_ZERO
     forced: Any = False
 
 

@@ -66,15 +66,15 @@ def probability(law: Law, codes: Codes) -> Series:
     return result
 
 
-def floored_log(prob: Array, floor: Any) -> Array:
+def floored_log(prob: Array, floor: Array | float) -> Array:
     return jnp.where(prob > 0, jnp.log(jnp.where(prob > 0, prob, 1.0)), floor)
 
 
-def log_steps(law: Law, codes: Codes, floor: Any) -> Series:
+def log_steps(law: Law, codes: Codes, floor: Array | float) -> Series:
     return floored_log(probability(law, codes), floor)
 
 
-def log_ratio(new: Array, old: Array, floor: Any) -> Array:
+def log_ratio(new: Array, old: Array, floor: Array | float) -> Array:
     """Of two probabilities, where `floor` stands for the log of 0."""
     ratio = jnp.log(jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0))
     return ratio + jnp.where((new > 0) == (old > 0), 0.0, jnp.where(new > 0, -floor, floor))

@@ -161,7 +161,7 @@ def _population(evaluation: Evaluation) -> tuple[Population, Array]:
         by_age,
         Memory.of(process),
         ~jnp.isnan(obs).all(axis=-1).reshape(process.grid).T,
-        Grid(process.declared_of, size, process.present, slots and slots.occupant),
+        Grid(process.declared_of, size, process.present, None if slots is None else slots.occupant),
     )
     return population, shared
 

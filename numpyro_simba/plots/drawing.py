@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba.export.labels import storable
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import check_shape
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def on_time_axis(ax: "Axes", times: Any) -> np.ndarray:
     return np.array([*map(as_text, values)]) if values.dtype.kind == "U" else values
 
 
-def checked_places(coords: Any, size: int) -> np.ndarray:
+def checked_places(coords: Numbers, size: int) -> np.ndarray:
     places = np.asarray(coords, float)
     check_shape("coords", places.shape, {"(individuals, 2)": (size, 2)})
     return places

@@ -1,5 +1,6 @@
 """Pictures of states, forecasts and checks."""
 
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from numpyro_simba.answers.fit_check import FitCheck
 from numpyro_simba.answers.forecasts import Forecast
 from numpyro_simba.answers.states import StateEstimates, select_state
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.plots.drawing import (
     as_text,
     axes_of,
@@ -87,7 +89,11 @@ def positives(check: FitCheck, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def heatmap(
-    estimates: StateEstimates, state: str, *, individuals: Any = None, ax: "Axes | None" = None
+    estimates: StateEstimates,
+    state: str,
+    *,
+    individuals: Iterable[Hashable] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Smoothed probabilities by individual and time. A test is positive if any channel exceeds 0.
 
@@ -119,7 +125,7 @@ def heatmap(
 
 def risk_map(
     result: StateEstimates | Forecast,
-    coords: Any,
+    coords: Numbers,
     state: str,
     *,
     time: Any = None,

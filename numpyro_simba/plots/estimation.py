@@ -10,6 +10,7 @@ from scipy import stats
 from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.fitting.search import MAPResult
 from numpyro_simba.godambe.normal_approximation import objective_of, require_identified
+from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import checked_level, unknown_name
 from numpyro_simba.plots.drawing import (
     as_text,
@@ -60,7 +61,7 @@ def ellipse(
     y: str,
     *,
     level: float = 0.95,
-    truth: Mapping[str, Any] | None = None,
+    truth: ParameterValues | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The joint confidence region of two of `laplace.names`, mapped to the constrained scale."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from numpyro_simba.answers.sources import Sources, first_infections
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.plots.drawing import (
     as_text,
     axes_of,
@@ -62,7 +63,9 @@ def reproduction_number(
     return with_legend(concise_dates(ax))
 
 
-def infectors(sources: Sources, coords: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def infectors(
+    sources: Sources, coords: Numbers | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """An arrow to each case from their likeliest infector, darker the more probable it is.
 
     They are drawn on a map at `coords` (N, 2), or else along the median time of each case's first

@@ -109,12 +109,14 @@ class _Parameters(Messenger):
 
 @dataclass(frozen=True)
 class BoundModel:
-    model: Callable[..., Any]
+    model: Callable[..., object]
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 
     @staticmethod
-    def of(model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> "BoundModel":
+    def of(
+        model: Callable[..., object], args: Any, kwargs: Mapping[str, Any] | None
+    ) -> "BoundModel":
         if not callable(model):
             raise TypeError(f"model must be a function, got {model!r}. rng_key comes first.")
         if not isinstance(args, tuple | list):

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
-from numpyro_simba._tracing.records import is_traced
+from numpyro_simba._tracing.records import AnyArray, is_traced
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.hmm.checks import unknown_name
@@ -179,15 +179,15 @@ class ParameterSpace:
         pairs = zip(run.evaluations, self._factor_names, strict=True)
         return dataclasses.replace(run, evaluations=[e._replace(name=name) for e, name in pairs])
 
-    def stage(self, function: Callable[..., Any], *examples: Any) -> Staged:
+    def stage(self, function: Callable[..., Any], *examples: PyTree) -> Staged:
         """Stage `function(z, *examples)`, with its constants moved to the device once."""
         return jax.device_put(stage(function, jnp.asarray(self.point, float), *examples))
 
-    def constrain(self, z: Float[Any, "*batch parameters"]) -> Params:
+    def constrain(self, z: Float[AnyArray, "*batch parameters"]) -> Params:
         """The values of the parameter sites, then of the deterministic ones."""
         return _mapped(self.values, z, [*self.shapes, *self.deterministic])
 
-    def params(self, z: Float[Any, "*batch parameters"]) -> Params:
+    def params(self, z: Float[AnyArray, "*batch parameters"]) -> Params:
         return _mapped(self._free_values, z, list(self.shapes))
 
     def unconstrain(self, batch: Mapping[str, Any]) -> Float[np.ndarray, "batch parameters"]:
@@ -279,7 +279,10 @@ def require_inside(z: Vector, names: list[str]) -> Vector:
 
 
 def space_at(
-    model: Callable[..., Any], params: Any, model_args: Any, model_kwargs: Mapping[str, Any] | None
+    model: Callable[..., object],
+    params: Any,
+    model_args: Any,
+    model_kwargs: Mapping[str, object] | None,
 ) -> ParameterSpace:
     if not isinstance(params, Mapping):
         raise TypeError(f"params is a {type(params).__name__}, but must be a dict like fit.params.")

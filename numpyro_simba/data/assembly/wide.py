@@ -81,7 +81,7 @@ def _keys(visits: Visits) -> list[tuple[str, int]]:
 def _find_visits(
     table: Table,
     wide: Wide,
-    headers: dict[int, Any],
+    headers: dict[int, object],
     time: str,
     channels: Sequence[str],
     varying: Sequence[str],
@@ -128,7 +128,7 @@ def _find_visits(
 
 
 def _paired_with_dates(
-    headers: dict[int, Any], time: str, channels: Sequence[str], varying: Sequence[str]
+    headers: dict[int, object], time: str, channels: Sequence[str], varying: Sequence[str]
 ) -> dict[str, Visits] | None:
     """If each visit has a column for its own time, the two need only end alike, as in date_bl."""
     dated = _suffixes(headers, time)
@@ -157,20 +157,20 @@ def _in_one_spelling(found: dict[str, Visits]) -> dict[str, Visits]:
     }
 
 
-def _channel(header: Any, channels: Sequence[str]) -> str | None:
+def _channel(header: object, channels: Sequence[str]) -> str | None:
     """The only channel, or the one with the longest name that the header holds."""
     named = [name for name in channels if header_key(name) in header_key(header)]
     return channels[0] if len(channels) == 1 else max(named, key=len, default=None)
 
 
-def _as_time(header: Any) -> Any:
+def _as_time(header: object) -> Any:
     """The header as a cell of a time column, or None."""
     if isinstance(header, str) and re.fullmatch(r"X\d+\.\d+\.\d+", header):  # As R writes it.
         header = header[1:]
     return str(header) if is_number(header) else header if _family(header) else None
 
 
-def _family(header: Any) -> str | None:
+def _family(header: object) -> str | None:
     if is_number(header):
         return "numbers"
     if is_period(fold(header)) or is_date(header):
@@ -179,7 +179,7 @@ def _family(header: Any) -> str | None:
     return parts and parts[0]
 
 
-def _suffixes(headers: dict[int, Any], stem: str) -> Visits:
+def _suffixes(headers: dict[int, object], stem: str) -> Visits:
     """What each header has beside the stem. That may be nothing."""
     name = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", fold(tidy(stem)))))
     pattern = re.compile(rf"{name}(?:[\s_.:(-]+|(?=\d))(.+?)\)?|(.+?)[\s_.:-]+{name}|{name}")
@@ -187,7 +187,7 @@ def _suffixes(headers: dict[int, Any], stem: str) -> Visits:
     return [(match[1] or match[2] or "", at) for at, match in matches.items() if match]
 
 
-def _with_stem(headers: dict[int, Any], stem: str) -> Visits:
+def _with_stem(headers: dict[int, object], stem: str) -> Visits:
     """The columns such as pcr_1, "PCR day 7" or "2021-03-01 pcr", after any pcr or pcr_baseline."""
     suffixes = _suffixes(headers, stem)
     visits = [(when, at) for text, at in suffixes if (when := _as_time(text)) is not None]
@@ -217,7 +217,7 @@ def _is_plain(family: str) -> bool:
     return family in ("numbers", "dates") or len(family) == 1 or bool(_TIME_WORDS.fullmatch(family))
 
 
-def _bare(table: Table, headers: dict[int, Any], time: str) -> Visits:
+def _bare(table: Table, headers: dict[int, object], time: str) -> Visits:
     """The columns whose headers are times and nothing else."""
     families: dict[str, Visits] = defaultdict(list)
     for at, header in headers.items():
@@ -240,7 +240,7 @@ def _bare(table: Table, headers: dict[int, Any], time: str) -> Visits:
 
 
 def _check_the_rest(
-    table: Table, headers: dict[int, Any], among: range, channels: Sequence[str]
+    table: Table, headers: dict[int, object], among: range, channels: Sequence[str]
 ) -> None:
     """A column of results must not pass for a covariate."""
     if broken := [header for header in headers.values() if _BROKEN_DATE.fullmatch(fold(header))]:

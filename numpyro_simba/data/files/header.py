@@ -45,7 +45,7 @@ def _above_the_records(rows: Sequence[Row], positions: Sequence[Any]) -> Header 
         return None
     first, *rest = (rows[at] for at in filled)
 
-    def is_value(cell: Any) -> bool:
+    def is_value(cell: object) -> bool:
         return is_number(tidy(cell)) or is_date(tidy(cell)) or is_missing(tidy(cell))
 
     numbers = range(max(len(row) for row in (first, *rest)))

@@ -19,7 +19,7 @@ _DASHES = re.compile("[\u2010-\u2015\u2212]")
 _NOT_AVAILABLE = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 
 
-def tidy(cell: Any) -> Any:
+def tidy(cell: object) -> Any:
     """Remove the differences that cannot be seen on a screen."""
     if not isinstance(cell, str):
         return cell.item() if isinstance(cell, np.number | np.bool_) else cell
@@ -28,7 +28,7 @@ def tidy(cell: Any) -> Any:
     return " ".join(cell.replace("\0", "").split())
 
 
-def fold(cell: Any) -> str:
+def fold(cell: object) -> str:
     """The form in which words are compared."""
     text = str(cell)
     if not text.isascii():
@@ -50,7 +50,7 @@ def are_positions(names: Sequence[Hashable]) -> bool:
     return all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in names)
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.casefold() in _NOT_AVAILABLE
 
 

@@ -7,7 +7,6 @@ out in a mixture of orders. Here such a cell has no reading.
 import re
 from contextlib import suppress
 from datetime import date, datetime, time
-from typing import Any
 
 import pandas as pd
 
@@ -32,7 +31,7 @@ _CLOCK = re.compile(
 _FIELD = re.compile(r"[0-9]+|[^\s0-9,./\-\u5e74\u6708\u65e5]+")
 
 
-def to_date(cell: Any, order: str) -> datetime | None:
+def to_date(cell: object, order: str) -> datetime | None:
     """The cell as a date, or None. `order` matters only where the spelling leaves it open."""
     if isinstance(cell, datetime):
         return cell
@@ -52,14 +51,14 @@ def to_date(cell: Any, order: str) -> datetime | None:
     return None
 
 
-def has_time_of_day(cell: Any) -> bool | None:
+def has_time_of_day(cell: object) -> bool | None:
     """Of a date. None for a typed one at midnight, which may stand for its whole day."""
     if isinstance(cell, datetime):
         return cell.tzinfo is not None or cell.time() != time() or None
     return isinstance(cell, str) and bool(re.search(r"\d:\d\d|\dT\d\d", cell))
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     """Whether the cell is a date in some order."""
     return any(to_date(cell, order) for order in ORDERS)
 

@@ -3,7 +3,6 @@
 import re
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,12 @@ _PATTERNS = {
 _TO_PYTHON = {mark: str.maketrans(mark, ".", grouping) for mark, grouping in _GROUPING.items()}
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether the cell is a number under either mark."""
     return not (np.isnan(to_number(cell, ".")) and np.isnan(to_number(cell, ",")))
 
 
-def to_number(cell: Any, mark: str) -> float:
+def to_number(cell: object, mark: str) -> float:
     """The cell's value, or NaN if it has none."""
     if isinstance(cell, str):
         text = fold(cell)

@@ -88,7 +88,7 @@ def _codes_by_channel(codes: Mapping[Any, Any] | None, channels: list[str]) -> d
     return {channel: codes.get(channel, {}) for channel in channels}
 
 
-def loose_key(cell: Any) -> Hashable:
+def loose_key(cell: object) -> Hashable:
     """Equal for 2, 2.0 and "2", and for "Weak" and "weak"."""
     number = to_number(cell, ".")
     return fold(cell) if math.isnan(number) else number

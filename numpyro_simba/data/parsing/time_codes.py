@@ -54,11 +54,11 @@ def respell(
     return cells
 
 
-def _is_timestamp(cell: Any) -> bool:
+def _is_timestamp(cell: object) -> bool:
     return is_missing(cell) or (":" in str(cell) and is_date(cell))
 
 
-def _plain(cell: Any, decimal: str | None) -> str:
+def _plain(cell: object, decimal: str | None) -> str:
     """The text, with 202052.0, 2.02052E+05 and 202 052 as their digits."""
     text = fold(as_text(cell))
     if not text.isdigit():

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
+from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import check_shape, factorize
 from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.matrix import Matrix
@@ -39,11 +40,11 @@ class Groups(Matrix):
             groups that change: row t rules the step from t, and a missing label is no group.
     """
 
-    _codes: Int[Any, " individuals"]
+    _codes: Int[AnyArray, " individuals"]
     _num_groups: int = static()
     _timed: TimedGroups | None
 
-    def __init__(self, labels: Any) -> None:
+    def __init__(self, labels: GroupLabels) -> None:
         remember(self, *axes_of("Groups", labels))
         if (table := _as_table(labels)) is not None:
             vars(self).update(_codes=None, _num_groups=0, _timed=TimedGroups.of(table))

@@ -1,13 +1,13 @@
 """The protocol of a mixing, and the matrix behind it."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba._tracing.records import AnyArray, is_traced, record
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.checks import check_shape
 
@@ -53,7 +53,7 @@ class Matrix:
     def _columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
         return jax.vmap(self.total)(jax.nn.one_hot(senders, size))
 
-    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[AnyArray, " pairs"]:
         if (cells := self._cells(size)) is not None:
             together = (cells[receivers] == cells[senders]) & (receivers != senders)
             return together.astype(jnp.result_type(float))
@@ -72,7 +72,9 @@ class _UserMixing(Matrix):
         return self.function(values)
 
 
-def sum_listed(keys: Index, weights: Float[Any, " pairs"], wanted: np.ndarray) -> Float[Any, "..."]:
+def sum_listed(
+    keys: Index, weights: Float[AnyArray, " pairs"], wanted: np.ndarray
+) -> Float[AnyArray, "..."]:
     """For each wanted key, the sum of the weights listed under it."""
     if np.array_equal(keys, wanted) and (np.diff(keys) > 0).all():
         return weights

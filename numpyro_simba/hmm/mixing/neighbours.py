@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import evolve, is_traced, record
+from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, record
 from numpyro_simba.hmm.mixing.slopes import Slopes
 from numpyro_simba.hmm.mixing.tiling import TILE, Coords, Seats, seats_of
 
@@ -43,9 +43,9 @@ class Table:
             width) and entries (tiles, TILE, width). For one vector that gathers far fewer values.
     """
 
-    senders: tuple[Int[Any, "width receivers"], ...]
+    senders: tuple[Int[AnyArray, "width receivers"], ...]
     entries: tuple[Any, ...]
-    place: Int[Any, " individuals"]
+    place: Int[AnyArray, " individuals"]
     tiles: "Table | None"
 
     @staticmethod
@@ -83,7 +83,7 @@ class Table:
             None,
         )
 
-    def weighted(self, weights: Float[Any, " edges"]) -> "Table":
+    def weighted(self, weights: Float[AnyArray, " edges"]) -> "Table":
         arrays: Any = jnp if is_traced(weights) else np
         padded = arrays.append(weights, np.zeros(1, weights.dtype))
         tiles = self.tiles and self.tiles.weighted(weights)
@@ -125,7 +125,7 @@ class Neighbours:
     def size(self) -> int:
         return len(self.forward.place)
 
-    def weighted(self, weights: Float[Any, " edges"], slopes: Slopes = ()) -> "Neighbours":
+    def weighted(self, weights: Float[AnyArray, " edges"], slopes: Slopes = ()) -> "Neighbours":
         return Neighbours(
             self.forward.weighted(weights),
             self.backward.weighted(weights),
@@ -162,7 +162,7 @@ def _take(values: Values, index: Any) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " receivers *batch"]:
+def _sum(values: Values, senders: AnyArray, weights: Array) -> Float[Array, " receivers *batch"]:
     if weights.ndim == 3:
         return jnp.einsum(
             "tiw,tw->ti", weights, _take(values, senders), precision="highest"
@@ -170,7 +170,7 @@ def _sum(values: Values, senders: Array, weights: Array) -> Float[Array, " recei
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
     width, count = senders.shape
 
-    def unrolled(senders: Array, weights: Array) -> Array:
+    def unrolled(senders: AnyArray, weights: Array) -> Array:
         terms = (weights[k] * _take(values, senders[k]) for k in range(len(senders)))
         return functools.reduce(jnp.add, terms)
 

@@ -9,7 +9,8 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
+from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
@@ -28,8 +29,8 @@ _MOST_PER_EDGE = 16
 class Weighted(Matrix):
     """Weights for every pair, or for the listed edges only."""
 
-    _weights: Float[Any, "size size"] | Float[Any, " edges"]
-    _edges: tuple[Int[Any, " edges"], Int[Any, " edges"]] | None
+    _weights: Float[AnyArray, "size size"] | Float[AnyArray, " edges"]
+    _edges: tuple[Int[AnyArray, " edges"], Int[AnyArray, " edges"]] | None
     _neighbours: Neighbours | None
     _size: int | None = static()
 
@@ -96,7 +97,7 @@ class Weighted(Matrix):
             return jnp.asarray(self._weights)[:, senders].T
         return super()._columns(senders, size)
 
-    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[AnyArray, " pairs"]:
         if self._edges is None:
             return self._weights[receivers, senders]
         if (links := self._links()) is None:
@@ -147,11 +148,11 @@ class Network(Weighted):
     def __init__(
         self,
         adjacency: Any,
-        weights: Any = None,
+        weights: Numbers | None = None,
         *,
         symmetric: bool = False,
-        individuals: Any = None,
-        times: Any = None,
+        individuals: GroupLabels | None = None,
+        times: Numbers | None = None,
     ) -> None:
         vars(self).update(_dated=None)
         is_list = symmetric or any(each is not None for each in (weights, individuals, times))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
-from numpyro_simba._tracing.records import is_traced, record
+from numpyro_simba._tracing.records import AnyArray, is_traced, record
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape
 from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.network import Weighted
@@ -27,7 +28,7 @@ class Spatial(Weighted):
     """
 
     def __init__(
-        self, coords: Any, kernel: Callable[[Array], Any], cutoff: float | None = None
+        self, coords: Numbers, kernel: Callable[[Array], Any], cutoff: float | None = None
     ) -> None:
         if not callable(kernel):
             raise TypeError(f"kernel must be a function of the distance, got {kernel!r}.")
@@ -60,7 +61,7 @@ class Spatial(Weighted):
         self._store_edges("The kernel", *ends, weights, size, slopes, coords)
 
 
-def _rounding(coords: Any, cutoff: Any) -> float:
+def _rounding(coords: Numbers, cutoff: Any) -> float:
     """How far rounding can push two points that are exactly `cutoff` apart, as on a grid."""
     coords = np.asarray(coords)
     kind = coords.dtype if coords.dtype.kind == "f" else np.dtype(float)
@@ -77,7 +78,7 @@ def _rounding(coords: Any, cutoff: Any) -> float:
     return error + 1e-6 * float(cutoff)
 
 
-def _centred(coords: Any) -> Float[Any, "individuals dimensions"]:
+def _centred(coords: Numbers) -> Float[Any, "individuals dimensions"]:
     """Map coordinates can be in the millions, where float32 would lose the short distances."""
     coords = jnp.asarray(coords, float) if is_traced(coords) else np.asarray(coords, np.float64)
     if coords.ndim not in (1, 2):
@@ -89,7 +90,7 @@ def _centred(coords: Any) -> Float[Any, "individuals dimensions"]:
     return coords - coords.mean(axis=0)
 
 
-def _all_distances(coords: Float[Any, "individuals dimensions"]) -> Float[Array, "size size"]:
+def _all_distances(coords: Float[AnyArray, "individuals dimensions"]) -> Float[Array, "size size"]:
     squared = sum((axis[:, None] - axis[None, :]) ** 2 for axis in jnp.asarray(coords, float).T)
     distances = jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
     # The diagonal is dropped later, but an infinite weight there would still spoil the gradient.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
 from numpyro_simba.hmm.checks import check_shape
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 
@@ -44,7 +44,7 @@ class Timed(Matrix):
 
 @record
 class TimedGroups(Timed):
-    codes: Int[Any, "times individuals"]
+    codes: Int[AnyArray, "times individuals"]
     num_groups: int = static()
 
     @staticmethod
@@ -105,10 +105,10 @@ class TimedEdges(Timed):
         widths: The lengths in which a row's edges can be read, in ascending order.
     """
 
-    receivers: Int[Any, " padded"]
-    senders: Int[Any, " padded"]
-    weights: Float[Any, " padded"]
-    starts: Int[Any, " times_and_one"]
+    receivers: Int[AnyArray, " padded"]
+    senders: Int[AnyArray, " padded"]
+    weights: Float[AnyArray, " padded"]
+    starts: Int[AnyArray, " times_and_one"]
     widths: tuple[int, ...] = static()
 
     @staticmethod
@@ -192,7 +192,7 @@ class DatedEdges(Timed):
     rows: Index
     receivers: Index
     senders: Index
-    weights: Float[Any, " edges"]
+    weights: Float[AnyArray, " edges"]
 
     def _on(self, grid: tuple[int, int]) -> Matrix:
         if is_traced((self.rows, self.receivers, self.senders)):
@@ -218,7 +218,7 @@ def check_ends(receivers: Index, senders: Index, size: int) -> None:
         )
 
 
-def as_rows(times: Any, num_edges: int) -> Int[Any, " edges"]:
+def as_rows(times: Any, num_edges: int) -> Int[np.ndarray, " edges"]:
     times = jnp.asarray(times) if is_traced(times) else np.asarray(times)
     check_shape("times", times.shape, {"(edges,)": (num_edges,)})
     if is_traced(times):

@@ -10,9 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import evolve, is_traced, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, record, static
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.ages.profiles import stage_by_age
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, grid_shapes, probability, state_index
 from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.observation import families
@@ -31,7 +32,7 @@ class Reported:
             That is never row 0, nor a row of arrival. Every other row is `UNREPORTED`.
     """
 
-    def __init__(self, probabilities: Mapping[str, Any], *, on_entry: bool = False) -> None:
+    def __init__(self, probabilities: Mapping[str, Numbers], *, on_entry: bool = False) -> None:
         if not isinstance(on_entry, bool | np.bool_):
             raise TypeError(f"on_entry is {on_entry!r}, but must be True or False.")
         if not isinstance(probabilities, Mapping):
@@ -45,7 +46,7 @@ class Reported:
 class ReportChannel:
     """With `on_entry` its methods speak of rows of entry, and `ordinary` gives the other rows."""
 
-    reporting: tuple[Float[Any, "#times #individuals"], ...]
+    reporting: tuple[Float[AnyArray, "#times #individuals"], ...]
     on_entry: bool = static()
 
     is_tabular = True
@@ -59,7 +60,7 @@ class ReportChannel:
     def describe(self) -> str:
         return f"a state's index from 0 to {len(self.reporting) - 1}, or -1 for unreported"
 
-    def supports(self, values: Any) -> Bool[Any, "times individuals"]:
+    def supports(self, values: Any) -> Bool[AnyArray, "times individuals"]:
         return (values >= UNREPORTED) & (values < len(self.reporting)) & (values == values.round())
 
     def likelihood(self, state: int, values: Grid) -> Grid:
@@ -88,7 +89,7 @@ class AgedEmission:
     states: tuple[int, ...] = static()
     at_age: Staged
     by_cell: Staged
-    dt: Float[Any, ""]
+    dt: Float[AnyArray, ""]
 
 
 @record
@@ -123,7 +124,7 @@ class DistributionChannel:
     def describe(self) -> str:
         return " or ".join(sorted(set(map(families.describe, self.distributions))))
 
-    def supports(self, values: Any) -> Bool[Any, "times individuals"]:
+    def supports(self, values: Any) -> Bool[AnyArray, "times individuals"]:
         first, *rest = (each.support(values) for each in self.distributions)
         for supported in rest:
             first = first | supported

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
-from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba._tracing.subsets import Subset, evaluate_on
 from numpyro_simba.hmm.ages.introductions import Introduction
@@ -31,7 +31,7 @@ class Pressure:
     name: str = static()
     sources: tuple[int, ...] = static()
     mixing: Matrix
-    weight: Float[Any, "#times #individuals"]
+    weight: Float[AnyArray, "#times #individuals"]
     present: Mask | None
     profile: Profile | None = None
 
@@ -132,7 +132,7 @@ class _PressureView(Mapping[str, Array]):
         return len(self._declared)
 
 
-def trace(name: str, function: Callable[..., Any], *examples: Any) -> Staged:
+def trace(name: str, function: Callable[..., Any], *examples: PyTree) -> Staged:
     """Stage a user's function of the row and more."""
     try:
         return stage(
@@ -184,7 +184,7 @@ class RateDynamics:
     """
 
     num_declared: int = static()
-    dt: Float[Any, " #steps"]
+    dt: Float[AnyArray, " #steps"]
     declared: tuple[Pressure, ...]
     transitions: tuple[Transition, ...]
     continuous: bool = static()

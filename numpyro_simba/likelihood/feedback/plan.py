@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from numpyro_simba._tracing.records import evolve, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.mixing.views import (
     cells_of,
@@ -39,7 +39,7 @@ class Counts:
         reach: The most by which one block can move a count.
     """
 
-    cells: tuple[Int[Any, "*times individuals"], ...]
+    cells: tuple[Int[AnyArray, "*times individuals"], ...]
     num_cells: tuple[int, ...] = static()
     sources: tuple[tuple[int, ...], ...] = static()
     place_of: tuple[tuple[int, tuple[int, int]], ...] = static()
@@ -67,7 +67,7 @@ class Neighbours:
     Under timed mixing every array has a leading axis of rows, and padding is in no block.
     """
 
-    block: Int[Any, "*times pairs"]
+    block: Int[AnyArray, "*times pairs"]
     influence: Influence
 
     def at(self, t: Int[Array, ""]) -> "Neighbours":
@@ -82,7 +82,7 @@ class FeedbackPlan:
         scope: Feedback passes between individuals with the same number.
     """
 
-    scope: Int[Any, " individuals"]
+    scope: Int[AnyArray, " individuals"]
     counts: Counts | None
     neighbours: tuple[Neighbours | None, ...] | None
 

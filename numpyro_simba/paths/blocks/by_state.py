@@ -1,6 +1,6 @@
 """Propose a block's paths in a model without a memory, by filtering over the states."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,7 +20,7 @@ class StateProposals(NamedTuple):
     population: Population
     surroundings: Surroundings
 
-    def log_density(self, paths: Paths, floor: Any) -> Float[Array, " individuals"]:
+    def log_density(self, paths: Paths, floor: Array | float) -> Float[Array, " individuals"]:
         codes = encode(paths, self.population.num_states)
         values = [each.of(each.sending(codes)) for each in self.surroundings.inputs]
         return log_steps(self.surroundings.law(values), codes, floor).sum(axis=1)

@@ -59,7 +59,7 @@ class Surroundings(NamedTuple):
     law: Callable[[list[Series]], Law]
     reference: Float[Array, "inputs individuals steps"]
     peaks: list[Any]
-    floor: Any
+    floor: Array | float
 
     def roles(
         self, num_states: int

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.hmm.ages.classes import AgeClasses
 from numpyro_simba.hmm.uniforms import key_words
@@ -64,8 +64,8 @@ class BlockProposals:
         classes: The age classes of a model with a memory.
     """
 
-    colours: Int[Any, "colours width"]
-    owners: Int[Any, "colours individuals"]
+    colours: Int[AnyArray, "colours width"]
+    owners: Int[AnyArray, "colours individuals"]
     cells: tuple[Cells | None, ...]
     parts: Parts
     is_listed: tuple[bool, ...] = static()
@@ -115,7 +115,7 @@ class BlockProposals:
         if self.classes is not None:
             propose = AgeProposals(population, around, self.classes)
 
-        def update(number: Array, carry: Any) -> Any:
+        def update(number: Array, carry: PyTree) -> Any:
             (paths, terms, accepted), colour = carry, number % num_colours
             block = self._block(colour, block_of[colour] == number // num_colours)
             drawn, favour = propose(block, paths, noise[block.members, :num_times])

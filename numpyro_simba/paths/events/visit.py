@@ -62,7 +62,7 @@ class Visitor:
     profiles: list[Profile | None]
     unpack: Callable[[Any], Summary]
     num_times: int
-    floor: Any
+    floor: Array | float
 
     def turn(self, table: Table, visit: Visit) -> tuple[Table, tuple[Array, Array]]:
         """Everyone's summaries after the turn, the candidate chosen, and all their masses."""

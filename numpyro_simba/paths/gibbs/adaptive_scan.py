@@ -4,11 +4,13 @@ In a closed tile an individual keeps exerting the pressures that they did, so th
 not be read. What is open never depends on the paths, and everything is open now and then.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from numpyro_simba._tracing.records import AnyArray
 
 # What hardly ever changes is still redrawn in about this share of the sweeps.
 _RAREST = 0.02
@@ -48,7 +50,7 @@ class AdaptiveScan(NamedTuple):
         return jnp.where(self.visits < _FIRST_VISITS, 1.0, jnp.maximum(chances, _RAREST))
 
     def visits_for(
-        self, rng_key: PRNGKeyArray, colours: Int[Any, "colours width"], chunk: int
+        self, rng_key: PRNGKeyArray, colours: Int[AnyArray, "colours width"], chunk: int
     ) -> Visits:
         """One number decides all of an individual's tiles, so a rare one opens with the others."""
         chances = self.chances

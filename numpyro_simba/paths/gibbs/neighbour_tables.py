@@ -65,7 +65,7 @@ class NeighbourTable:
     def fold(
         self, senders: Int[Array, " senders"], add: Callable[[Array, Carry], Carry], start: Carry
     ) -> Carry:
-        """Run `add(segments, total)` on the senders' first segments, then their second, and so on."""
+        """Run `add(segments, total)` on the senders' first segments, their second, and so on."""
         first, end = self.starts[senders], self.starts[senders + 1]
 
         def step(k: Array, total: Carry) -> Carry:

@@ -65,7 +65,7 @@ class StaticNetwork(NeighbourTable):
     ) -> Series:
         return _push(self, reach, senders, changes, _tiles(changes != 0, num_times), into)
 
-    def weigher(self, population: Population, floor: Any) -> Weigher:
+    def weigher(self, population: Population, floor: Array | float) -> Weigher:
         dynamics: Any = population.dynamics
         width = tile_width(population.num_times)
         law = law_of_runs(dynamics, self.size, population.num_times, width)

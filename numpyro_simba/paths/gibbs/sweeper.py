@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.paths.colouring import colour_table
 from numpyro_simba.paths.gibbs.adaptive_scan import AdaptiveScan
 from numpyro_simba.paths.gibbs.neighbour_tables import NeighbourTable, Reach
@@ -37,7 +37,7 @@ class GibbsSweeper:
     """
 
     contacts: NeighbourTable
-    colours: Int[Any, "colours width"]
+    colours: Int[AnyArray, "colours width"]
     chunk: int = static()
     counted: tuple[int, ...] | None = static()
 

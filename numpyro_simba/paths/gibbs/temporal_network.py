@@ -65,7 +65,7 @@ class TemporalNetwork(NeighbourTable):
 
         return self.fold(senders, add, into.ravel()).reshape(into.shape)
 
-    def weigher(self, population: Population, floor: Any) -> Weigher:
+    def weigher(self, population: Population, floor: Array | float) -> Weigher:
         dynamics: Any = population.dynamics
         law = law_of_runs(dynamics, self.size, population.num_times, width=1)
 

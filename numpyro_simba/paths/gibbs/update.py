@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from numpyro_simba.hmm.uniforms import key_words
 from numpyro_simba.paths.backward_sampling import sample_paths, uniforms_for, with_feedback
@@ -41,7 +41,7 @@ class PathUpdate:
         population: Population,
         is_open: Tiles,
         rng_key: PRNGKeyArray,
-        floor: ArrayLike,
+        floor: Array | float,
         num_members: int,
     ) -> None:
         dynamics: Any = population.dynamics

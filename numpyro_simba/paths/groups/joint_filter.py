@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Row
 from numpyro_simba.hmm.uniforms import key_words
@@ -43,7 +43,7 @@ class JointFilter:
         is_coupled: Whether some groups share a part, and so must be tested in turn.
     """
 
-    members: Int[Any, "groups members"]
+    members: Int[AnyArray, "groups members"]
     units: Parts
     parts: Parts
     cells: tuple[Cells | None, ...]

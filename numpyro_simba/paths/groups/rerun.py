@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.records import AnyArray, record
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.memory import Snapshot
 from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words, row_seeds
@@ -29,7 +29,7 @@ class Rerun:
     """
 
     units: Parts
-    num_seen: Int[Any, " parts"]
+    num_seen: Int[AnyArray, " parts"]
 
     def __call__(self, rng_key: PRNGKeyArray, population: Population, paths: Paths) -> Paths:
         (size, num_times), words = paths.shape, key_words(rng_key)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import stage
@@ -130,7 +130,7 @@ def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
     return compiled
 
 
-def known_grids(target: Target, z: Any) -> list[Grid]:
+def known_grids(target: Target, z: ArrayLike) -> list[Grid]:
     """With NumPy's arrays. They are the same at any z."""
     return jax.device_get(grids_of(target, jnp.asarray(z, float)))
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.likelihood.diagnosis import about_single_reports
@@ -87,7 +87,11 @@ def first_chain(
 
 
 def _settled(
-    next_key: Callable[[], PRNGKeyArray], target: Target, z: Position, paths: Any, tunings: Any
+    next_key: Callable[[], PRNGKeyArray],
+    target: Target,
+    z: Position,
+    paths: Any,
+    tunings: tuple[PyTree, ...],
 ) -> Chain:
     """Sweep until the density has stopped drifting."""
     before, noise = float(assess(target, z, paths)[0]), 3 * sum(map(len, paths)) ** 0.5
