@@ -163,7 +163,7 @@ def main():
         results[route], table = found, pd.DataFrame(found["table"], list(truth))
         logs = table.filter(regex="estimate|low|high").columns
         table[logs] = np.exp(table[logs])
-        print("\n{}: {:.0f} s, {:.1f} plain gradients, {:.1f} GB".format(route, *found["cost"]))
+        print("\n{}: {:.0f} s, {:.1f} GB".format(route, *found["cost"]))
         print(table.assign(truth=truth).to_string(float_format="{:.3g}".format))
         print(*found["warnings"], found.get("failure", ""), sep="\n", flush=True)
     if "exact" in results:

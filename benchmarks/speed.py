@@ -186,11 +186,9 @@ def analysis(folder, simulation, by_infer=False):
 
     if by_infer:
         work = f"`infer` on `sis_1000`, {simulation}"
-        return report_first_call(
-            work, lambda: simba.infer(key, model, **call), "1.5x the two steps"
-        )
+        return report_first_call(work, lambda: simba.infer(key, model, **call))
     work = f"`fit_map` and `godambe_laplace` on `sis_1000`, {simulation}"
-    report_first_call(work, in_two_steps, "1.3" if simulation == "mean_field" else "3")
+    report_first_call(work, in_two_steps)
 
 
 def households(folder, simulation):
@@ -199,7 +197,6 @@ def households(folder, simulation):
     report_first_call(
         f"`fit_map` on `antidote`, households split at 6, {simulation}",
         lambda: simba.fit_map(jax.random.key(0), household.model, **call),
-        "2" if simulation == "mean_field" else "5",
     )
 
 

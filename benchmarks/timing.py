@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks import baseline
 from benchmarks import paper_models as paper
 from numpyro_simba.paths.chain import sweep_all
 from numpyro_simba.paths.initial.first_paths import first_chain
@@ -46,8 +45,7 @@ def measure(cases, repeats=5, slow=1.5):
     The cases take turns, so that a slow spell of the machine does not fall on one of them. A case
     that takes over `slow` seconds is run twice only.
     """
-    jitted = {name: f if hasattr(f, "lower") else jax.jit(f) for name, (f, *_) in cases.items()}
-    compiled = {name: jitted[name].lower(*case[1:]).compile() for name, case in cases.items()}
+    compiled = {name: _lowered(*case).compile() for name, case in cases.items()}
     times, values = {name: [] for name in cases}, {}
     for turn in range(repeats):
         for name, case in cases.items():
@@ -66,28 +64,21 @@ def measure(cases, repeats=5, slow=1.5):
     }
 
 
-def plain_gradient():
-    """The unit of time: a value and gradient of the baseline on data like `sis_1000`."""
-
-    def value(z, covariates, y):
-        return baseline.log_likelihood(paper.constrain(z), covariates, y, jax.random.key(0), 512)
-
-    arrays = map(jax.numpy.asarray, (paper.UNCONSTRAINED, *paper.simulate(0, 1000, 100)))
-    return measure({"": (jax.value_and_grad(value), *arrays)})[""].seconds
+def _lowered(function, *args):
+    if isinstance(function, jax.stages.Lowered):
+        return function
+    return (function if hasattr(function, "lower") else jax.jit(function)).lower(*args)
 
 
 def first_call(function):
-    """The result, and its cost with compilation: seconds, plain gradients and peak gigabytes."""
+    """The result, and its cost with compilation: seconds and peak gigabytes."""
     started = time.perf_counter()
     result = function()
-    seconds, gigabytes = time.perf_counter() - started, peak_gigabytes()
-    return result, (seconds, seconds / plain_gradient(), gigabytes)
+    return result, (time.perf_counter() - started, peak_gigabytes())
 
 
-def report_first_call(work, function, target=""):
-    result, (seconds, gradients, _) = first_call(function)
-    row(work, f"**{gradients:.1f}** plain gradients: {seconds:.1f} s", target)
-    return result
+def report_first_call(work, function):
+    row(work, f"**{first_call(function)[1][0]:.1f}** s")
 
 
 def sweep_seconds(*cases):

@@ -14,9 +14,12 @@ from numpyro.infer.util import log_density
 import numpyro_simba as simba
 from benchmarks import baseline, coverage, reproduce
 from benchmarks import paper_models as paper
+from benchmarks.outbreaks import OUTBREAKS
 from examples import cattle_pens, household_carriage
 
 KEY = jax.random.key(0)
+# Of a posterior mean, in standard deviations, and of a standard deviation, as a share.
+TOLERANCES = {"exact": (0.2, 0.15), "composite": (0.5, 0.35)}
 # The exact maximum, and its 95% Wald intervals.
 CATTLE = {
     "alpha": (0.00873, 0.00642, 0.01188),
@@ -88,6 +91,25 @@ def test_example_runs_on_simulated_data(name, tmp_path, monkeypatch, capsys):
     plt.close("all")
     assert "std_error" in capsys.readouterr().out
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["abakaliki", "hagelloch", "households"])
+def test_a_real_outbreak_has_its_reference_posterior(name, tmp_path, monkeypatch):
+    outbreak, results, infer = OUTBREAKS[name], [], simba.infer
+    monkeypatch.setattr(
+        simba, "infer", lambda *x, **y: results.append(infer(*x, **y)) or results[0]
+    )
+    monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path)])
+    sys.modules[outbreak.model.__module__].main()
+    plt.close("all")
+    assert next(tmp_path.glob("*.png")).stat().st_size > 10_000
+    (analysis,) = results
+    posterior, (shift, spread) = analysis.to_arviz().posterior, TOLERANCES[analysis.method]
+    for site, (mean, sd) in outbreak.reference.items():
+        logs = np.log(posterior[site].to_numpy())
+        assert abs(logs.mean() - mean) < shift * sd
+        assert_allclose(logs.std(), sd, rtol=spread)
 
 
 @pytest.mark.slow

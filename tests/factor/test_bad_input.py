@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -154,3 +155,21 @@ def test_too_few_simulations_are_named_as_the_cause():
     y = changed(1, np.where(np.arange(3) == 1, Y, np.nan))
     with pytest.warns(RuntimeWarning, match="Too few simulations.*individual 1 at time 2"):
         assert factor(hmm).log_prob(y) == -np.inf
+
+
+@pytest.mark.parametrize("is_left_at_once", [False, True])
+def test_an_event_reported_once_for_a_state_that_lasts_points_to_on_entry(is_left_at_once):
+    hmm = simba.IndividualHMM(("S", "I", "R"), num_individuals=1, num_times=4)
+    if is_left_at_once:  # the fault is then another: a report on row 0
+        hmm, y = hmm.transition("I", "R", prob=1.0), [1, -1, -1, -1]
+    else:
+        y = [-1, 1, -1, -1]
+    hmm = hmm.transition("S", "I", rate=0.5).observe(simba.Reported({"I": 1.0}))
+
+    def model():
+        numpyro.sample("unused", dist.Normal())
+        simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", np.c_[y])
+
+    with pytest.raises(ValueError, match="cannot produce") as caught:
+        simba.infer(jax.random.key(0), model, progress_bar=False)
+    assert ("on_entry=True" in str(caught.value)) != is_left_at_once
