@@ -73,9 +73,8 @@ def check_shares(states: Sequence[str], stays: Sequence[Stay]) -> None:
 
 def unless_whole(name: str, total: Float[ArrayLike, "..."]) -> Float[ArrayLike, "..."]:
     """0 where some probabilities sum to 1. Any other sum raises or, if traced, gives NaN."""
-    is_whole = np.abs(total - 1) < 100 * ROUNDING
     if (values := known(total)) is None:
-        return jnp.where(is_whole, 0.0, jnp.nan)
-    for value in values[~np.asarray(is_whole)][:1]:
+        return jnp.where(jnp.abs(total - 1) < 100 * ROUNDING, 0.0, jnp.nan)
+    for value in values[~(abs(values - 1) < 100 * ROUNDING)][:1]:
         raise ValueError(f"{name} sum to {value:g}, but must sum to 1.")
     return 0.0
