@@ -1,6 +1,7 @@
 """The Python blocks of each page run in order, as one script."""
 
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,9 +10,9 @@ from support.study_files import write_study_files
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-STUDIES = ROOT / "docs" / "studies.md"
+STUDIES, TUTORIAL = ROOT / "docs" / "studies.md", ROOT / "docs" / "tutorial.md"
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page == STUDIES))
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page in (STUDIES, TUTORIAL)))
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if BLOCK.search(page.read_text("utf-8"))
 ]
@@ -20,6 +21,7 @@ PAGES = [
 @pytest.mark.parametrize("page", PAGES)
 def test_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
     if page == STUDIES:
         write_study_files(tmp_path)
     exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page, "exec"), {})
