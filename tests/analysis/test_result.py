@@ -62,8 +62,9 @@ def test_sources_find_the_routes_and_the_infectors(analysis, epidemic, tests):
     sources, (_, infected, infector, route) = analysis.sources(), epidemic.infections.T
     table, real = sources.summary(), [*np.bincount(route), epidemic.states[0].sum()]
     assert list(table.index) == ["all", "home", "background", "initial"]
-    # So few draws fix a spread, but not a far quantile.
-    assert (abs(table["mean"] - real) < 3 * sources.counts.sum("time").std("draw").values).all()
+    # So few draws fix a spread, but not a far quantile. A small count has a long upper tail.
+    spread = sources.counts.sum("time").std("draw").values
+    assert (abs(table["mean"] - real) < 3 * spread + 2).all()
     assert_allclose(sources.individuals.sum(), table["mean"])
     happened = pd.Series(list(zip(tests.columns[infected], tests.columns[infector], strict=True)))
     likely = sources.infectors.query("probability > 0.3")

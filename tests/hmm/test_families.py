@@ -112,7 +112,7 @@ OTHERS = {
 
 
 def channel(family, grid=GRID):
-    return make_channel({"S": family, "I": family}, ("S", "I"), grid)
+    return make_channel({"S": family, "I": family}, ("S", "I"), grid, lambda _: 1.0)
 
 
 @pytest.mark.parametrize(

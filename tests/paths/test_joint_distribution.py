@@ -72,7 +72,7 @@ def drifts(has_community, count=600):
         keys = jax.random.split(key, 6)
         z = MIDDLE + 0.3 * jax.random.normal(keys[0], (2,))
         states, y = epidemic(z, has_community).simulate(keys[1])
-        target = Target(jax.tree_util.Partial(terms, y), unobserved.sweepers, None)
+        target = Target(jax.tree_util.Partial(terms, y), unobserved.sweepers, None, False)
         paths = states.T.astype(jnp.int8)
         chain = start_chain(target, z, (paths,), (sweeper.start(paths, 3),))
         chain = chain._replace(adaptations=chain.adaptations._replace(step_size=jnp.array([0.04])))
