@@ -1,3 +1,5 @@
+import ctypes
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +12,24 @@ import pytest
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 jax.config.update("jax_num_cpu_devices", 3)
 matplotlib.use("Agg")
+
+_MEMORY = Path("/proc/self/statm")
+# In gigabytes: what a worker may hold between tests, and the least growth that is worth clearing.
+_MOST_KEPT, _LEAST_GROWTH = 1.4, 0.3
+_limit = [_MOST_KEPT]
+
+
+def _gigabytes():
+    return int(_MEMORY.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e9
+
+
+def pytest_runtest_logfinish():
+    """JAX keeps every program that it has compiled, which would add up to 5 GB a worker."""
+    if _MEMORY.exists() and _gigabytes() > _limit[0]:
+        jax.clear_caches()
+        gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        _limit[0] = max(_MOST_KEPT, _gigabytes() + _LEAST_GROWTH)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.analysis.approximation import Approximation, Bootstrap, by_importance
@@ -42,6 +43,7 @@ class Composite(NamedTuple):
         starts: Points from which chains can start: one for each distinct mode, the best first.
         reason: Why the answer can be trusted, and which likelihood gave it. Empty with doubts.
         caveats: Doubts that hold on either route, so that sampling would not remove them.
+        errors: Standard errors by the curvature at the best mode, which scale the chains' starts.
     """
 
     centre: Vector
@@ -50,6 +52,7 @@ class Composite(NamedTuple):
     starts: tuple[Vector, ...]
     reason: str = ""
     caveats: tuple[Doubt, ...] = ()
+    errors: Vector | None = None
 
     @property
     def start(self) -> Vector:
@@ -104,7 +107,7 @@ def composite_route(
         if not found.doubts:
             return Composite(*found, (found.centre,), reason, caveats)
         starts = _starts(search, [found.centre, *(mode.outcome.point.z for mode, _ in shares[1:])])
-        return Composite(*found, starts, "", caveats)
+        return Composite(*found, starts, "", caveats, _errors(best))
 
     lost = lost_cause(space) if give_up_early else None
     with Progress("composite", progress_bar) as progress:
@@ -195,7 +198,12 @@ def _for_chains(search: Search, modes: Sequence[Mode], doubt: str) -> Composite:
     shares = shares_of(search.surface, modes)
     points = [mode.outcome.point.z for mode, _ in shares]
     starts = _starts(search, points)
-    return Composite(points[0], None, (doubt,), starts, "", _caveats(search, shares))
+    errors = _errors(shares[0][0].outcome)
+    return Composite(points[0], None, (doubt,), starts, "", _caveats(search, shares), errors)
+
+
+def _errors(outcome: Outcome) -> Vector:
+    return np.linalg.norm(outcome.spread, axis=1)
 
 
 def _starts(search: Search, points: Sequence[Vector]) -> tuple[Vector, ...]:

@@ -97,10 +97,10 @@ class ExactRoute:
         self._modes: list[int] = []  # at which each chain started
         self._warm = self._num_warmup = 0  # where the latest warm-up ends, and its length
 
-    def start(self, modes: Sequence[Vector], num_chains: int) -> Exact:
+    def start(self, modes: Sequence[Vector], errors: Vector | None, num_chains: int) -> Exact:
         """Each mode, up to a few, gets a chain even if fewer were asked for."""
         count = max(num_chains, min(len(modes), _MOST_MODES))
-        starts = spread_over(generator_of(self._next_key()), self._space, modes, count)
+        starts = spread_over(generator_of(self._next_key()), self._space, modes, errors, count)
         for job in self._compiled[:-1]:
             job.result()
         chains = chains_apart(self._next_key(), self._space, self._target, starts)

@@ -106,7 +106,7 @@ def infer(
 
     def sample(route: ExactRoute, reason: str) -> Estimates:
         nonlocal is_interrupted
-        found = route.start(first.starts, num_chains)
+        found = route.start(first.starts, first.errors, num_chains)
         fitted_model.drawn, is_interrupted = found.paths, found.is_interrupted
         return sampled(space, found, reason)
 

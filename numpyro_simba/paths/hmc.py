@@ -23,7 +23,7 @@ TARGET_ACCEPT_PROB = 0.75
 # Up to these numbers of parameters, short trajectories do in place of NUTS, and the mass is dense.
 _MOST_PLAIN, _MOST_DENSE = 10, 40
 # Past a quarter turn a trajectory overshoots the conditional mean, which speeds up a Gibbs sampler.
-_SHORTEST, _LONGEST = 1.6, 2.8
+_SHORTEST, _LONGEST = 1.9, 2.9
 _MOST_STEPS, _FIRST_WINDOW = 16, 20
 # An error in the energy, as in NumPyro.
 _DIVERGENT = 1000.0

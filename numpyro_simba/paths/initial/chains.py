@@ -30,8 +30,8 @@ InitStrategy = Callable[[Site], Any]
 Result = TypeVar("Result")
 
 _MOST_HALVINGS = 20
-# On the unconstrained scale, from a mode to a further chain's start.
-_OFFSET = 0.5
+# The most from a mode to a further start: on the unconstrained scale, and in standard errors.
+_OFFSET, _OFFSET_ERRORS = 0.5, 2.0
 
 
 def chain_from(
@@ -91,17 +91,27 @@ def chains_apart(
     rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Any]
 ) -> list[Chain]:
     next_key = split_keys(rng_key)
-    return [numbered_chain(next_key(), space, target, z, c) for c, z in enumerate(starts)]
+    jobs = [(next_key(), space, target, z, number) for number, z in enumerate(starts)]
+    return on_threads(lambda job: numbered_chain(*job), jobs)
 
 
 def spread_over(
-    generator: np.random.Generator, space: ParameterSpace, modes: Sequence[Vector], count: int
+    generator: np.random.Generator,
+    space: ParameterSpace,
+    modes: Sequence[Vector],
+    errors: Vector | None,
+    count: int,
 ) -> list[Vector]:
-    """The modes, then each moved towards the middle of the priors, then in any direction."""
-    starts = [*modes, *(z + np.where(space.point < z, -_OFFSET, _OFFSET) for z in modes)]
+    """The modes, then each moved towards the middle of the priors, then in any direction.
+
+    Args:
+        errors: Rough standard errors, if any are known.
+    """
+    offset = _OFFSET if errors is None else np.fmin(_OFFSET, _OFFSET_ERRORS * errors)
+    starts = [*modes, *(z + np.where(space.point < z, -offset, offset) for z in modes)]
     for number in range(len(starts), count):
-        offsets = generator.choice([-_OFFSET, _OFFSET], len(space.point))
-        starts.append(modes[number % len(modes)] + offsets)
+        signs = generator.choice([-1, 1], len(space.point))
+        starts.append(modes[number % len(modes)] + signs * offset)
     return starts[:count]
 
 
