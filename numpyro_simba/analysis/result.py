@@ -189,7 +189,7 @@ class Analysis:
         )
         if self._stored is not None and self._stored.version == 1:
             # Those chains all began from blank paths, and perhaps under the old law of stages.
-            found = route.start([earlier.centre], len(earlier.z))
+            found = route.start([earlier.centre], None, len(earlier.z))
         else:
             paths = fitted_model.paths(earlier)
             found = route.resume(Exact(earlier.z, earlier.stats, earlier.thinning, paths))

@@ -111,7 +111,7 @@ def two_modes(share):
 
 def sample_two_modes(share):
     route = ExactRoute(KEY, *prepared(two_modes, share), Budget.from_now(100, 600), False)
-    return route.start([np.array([30.0]), np.array([0.0])], 2)
+    return route.start([np.array([30.0]), np.array([0.0])], None, 2)
 
 
 def test_a_chain_leaves_a_mode_that_holds_next_to_nothing():
