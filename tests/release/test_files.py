@@ -32,12 +32,22 @@ def assert_same_states(analysis, expected):
     assert_allclose(found, np.array(expected["infected"], float), atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["format_1_ward"])
+@pytest.mark.parametrize("name", ["format_1_ward", "format_2_ward"])
 def test_a_ward_is_read_right_whatever_becomes_of_the_packing(name, monkeypatch, tmp_path):
     seat = slots._seat
     monkeypatch.setattr(slots, "_seat", lambda mask: seat(mask)[:, ::-1])
     simba.load(HERE / f"{name}.nc").save(copy := tmp_path / "copy.nc")
     analysis, expected = opened(name, copy)
+    pd.testing.assert_frame_equal(
+        analysis.summary(), pd.DataFrame(expected["summary"]), check_dtype=False
+    )
+    assert_same_states(analysis, expected)
+
+
+@pytest.mark.parametrize("name", ["format_2_aged", "format_2_staged"])
+def test_a_file_with_ages_or_stages_gives_the_answers_that_it_gave(name):
+    analysis, expected = opened(name)
+    assert (analysis.method, list(analysis.doubts)) == (expected["method"], expected["doubts"])
     pd.testing.assert_frame_equal(
         analysis.summary(), pd.DataFrame(expected["summary"]), check_dtype=False
     )

@@ -33,3 +33,16 @@ def staged_epidemic(mean):
 def staged(y):
     hmm = staged_epidemic(numpyro.sample("mean", dist.LogNormal(1.0, 1.0)))
     simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
+
+
+def aged_epidemic(mean):
+    hmm = blank(("S", "E", "I"), size=12, num_times=12).introduce({"E": 1.0}, np.arange(12) // 3)
+    hmm = hmm.pressure("home", source="I", mixing=simba.Groups(np.arange(12) // 3))
+    hmm = hmm.transition("S", "E", rate=lambda t, p: 0.4 * p["home"])
+    hmm = hmm.transition("E", "I", stay=dist.Gamma(4.0, 4 / mean))
+    return hmm.observe(simba.Reported({"I": 0.7}, on_entry=True))
+
+
+def aged(y):
+    hmm = aged_epidemic(numpyro.sample("mean", dist.LogNormal(1.0, 0.5)))
+    simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
