@@ -1,5 +1,6 @@
 """Find hidden paths that the model allows and that explain the data."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -29,6 +30,8 @@ _SMALL, _LARGE = Guidance(-0.1, 0.001), Guidance(0.5, 0.03)
 _RESCUES = tuple(Guidance(tilt, 1.0) for tilt in (0.0, 3.0, 100.0, 10.0, 0.3, 30.0))
 # Paths that are far from their law get more rounds of settling, or they would drag the parameters.
 _MOST_SETTLING_ROUNDS = 12
+# Chains start on threads, which share NumPyro's stack of handlers.
+_ONE_MODEL_RUN = threading.Lock()
 
 
 def first_chain(
@@ -83,7 +86,8 @@ def first_chain(
     faults = (jax.device_get(_impossible(target, *each)) for each in failures)
     best: list[np.ndarray] = min(filter(_count, faults), key=_count, default=[])
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
-    raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
+    with _ONE_MODEL_RUN:
+        raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
 
 
 def _settled(
