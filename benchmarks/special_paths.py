@@ -17,7 +17,7 @@ import numpyro_simba as simba
 from benchmarks import designs
 from benchmarks import paper_models as paper
 from benchmarks.timing import measure, row
-from numpyro_simba.hmm.mixing import neighbours, spatial
+from numpyro_simba.hmm.mixing import neighbours, network, spatial
 from numpyro_simba.likelihood import small_blocks
 from numpyro_simba.likelihood.feedback import plan
 from numpyro_simba.likelihood.scores import ScorePass
@@ -62,7 +62,7 @@ PATHS = {
     ),
     "adjoints": (on_sis(jax.grad, num_simulations=512), switch(ScorePass, "of", lambda *_: None)),
     "large_blocks": (
-        on_sis(jax.grad, blocks=np.arange(1000) // 4, simulation="mean_field"),
+        on_sis(jax.grad, blocks=np.arange(1000) // 3, simulation="mean_field"),
         switch(small_blocks, "_is_small", lambda *_: True),
     ),
     "unrolled_pairs": (
@@ -78,9 +78,11 @@ def both_ways(name):
     function, *args = work()
     for context in (contextlib.nullcontext(), switched_off()):
         jax.clear_caches()
+        network._arranged.cache_clear()
         with context:
             lowered.append(jax.jit(function).lower(*args))
     jax.clear_caches()
+    network._arranged.cache_clear()
     return *lowered, args
 
 

@@ -4,21 +4,29 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from support import households
 
 import numpyro_simba as simba
-from examples import farm_outbreak, hospital_ward, household_carriage
+from examples import farm_outbreak, hospital_ward
 
 
 def write_study_files(folder):
     names = "people", "tests", "stays", "swabs", "pupils", "contacts", "farms"
     tables = (
-        *household_carriage.simulated_tables(1),
+        *_households(),
         *hospital_ward.simulated_tables(1),
         *_school(),
-        farm_outbreak.simulated_list(1, size=600)[["farm", "x", "y", "notified"]],
+        farm_outbreak.simulated_list(1, size=300)[["farm", "x", "y", "notified"]],
     )
     for name, table in zip(names, tables, strict=True):
         table.to_csv(folder / f"{name}.csv", index=False)
+
+
+def _households(size=150):
+    people = pd.DataFrame({"id": range(size), "household": np.arange(size) // 3})
+    results = pd.DataFrame(households.simulate(0, num_times=20, size=size, tested=0.8).y)
+    tests = results.rename_axis(index="week", columns="id").stack().dropna()
+    return people.assign(age=people["id"] * 7 % 60), tests.astype(int).reset_index(name="result")
 
 
 def _school(size=200, num_days=31, num_contacts=6000):
