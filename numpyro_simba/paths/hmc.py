@@ -166,7 +166,8 @@ def _inverse(covariance: Array, count: Array) -> Array:
     if covariance.ndim == 1:
         return 1 / covariance
     scale, size = jnp.sqrt(jnp.diag(covariance)), len(covariance)
-    shrinkage = jnp.clip((size / count) ** 2, 1e-3, 1.0)
+    # Any shrinkage hides a narrow ridge, so it is kept for windows with too few gradients.
+    shrinkage = jnp.where(count >= 2.5 * size, 1e-4, jnp.minimum((size / count) ** 2, 1.0))
     correlation = (1 - shrinkage) * covariance / jnp.outer(scale, scale) + shrinkage * jnp.eye(size)
     inverse = jnp.linalg.inv(correlation) / jnp.outer(scale, scale)
     return (inverse + inverse.T) / 2
