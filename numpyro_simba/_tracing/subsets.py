@@ -92,6 +92,14 @@ def evaluate_on(
     return jax.vmap(lambda layer: jnp.broadcast_to(function(t, layer), size))(layers)[place]
 
 
+def evaluate_alike(
+    function: Staged, t: Int[Array, ""], inputs: Sequence[Float[Array, "1"]]
+) -> Float[Array, " #individuals"]:
+    """A function that `is_elementwise`, where everyone has the same inputs."""
+    shared, individual = split(function.program.jaxpr, len(inputs))
+    return run_elementwise(individual, [*run(shared, *function.constants, t), *inputs])[0]
+
+
 def interpret(
     jaxpr: Any, inputs: Sequence[Any], rule: Callable[[Any, Sequence[Any]], list[Any]]
 ) -> list[Any]:

@@ -1,5 +1,6 @@
 """A model's hazards at one value of the parameters, as tables by individual, by age and by edge."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_simba._tracing.subsets import evaluate_alike
 from numpyro_simba.hmm.ages.stays import StayTable
 from numpyro_simba.hmm.mixing.views import weights_of
 from numpyro_simba.hmm.observation.emissions import safe_log
-from numpyro_simba.hmm.transitions.dynamics import RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import RateDynamics, Transition
 from numpyro_simba.paths.events.courses import Courses
 from numpyro_simba.paths.population import Population
 from numpyro_simba.paths.steps import LOG_ZERO, floored_log
@@ -82,7 +84,7 @@ def hazards_of(
     nothing = [jnp.zeros(size)] * len(pressures)
     moves = [(each.source, each.target) for each in dynamics.transitions]
     rates = dict(zip(moves, dynamics.declared_values(row, nothing), strict=True))
-    slopes = [dict(zip(moves, each, strict=True)) for each in slopes_of(dynamics, size)]
+    slopes = [dict(zip(moves, each, strict=True)) for each in slopes_of(dynamics)]
     sent = [
         weights_of(each.mixing, 0, receivers, senders, size) * _at(each.weight_at(row), senders)
         for each in pressures
@@ -112,15 +114,20 @@ def hazards_of(
     return Hazards(steps, stays, background, edges, profiles, _introduced(dynamics), is_valid)
 
 
-def slopes_of(dynamics: RateDynamics, size: int) -> list[list[ByIndividual]]:
-    """For each pressure, what a unit of it adds to each transition's rate."""
-    nothing = [jnp.zeros(size)] * len(dynamics.pressures)
+def slopes_of(dynamics: RateDynamics) -> list[list[ByIndividual]]:
+    """For each pressure, what a unit of it adds to each transition's rate.
 
-    def along(pressure: int) -> list[Array]:
-        unit = [jnp.full(size, float(p == pressure)) for p in range(len(nothing))]
-        return jax.jvp(lambda x: dynamics.declared_values(jnp.int32(0), x), (nothing,), (unit,))[1]
+    A slope that everyone shares stays one number, so that no gradient gathers it edge by edge.
+    """
 
-    return [along(pressure) for pressure in range(len(nothing))]
+    def slope(move: Transition, pressure: str) -> Array:
+        if pressure not in move.reads:
+            return jnp.zeros(1)
+        rate = functools.partial(evaluate_alike, move.function, jnp.int32(0))
+        unit = [jnp.full(1, float(name == pressure)) for name in move.reads]
+        return jax.jvp(rate, ([jnp.zeros(1)] * len(unit),), (unit,))[1]
+
+    return [[slope(move, p.name) for move in dynamics.transitions] for p in dynamics.pressures]
 
 
 def _stay(table: StayTable, num_times: int) -> Stay:

@@ -30,7 +30,7 @@ def is_monotone(population: Population) -> Bool[Array, ""]:
     """Whether no pressure lowers a rate. Where one does, every step's rate must be checked."""
     dynamics, result = population.dynamics, jnp.array(True)
     assert isinstance(dynamics, RateDynamics)
-    for slopes in slopes_of(dynamics, population.initial.shape[1]):
+    for slopes in slopes_of(dynamics):
         for slope in slopes:
             result &= ~(slope < 0).any()
     return result
