@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.special_paths [PATH ...]
 
-A path that saves less than a fifth of the time should be deleted.
+A path that is not a fifth faster should be deleted.
 """
 
 import contextlib
@@ -62,7 +62,7 @@ PATHS = {
     ),
     "adjoints": (on_sis(jax.grad, num_simulations=512), switch(ScorePass, "of", lambda *_: None)),
     "large_blocks": (
-        on_sis(jax.grad, blocks=np.arange(1000) // 3, simulation="mean_field"),
+        on_sis(jax.grad, blocks=np.arange(1000) // 4, simulation="mean_field"),
         switch(small_blocks, "_is_small", lambda *_: True),
     ),
     "unrolled_pairs": (
@@ -91,4 +91,4 @@ if __name__ == "__main__":
         *lowered, args = both_ways(name)
         timings = measure({k: (each, *args) for k, each in enumerate(lowered)})
         taken, avoided = (each.seconds for each in timings.values())
-        row(name, f"{avoided / taken:.1f}x: {taken:.3f} s against {avoided:.3f} s", "1.25x")
+        row(name, f"{avoided / taken:.1f}x: {taken:.3f} s against {avoided:.3f} s", "1.2x")

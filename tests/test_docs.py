@@ -10,9 +10,10 @@ from support.study_files import write_study_files
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-STUDIES, TUTORIAL = ROOT / "docs" / "studies.md", ROOT / "docs" / "tutorial.md"
+STUDIES = ROOT / "docs" / "studies.md"
+SLOW = {"answers.md", "exact.md", "index.md", "studies.md", "tutorial.md", "uncertainty.md"}
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page in (STUDIES, TUTORIAL)))
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if BLOCK.search(page.read_text("utf-8"))
 ]

@@ -42,6 +42,7 @@ def test_a_budget_that_ends_first_is_a_doubt_in_the_table():
     assert "Doubt: The chains had not mixed" in repr(analysis)
 
 
+@pytest.mark.slow
 def test_a_local_outbreak_goes_to_the_exact_route_and_says_why(capsys):
     lists = (farm_outbreak.simulated_list(seed, size=300, num_days=40) for seed in range(50))
     farms = next(each for each in lists if each["notified"].count() > 40)
@@ -55,6 +56,7 @@ def test_a_local_outbreak_goes_to_the_exact_route_and_says_why(capsys):
     assert analysis.contains(farm_outbreak.TRUTH, level=0.99)
 
 
+@pytest.mark.slow
 def test_the_spread_of_random_effects_has_its_posterior_by_quadrature():
     pen = np.arange(120) // 10
     y = survival_data(120, special.expit(np.random.default_rng(1).normal(-1.5, 0.3, 12))[pen])

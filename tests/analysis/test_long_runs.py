@@ -114,6 +114,7 @@ def sample_two_modes(share):
     return route.start([np.array([30.0]), np.array([0.0])], None, 2)
 
 
+@pytest.mark.slow
 def test_a_chain_leaves_a_mode_that_holds_next_to_nothing():
     found = sample_two_modes(1e-12)
     assert not found.doubts

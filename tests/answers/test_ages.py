@@ -114,6 +114,7 @@ def model(y, features=FEATURES):
     simba.SimBaCLFactor(Design(features).hmm(), simulation="mean_field").factor("y", y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_simba.InferenceWarning")
 @pytest.mark.parametrize("method", ["exact", pytest.param("composite", marks=pytest.mark.slow)])
 def test_the_answers_of_an_analysis_match_enumeration(method, tmp_path):

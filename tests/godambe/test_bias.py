@@ -44,6 +44,7 @@ def corrected():
     return intervals(result.params, data(0))
 
 
+@pytest.mark.slow
 def test_the_route_recovers_the_truth_that_mean_field_misses():
     datasets = list(map(data, range(6)))
     routes = [

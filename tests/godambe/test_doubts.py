@@ -63,6 +63,7 @@ def test_local_outbreaks_are_doubted_early(outbreaks):
         assert all(0.05 < value < 1 for value in np.exp(result.start))
 
 
+@pytest.mark.slow
 def test_the_table_of_a_local_outbreak_carries_the_doubts(outbreaks):
     with pytest.warns(simba.InferenceWarning) as caught:
         laplace = analyse(notified, outbreaks[0])

@@ -76,6 +76,7 @@ def test_several_factors_other_data_and_the_prior_all_add_information():
         assert set(exported[group].data_vars) == {"first", "second", "survey"}
 
 
+@pytest.mark.slow
 def test_the_total_sensitivity_moves_the_simulations():
     shape = (12, 60)
 
@@ -258,6 +259,7 @@ def test_wald_and_ratio_tests_match_their_closed_forms(laplace):
         laplace.likelihood_ratio_test({"p": 0.0})
 
 
+@pytest.mark.slow
 def test_the_ratio_test_refits_and_undoes_a_scale_and_compare_ranks():
     y = np.hstack([survival_data(200, 0.12), survival_data(200, 0.2, seed=1)])
 

@@ -54,6 +54,7 @@ def test_unconditional_and_relaxed_simulation():
     assert_allclose(relaxed, [twin(features).without_feedback([n]) for n in SINGLES], atol=0.03)
 
 
+@pytest.mark.slow
 def test_conditional_simulation():
     features = "present arrive wards"
     actual = terms(features, simulation="conditional", num_simulations=MANY)

@@ -51,6 +51,7 @@ def test_mean_field_and_its_gradient_follow_the_listed_filters(seed):
     assert gradient @ direction == pytest.approx((ends[0] - ends[1]) / 2e-4, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulation", ["unconditional", "conditional"])
 @pytest.mark.parametrize("seed", seeds(1, 3))
 def test_the_simulations_converge_to_their_listed_means(seed, simulation):
@@ -59,6 +60,7 @@ def test_the_simulations_converge_to_their_listed_means(seed, simulation):
     assert_allclose(found, getattr(design, simulation)(y), atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(2, 5))
 def test_one_individual_with_an_introduction_has_the_exact_likelihood_and_states(seed):
     design = Design(

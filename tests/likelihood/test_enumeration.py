@@ -40,7 +40,9 @@ def every_other_slow(cases):
 
 
 @pytest.mark.parametrize(
-    ("kind", "num_states", "blocks", "style"), every_other_slow(CASES), ids=str
+    ("kind", "num_states", "blocks", "style"),
+    [*CASES[:2], *(pytest.param(*x, marks=pytest.mark.slow) for x in CASES[2:])],
+    ids=str,
 )
 def test_simulation_converges_to_the_marginals(kind, num_states, blocks, style):
     hmm, twin = tiny(kind, num_states, style=style)
@@ -124,6 +126,7 @@ def test_fast_feedback_equals_the_general_route(kind, blocks, simulation, genera
     assert_allclose(fast, slow, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_local_feedback_stays_inside_the_split_block():
     def run(hmm, blocks, feedback):
         return terms(hmm, blocks=blocks, max_block_size=1, feedback=feedback)

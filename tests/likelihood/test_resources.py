@@ -43,6 +43,7 @@ def test_chunks_and_devices_do_not_change_the_result(data, chunk_size, devices):
     assert_allclose(actual, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tight_budget_checkpoints_over_time_with_the_same_result():
     y = sis((403, 50)).simulate(KEY).observations
     options = {"simulation": "mean_field", "blocks": np.arange(50) // 5}

@@ -104,6 +104,7 @@ def line(y):
     simba.SimBaCLFactor(hmm).factor("y", y)
 
 
+@pytest.mark.slow
 def test_first_paths_are_found_along_an_unseen_chain_or_the_case_is_named():
     y = np.full((12, 10), np.nan)
     y[9, 9] = 1

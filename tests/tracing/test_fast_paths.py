@@ -107,8 +107,9 @@ def test_unknown_primitives_cost_only_time(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", special_paths.PATHS)
+@pytest.mark.parametrize("name", sorted(special_paths.PATHS.keys() - {"large_blocks"}))
 def test_a_special_path_changes_no_answer(name):
+    """Large blocks take a minute to compile when unrolled, and have enumeration to check them."""
     taken, avoided, args = special_paths.both_ways(name)
     assert taken.as_text() != avoided.as_text()
     assert_allclose(taken.compile()(*args), avoided.compile()(*args), rtol=2e-3, atol=0.01)
