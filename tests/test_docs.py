@@ -11,7 +11,15 @@ from support.study_files import write_study_files
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 STUDIES = ROOT / "docs" / "studies.md"
-SLOW = {"answers.md", "exact.md", "index.md", "studies.md", "tutorial.md", "uncertainty.md"}
+SLOW = {
+    "README.md",
+    "answers.md",
+    "exact.md",
+    "index.md",
+    "studies.md",
+    "tutorial.md",
+    "uncertainty.md",
+}
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
