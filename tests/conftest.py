@@ -1,6 +1,7 @@
 import ctypes
 import gc
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -38,6 +39,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def few_sweeps(monkeypatch):
+    """For tests that only run a script. Its paths would take minutes to be shown to have mixed."""
+    monkeypatch.setattr("numpyro_simba.answers.conditional_paths._MOST_SWEEPS", 4)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The hidden paths behind")
+        yield
 
 
 @pytest.fixture

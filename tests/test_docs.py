@@ -27,6 +27,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.usefixtures("few_sweeps")
 @pytest.mark.parametrize("page", PAGES)
 def test_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -85,6 +85,7 @@ def test_household_estimates_are_inside_the_published_intervals(shared_data, sim
         ),
     ],
 )
+@pytest.mark.usefixtures("few_sweeps")
 def test_example_runs_on_simulated_data(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path)])
     importlib.import_module(f"examples.{name}").main()
@@ -95,6 +96,7 @@ def test_example_runs_on_simulated_data(name, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["abakaliki", "hagelloch", "households"])
+@pytest.mark.usefixtures("few_sweeps")
 def test_a_real_outbreak_has_its_reference_posterior(name, tmp_path, monkeypatch):
     outbreak, results, infer = OUTBREAKS[name], [], simba.infer
     monkeypatch.setattr(

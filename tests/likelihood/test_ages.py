@@ -53,7 +53,7 @@ def test_mean_field_and_its_gradient_follow_the_listed_filters(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("simulation", ["unconditional", "conditional"])
-@pytest.mark.parametrize("seed", seeds(1, 3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_simulations_converge_to_their_listed_means(seed, simulation):
     design, y = drawn(seed + 20, "stay", num_times=3)
     found = by_individual(design.hmm(), y, simulation=simulation, num_simulations=8000)
@@ -61,7 +61,7 @@ def test_the_simulations_converge_to_their_listed_means(seed, simulation):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(2, 5))
+@pytest.mark.parametrize("seed", range(4))
 def test_one_individual_with_an_introduction_has_the_exact_likelihood_and_states(seed):
     design = Design(
         ["introduce stay entry titre", "introduce start second fork stay"][seed % 2], 1, 5, seed
