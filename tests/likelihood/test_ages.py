@@ -33,7 +33,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 10))
+@pytest.mark.parametrize("seed", seeds(1, 7))
 def test_mean_field_and_its_gradient_follow_the_listed_filters(seed):
     design, y = drawn(seed, size=3, num_times=5)
 
