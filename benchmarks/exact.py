@@ -40,7 +40,7 @@ def kernel_rate(name, outbreak, arguments, rng_key):
     """The iterations a second of a compiled chain, under MCMC and in `infer`."""
     options = {"num_warmup": 100, "num_samples": _KERNEL_ITERATIONS, "progress_bar": False}
     mcmc = MCMC(simba.PathGibbs(outbreak.model), **options)
-    for _ in range(2):
+    for _ in range(3):  # a run with a warm-up, and the first without, are each compiled
         began = time.perf_counter()
         mcmc.run(rng_key, *arguments)
         mcmc.post_warmup_state = jax.block_until_ready(mcmc.last_state)
