@@ -19,7 +19,7 @@ from benchmarks.outbreaks import OUTBREAKS
 from benchmarks.paper_models import DEFAULT_DATA
 from benchmarks.timing import peak_gigabytes, row
 
-_KERNEL_ITERATIONS = 1000
+_KERNEL_ITERATIONS = 3000
 
 
 def until_mixed(name, outbreak, arguments, rng_key, yardstick):
@@ -38,13 +38,15 @@ def until_mixed(name, outbreak, arguments, rng_key, yardstick):
 
 def kernel_rate(name, outbreak, arguments, rng_key):
     """The iterations a second of a compiled chain, under MCMC and in `infer`."""
-    options = {"num_warmup": 100, "num_samples": _KERNEL_ITERATIONS, "progress_bar": False}
-    mcmc = MCMC(simba.PathGibbs(outbreak.model), **options)
-    for _ in range(3):  # a run with a warm-up, and the first without, are each compiled
+    kernel, durations = simba.PathGibbs(outbreak.model), []
+    # NumPyro compiles its loop in every run, which a difference leaves out.
+    for count in (1, 1, 1 + _KERNEL_ITERATIONS):
+        mcmc = MCMC(kernel, num_warmup=100, num_samples=count, progress_bar=False)
         began = time.perf_counter()
         mcmc.run(rng_key, *arguments)
-        mcmc.post_warmup_state = jax.block_until_ready(mcmc.last_state)
-        alone = _KERNEL_ITERATIONS / (time.perf_counter() - began)
+        jax.block_until_ready(mcmc.last_state)
+        durations.append(time.perf_counter() - began)
+    alone = _KERNEL_ITERATIONS / (durations[2] - durations[1])
     call = {"model_args": arguments, "method": "exact", "progress_bar": False}
     first = simba.infer(rng_key, outbreak.model, min_ess=100, **call)
     began = time.perf_counter()
