@@ -91,9 +91,9 @@ def about_single_reports(likelihood: Likelihood, obs: np.ndarray) -> str:
 
 
 def _is_left_at_once(process: Process, state: int) -> bool:
-    nobody = one_hot(jnp.zeros(process.grid[1]), len(process.initial))
     if state in process.dynamics.stay_states:
         return False
+    nobody = one_hot(jnp.zeros(process.grid[1]), len(process.initial))
     return not np.any(process.dynamics.law(jnp.int32(0), nobody, True)[state].get(state, 0))
 
 

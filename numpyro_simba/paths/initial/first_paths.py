@@ -56,10 +56,8 @@ def first_chain(
     blankest = _SMALL if target.has_events else None
 
     def mended(z: Position, tilt: Guidance | None, floors: Sequence[float]) -> Chain | None:
-        paths, tunings = (
-            blank if tilt is None else run_forwards(next_key(), target, z, tilt),
-            untuned,
-        )
+        paths = blank if tilt is None else run_forwards(next_key(), target, z, tilt)
+        tunings = untuned
         for _ in range(_FORCED_SWEEPS if tilt is None else 0):
             paths = sweep_all(next_key(), target, z, paths, tunings, Relaxation(floors[0], True))[0]
         fewest, last, number = np.inf, len(floors), 0
