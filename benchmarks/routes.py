@@ -48,7 +48,7 @@ def fitted(name, folder, seed=0, **options):
 
 def agreement(name, folder):
     notebook = Notebook(f"routes-{name}")
-    options = {"auto": {}, "exact": {"method": "exact", "min_ess": 100}}
+    options = {"auto": {}, "exact": {"method": "exact", "min_ess": 100, "max_seconds": 3600}}
     found = [notebook.keep(k, lambda x=x: fitted(name, folder, **x)) for k, x in options.items()]
     composite, exact = (pd.DataFrame(each["table"]) for each in found)
     gaps = (composite["estimate"] - exact["estimate"]) / exact["std_error"]
