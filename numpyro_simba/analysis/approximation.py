@@ -7,7 +7,8 @@ import numpy as np
 from numpyro_simba.analysis.godambe_laplace import conclude
 from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts
-from numpyro_simba.fitting.bias import rough_count, solved, unsolved
+from numpyro_simba.fitting.bias import rough_count, solved, step_along, unsolved
+from numpyro_simba.fitting.newton import Slope, Step, solve
 from numpyro_simba.fitting.probes import hidden_scores
 from numpyro_simba.fitting.search import Search
 from numpyro_simba.fitting.surface import Surface
@@ -21,7 +22,6 @@ from numpyro_simba.godambe.precision import refine
 from numpyro_simba.godambe.predictive_checks import information_ratios, predictive_check
 from numpyro_simba.godambe.sandwich import Sandwich, sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.program.differences import bounded
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Replicates, Rows, is_exact
@@ -131,36 +131,43 @@ class Bootstrap:
     def _settle(
         self, replicates: Replicates, outcome: Outcome
     ) -> tuple[ParametricBootstrap, Outcome]:
-        """A precise bootstrap, and the estimate that one Newton step from its point gives."""
-        z, names = outcome.point.z, self.search.space.names
-        for _ in range(_MOST_STUDIES):
-            curvature = replicates.objective.outside_curvatures(z).sum(axis=0)
-            bootstrap = ParametricBootstrap("total", replicates, z, curvature, self.sizes)
-            if not outcome.converged:
-                return bootstrap, outcome
-            step, shifts = self._step(bootstrap)
-            if abs(shifts).max() < _NEAR and not self._is_lost(bootstrap):
-                refine(bootstrap, self.max_datasets, generator_of(self.search.next_key()))
-                step, shifts = self._step(bootstrap)
-            if abs(shifts).max() < _NEAR or self._is_lost(bootstrap):
-                end = (
-                    solved(outcome, z + step, bootstrap.sizes.scores) if self.has_bias else outcome
-                )
-                return bootstrap, end
-            z = z + step
-        stopped = outcome._replace(point=outcome.point._replace(z=bootstrap.z))
-        return bootstrap, unsolved(stopped, describe_shifts(names, shifts))
+        """A precise bootstrap, and the estimate that Newton steps with its slope give."""
+        if not outcome.converged:
+            return self._bootstrap_at(replicates, outcome.point.z), outcome
+        made: list[ParametricBootstrap] = []
 
-    def _step(self, bootstrap: ParametricBootstrap) -> tuple[Vector, Vector]:
-        """Towards the root without bias: as it is taken, and in standard errors."""
+        def step_at(z: Vector) -> Step | Outcome:
+            made.append(bootstrap := self._bootstrap_at(replicates, z))
+            step = self._step(bootstrap)
+            if abs(step.shifts).max() < _NEAR and not self._is_lost(bootstrap):
+                refine(bootstrap, self.max_datasets, generator_of(self.search.next_key()))
+                step = self._step(bootstrap)
+            if abs(step.shifts).max() < _NEAR or self._is_lost(bootstrap):
+                return self._root(bootstrap, outcome, z + step.change)
+            return step
+
+        if (root := solve(step_at, outcome.point.z, _MOST_STUDIES)) is not None:
+            return made[-1], root
+        stopped = outcome._replace(point=outcome.point._replace(z=made[-1].z))
+        shifts = describe_shifts(self.search.space.names, self._step(made[-1]).shifts)
+        return made[-1], unsolved(stopped, shifts)
+
+    def _bootstrap_at(self, replicates: Replicates, z: Vector) -> ParametricBootstrap:
+        curvature = replicates.objective.outside_curvatures(z).sum(axis=0)
+        return ParametricBootstrap("total", replicates, z, curvature, self.sizes)
+
+    def _step(self, bootstrap: ParametricBootstrap) -> Step:
+        """Towards the root without bias."""
         if not self.has_bias:
-            return np.zeros_like(bootstrap.z), np.zeros_like(bootstrap.z)
+            return Step(np.zeros_like(bootstrap.z), np.zeros_like(bootstrap.z))
         draws, real = bootstrap.draws(), bootstrap.real_gradients()
         if not len(real):
             raise ValueError("Too few simulations: the data had zero likelihood under every key.")
-        result = sandwich(draws.sensitivity, draws.variability, bootstrap.curvature)
-        step = result.bread @ (real.mean(axis=0) - draws.scores.mean(axis=0))
-        return bounded(step[:, None], bootstrap.z)[:, 0], step / result.errors
+        residual = real.mean(axis=0) - draws.scores.mean(axis=0)
+        return step_along(_slope_of(bootstrap), residual, bootstrap.z)
+
+    def _root(self, bootstrap: ParametricBootstrap, start: Outcome, z: Vector) -> Outcome:
+        return solved(start, z, bootstrap.sizes.scores) if self.has_bias else start
 
     def _is_lost(self, bootstrap: ParametricBootstrap) -> bool:
         """Whether more data sets would be wasted."""
@@ -179,3 +186,9 @@ class Bootstrap:
             )
         objective = Objective(space, self.search.objective.vary)
         return conclude(self.search.next_key(), objective, bootstrap.draws(), bootstrap, own, known)
+
+
+def _slope_of(bootstrap: ParametricBootstrap) -> Slope:
+    draws = bootstrap.draws()
+    result = sandwich(draws.sensitivity, draws.variability, bootstrap.curvature)
+    return Slope(bootstrap.z, result.bread, result.errors)

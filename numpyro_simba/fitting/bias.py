@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts
-from numpyro_simba.fitting.root import stable
+from numpyro_simba.fitting.newton import Slope, Step, solve, stable
 from numpyro_simba.fitting.starts import EDGE_ERROR
 from numpyro_simba.program.differences import bounded, inverse_root, square_root
 from numpyro_simba.program.information import (
@@ -72,23 +72,6 @@ class Sample(NamedTuple):
         return bool(whitened.var(axis=0).mean() > _NOISE_SHARE)
 
 
-class Slope(NamedTuple):
-    """The inverse of minus the equation's Jacobian at `origin`, and the standard errors there.
-
-    Attributes:
-        losses: Those errors over the ones that the curvature alone would give.
-    """
-
-    origin: Vector
-    inverse: Square
-    covariance: Square
-    losses: Vector
-
-    @property
-    def errors(self) -> Vector:
-        return np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
-
-
 def rough_count(z: Vector) -> int:
     """Enough data sets to see a large bias, and to steer by."""
     return max(32, 3 * len(z))
@@ -110,37 +93,49 @@ def solve_unbiased(replicates: Replicates, start: Outcome, count: int, *, rough:
 
     A `rough` search leaves alone a bias that so few data sets cannot tell from noise.
     """
-    objective, z = replicates.objective, start.point.z
-    sample = Sample.at(replicates, z, count)
+    sample = Sample.at(replicates, start.point.z, count)
     if not sample.is_usable:
         return start._replace(converged=False, message=_too_few_simulations(sample))
-    replicates.progress.expect(2 * count + 4 * len(z))
-    slope, damping, previous, correcting = None, 1.0, np.zeros_like(z), not rough
-    for _ in range(_MOST_STEPS):
-        noticed = not correcting and sample.is_biased
-        correcting |= noticed
-        if slope is None or noticed or (abs(z - slope.origin) > _FAR * slope.errors).any():
-            slope = _measure_slope(replicates, sample, start.spread)
-            if (lost := slope.losses > 1.2 * LOST).any():
-                message = describe_loss(objective.space.names, slope.losses, lost)
+    replicates.progress.expect(2 * count + 4 * len(sample.z))
+    equation = _UnbiasedScore(replicates, start, count, rough)
+    return solve(equation.step_at, sample.z, _MOST_STEPS) or equation.failure
+
+
+class _UnbiasedScore:
+    """U(z; y) - mean U(z; Y). `failure` is the outcome if no further step is taken."""
+
+    def __init__(self, replicates: Replicates, start: Outcome, count: int, rough: bool) -> None:
+        self._replicates, self._start, self._count = replicates, start, count
+        self._is_rough, self._is_correcting = rough, not rough
+        self._slope: Slope | None = None
+        self.failure = start
+
+    def step_at(self, z: Vector) -> Step | Outcome | None:
+        objective, start = self._replicates.objective, self._start
+        if not (sample := Sample.at(self._replicates, z, self._count)).is_usable:
+            self.failure = start._replace(converged=False, message=_too_few_simulations(sample))
+            return None
+        if not self._is_correcting and sample.is_biased:
+            self._is_correcting, self._slope = True, None
+        if self._slope is None or self._slope.is_stale(z, _FAR):
+            self._slope, losses = _measure_slope(self._replicates, sample, start.spread)
+            if (lost := losses > 1.2 * LOST).any():
+                message = describe_loss(objective.space.names, losses, lost)
                 return start._replace(converged=False, message=message)
         residual = sample.real.mean(axis=0) + objective.outside(z).gradient
-        step = slope.inverse @ (residual - correcting * sample.simulated.mean(axis=0))
-        shifts = step / slope.errors
-        step = bounded(step[:, None], z)[:, 0]
-        if abs(shifts).max() < _TOLERANCE:
+        residual -= self._is_correcting * sample.simulated.mean(axis=0)
+        step = step_along(self._slope, residual, z)
+        if (longest := abs(step.shifts).max()) < _TOLERANCE:
             # Staying put lets the next stage use these scores again.
-            end = z if rough and abs(shifts).max() < _TOLERANCE / 5 else z + step
+            end = z if self._is_rough and longest < _TOLERANCE / 5 else z + step.change
             return solved(start, end, len(sample.simulated))
-        # A step that undoes the last one means overshooting.
-        damping = damping * 0.6 if shifts @ previous < 0 else min(1.0, damping * 1.3)
-        for share in (damping, damping / 3, damping / 10):
-            if (sample := Sample.at(replicates, z + share * step, count)).is_usable:
-                break
-        else:
-            return start._replace(converged=False, message=_too_few_simulations(sample))
-        z, previous = sample.z, shifts
-    return unsolved(start, describe_shifts(objective.space.names, shifts))
+        self.failure = unsolved(start, describe_shifts(objective.space.names, step.shifts))
+        return step
+
+
+def step_along(slope: Slope, residual: Vector, z: Vector) -> Step:
+    change = slope.inverse @ residual
+    return Step(bounded(change[:, None], z)[:, 0], change / slope.errors)
 
 
 def solved(start: Outcome, z: Vector, count: int) -> Outcome:
@@ -175,7 +170,8 @@ def describe_loss(names: list[str], losses: Vector, lost: Bool[np.ndarray, " par
     )
 
 
-def _measure_slope(replicates: Replicates, sample: Sample, spread: Square) -> Slope:
+def _measure_slope(replicates: Replicates, sample: Sample, spread: Square) -> tuple[Slope, Vector]:
+    """With the ratios of its standard errors to those that the curvature alone would give."""
     objective, z = replicates.objective, sample.z
     curvature = objective.outside_curvatures(z).sum(axis=0)
     steps = bounded(spread if objective.is_simulated else spread / 5, z)
@@ -184,23 +180,26 @@ def _measure_slope(replicates: Replicates, sample: Sample, spread: Square) -> Sl
         real = np.linalg.pinv(spread @ spread.T) - curvature
     meat = covariance_of(sample.simulated) + positive_part(curvature)
 
-    def slope_from(total: Square) -> Slope:
-        inverse = informed_inverse(total, meat)
-        root = inverse @ square_root(meat)
-        errors = np.linalg.norm(root, axis=1)
-        return Slope(z, inverse, root @ root.T, losses_of(errors, real, curvature))
-
     total = stable(real + curvature, spread)
+    root_of_meat = square_root(meat)
+
+    def slope_from(total: Square) -> tuple[Slope, Vector]:
+        inverse = informed_inverse(total, meat)
+        errors = np.linalg.norm(inverse @ root_of_meat, axis=1)
+        return Slope(z, inverse, np.maximum(errors, 1e-150)), losses_of(errors, real, curvature)
+
+    slope, losses = slope_from(total)
     if not sample.is_biased:
-        return slope_from(total)
-    steps = response_steps(slope_from(total).covariance + spread @ spread.T / 4)
+        return slope, losses
+    root = slope.inverse @ root_of_meat
+    steps = response_steps(root @ root.T + spread @ spread.T / 4)
     # A verdict of lost signal must not rest on a noisy slope.
     for count in (_NUM_RESPONSES, 3 * _NUM_RESPONSES):
         responses = replicates.responses(z, steps, range(count)) + curvature
-        slope = slope_from(with_responses(total, responses, steps))
-        if not LOST < slope.losses.max() < 4 * LOST:
+        slope, losses = slope_from(with_responses(total, responses, steps))
+        if not LOST < losses.max() < 4 * LOST:
             break
-    return slope
+    return slope, losses
 
 
 def _too_few_simulations(sample: Sample) -> str:

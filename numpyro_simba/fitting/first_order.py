@@ -53,8 +53,8 @@ def verify(
         return Outcome(
             point, np.eye(len(point.z)), False, "The likelihood is zero right next to this point."
         )
-    newton = linearise(objective, point.z, spread, key if objective.is_simulated else None)
-    drift = assess(newton, points)[1]
+    slope = linearise(objective, point.z, spread, key if objective.is_simulated else None)
+    drift = assess(slope, points)[1]
     message = f"The optimiser ended with {describe_shifts(objective.space.names, drift)}."
     if converged := bool(abs(drift).max() < _TOLERANCE):
         return Outcome(point, spread, converged, message)
