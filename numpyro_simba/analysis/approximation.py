@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_simba.analysis.godambe_laplace import conclude
 from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts
-from numpyro_simba.fitting.bias import rough_count, solved, step_along, unsolved
+from numpyro_simba.fitting.bias import Sample, rough_count, solved, step_along, unsolved
 from numpyro_simba.fitting.newton import Slope, Step, solve
 from numpyro_simba.fitting.probes import hidden_scores
 from numpyro_simba.fitting.search import Search
@@ -36,6 +36,8 @@ _NOTES = (doubts.NOT_IDENTIFIED, doubts.NOISY)
 # With more parameters, importance weights are too uneven.
 _MOST_WEIGHTED = 20
 _FEWEST_DRAWS = 640
+# They leave the estimate a Monte Carlo error under a twentieth of its standard error.
+_LAST_DATASETS = 512
 
 
 class Approximation(NamedTuple):
@@ -142,8 +144,12 @@ class Bootstrap:
             if abs(step.shifts).max() < _NEAR and not self._is_lost(bootstrap):
                 refine(bootstrap, self.max_datasets, generator_of(self.search.next_key()))
                 step = self._step(bootstrap)
-            if abs(step.shifts).max() < _NEAR or self._is_lost(bootstrap):
-                return self._root(bootstrap, outcome, z + step.change)
+            if not self.has_bias:
+                return outcome
+            if self._is_lost(bootstrap):
+                return solved(outcome, z + step.change, bootstrap.sizes.scores)
+            if abs(step.shifts).max() < _NEAR:
+                return solved(outcome, *self._polished(bootstrap, z + step.change))
             return step
 
         if (root := solve(step_at, outcome.point.z, _MOST_STUDIES)) is not None:
@@ -166,8 +172,19 @@ class Bootstrap:
         residual = real.mean(axis=0) - draws.scores.mean(axis=0)
         return step_along(_slope_of(bootstrap), residual, bootstrap.z)
 
-    def _root(self, bootstrap: ParametricBootstrap, start: Outcome, z: Vector) -> Outcome:
-        return solved(start, z, bootstrap.sizes.scores) if self.has_bias else start
+    def _polished(self, bootstrap: ParametricBootstrap, z: Vector) -> tuple[Vector, int]:
+        """A last step where the bias is clear, with the number of data sets behind the result.
+
+        Its residual is small and precise, so the noise of the slope hardly enters.
+        """
+        replicates, count = bootstrap.replicates, min(_LAST_DATASETS, self.max_datasets)
+        if count > bootstrap.sizes.scores and len(bootstrap.draws().responses):
+            replicates.progress.expect(count)
+            if (sample := Sample.at(replicates, z, count)).is_usable:
+                residual = sample.real.mean(axis=0) - sample.simulated.mean(axis=0)
+                residual += replicates.objective.outside(z).gradient
+                return z + step_along(_slope_of(bootstrap), residual, z).change, count
+        return z, bootstrap.sizes.scores
 
     def _is_lost(self, bootstrap: ParametricBootstrap) -> bool:
         """Whether more data sets would be wasted."""
