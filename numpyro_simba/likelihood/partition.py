@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba.hmm.checks import check_shape, factorize, positive_int
+from numpyro_simba.hmm.mixing.adjacency import Adjacency
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +32,8 @@ class Partition:
 
     def by_size(self) -> list[Int[np.ndarray, "members blocks"]]:
         """For each block size, the members of its blocks in order of their first member."""
-        grouped = np.argsort(self.block_of, kind="stable")
-        sizes = self.sizes
-        starts = np.cumsum(sizes) - sizes
-        tables = [grouped[starts[sizes == k] + np.arange(k)[:, None]] for k in np.unique(sizes)]
+        blocks, sizes = Adjacency.of(self.block_of), self.sizes
+        tables = [blocks.table(k, np.flatnonzero(sizes == k)).T for k in np.unique(sizes)]
         return [table[:, np.argsort(table[0])] for table in tables]
 
 

@@ -19,6 +19,7 @@ from numpyro_simba.hmm.draws import draw_from
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Occupancy, RateDynamics
 from numpyro_simba.hmm.uniforms import Noise
 from numpyro_simba.likelihood.beliefs import Masses, Move
+from numpyro_simba.likelihood.feedback.neighbours_weight import roles_of
 from numpyro_simba.likelihood.large_blocks import Combine, LargeBlocks, Members
 from numpyro_simba.likelihood.partition import joint_states
 from numpyro_simba.likelihood.population_state import Influence, PopulationState
@@ -161,8 +162,5 @@ def _is_small(count: int, num_states: int) -> bool:
 
 def representatives(dynamics: RateDynamics) -> Int[np.ndarray, " states"]:
     """For each state, the first that is a source of the same pressures."""
-    roles = [
-        [state in pressure.sources for pressure in dynamics.pressures]
-        for state in range(dynamics.num_states)
-    ]
-    return np.array([roles.index(role) for role in roles])
+    role_of, _ = roles_of([each.sources for each in dynamics.pressures], dynamics.num_states)
+    return np.unique(role_of, return_index=True)[1][role_of]

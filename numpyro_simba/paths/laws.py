@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Int
 from numpyro_simba._tracing.rows import for_all
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba._tracing.subsets import Subset, is_elementwise
+from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.hmm.transitions.dynamics import Law, RateDynamics
-from numpyro_simba.paths.steps import Series, over_steps, step_rows, take
+from numpyro_simba.paths.steps import Series, over_steps, step_rows
 
 
 def law_of(

@@ -74,16 +74,6 @@ def log_steps(law: Law, codes: Codes, floor: Array | float) -> Series:
     return floored_log(probability(law, codes), floor)
 
 
-def log_ratio(new: Array, old: Array, floor: Array | float) -> Array:
-    """Of two probabilities, where `floor` stands for the log of 0."""
-    ratio = jnp.log(jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0))
-    return ratio + jnp.where((new > 0) == (old > 0), 0.0, jnp.where(new > 0, -floor, floor))
-
-
-def take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def log_probability(law: Law, codes: Codes) -> Series:
     """Exactly, where 1 - (a tiny chance of leaving) would round: there are millions of those."""
     away: list[Any] = [{i: sum(p for j, p in row.items() if j != i)} for i, row in enumerate(law)]
@@ -99,12 +89,3 @@ def along(values: Sequence[ArrayLike] | np.ndarray, states: Array | np.ndarray) 
     for state, value in enumerate(values[1:], start=1):
         result = jnp.where(states == state, value, result)
     return result
-
-
-def roles_of(
-    sources: Sequence[tuple[int, ...]], num_states: int
-) -> tuple[Int[np.ndarray, " states"], Bool[np.ndarray, "roles pressures"]]:
-    """States that exert the same pressures share a role. Each state's, and what each role sends."""
-    sends = [tuple(state in each for each in sources) for state in range(num_states)]
-    distinct = list(dict.fromkeys(sends))
-    return np.array([distinct.index(each) for each in sends]), np.array(distinct, bool)

@@ -17,6 +17,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, record
+from numpyro_simba._tracing.unchecked import take
+from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
 from numpyro_simba.hmm.mixing.slopes import Slopes
 from numpyro_simba.hmm.mixing.tiling import TILE, Coords, Seats, seats_of
 
@@ -50,19 +52,17 @@ class Table:
 
     @staticmethod
     def of(receivers: Ends, senders: Ends, size: int) -> "Table":
-        edges = np.argsort(receivers, kind="stable").astype(np.int32)
-        degrees = np.bincount(receivers, minlength=size)
-        starts, widths = np.cumsum(degrees) - degrees, _widths(degrees)
+        adjacency = Adjacency.of(receivers, size)
+        degrees, widths = adjacency.degrees, _widths(adjacency.degrees)
         place = np.full(size, np.count_nonzero(degrees), np.int32)
-        neighbours, entries, filled = [], [], 0
+        neighbours, entries, placed = [], [], 0
         for narrower, width in zip([0, *widths], widths, strict=False):
             (rows,) = np.nonzero((degrees > narrower) & (degrees <= width))
-            slots = np.arange(width)[:, None]
-            edge = edges[starts[rows] + np.minimum(slots, degrees[rows] - 1)]
-            neighbours.append(senders[edge])
-            entries.append(np.where(slots < degrees[rows], edge, len(edges)))
-            place[rows] = filled + np.arange(len(rows))
-            filled += len(rows)
+            edges = adjacency.table(width, rows).T.copy()
+            neighbours.append(filled(senders, edges, senders[edges.max(axis=0)]))
+            entries.append(edges)
+            place[rows] = placed + np.arange(len(rows))
+            placed += len(rows)
         return Table(tuple(neighbours), tuple(entries), place, None)
 
     @staticmethod
@@ -72,7 +72,7 @@ class Table:
         pairs, pair = np.unique(tile[receivers] * np.int64(size) + senders, return_inverse=True)
         if len(pairs) * TILE > _MOST_SPARE * len(senders):
             return None
-        edges = np.full((len(pairs) + 1, TILE), len(senders), np.int32)
+        edges = np.full((len(pairs) + 1, TILE), NO_EDGE, np.int32)
         edges[pair, seat[receivers]] = np.arange(len(senders))
         tiles = Table.of(pairs // size, (pairs % size).astype(np.int32), tile.max() + 1)
         past = sum(each.shape[1] for each in tiles.senders) * TILE
@@ -96,7 +96,7 @@ class Table:
         # Otherwise XLA computes a value again for each edge that reads it.
         values = jax.lax.optimization_barrier(values)
         sums = [_sum(values, *bucket) for bucket in zip(self.senders, self.entries, strict=True)]
-        return _take(jnp.concatenate([*sums, jnp.zeros_like(values[:1])]), self.place)
+        return take(jnp.concatenate([*sums, jnp.zeros_like(values[:1])]), self.place)
 
 
 @record
@@ -158,26 +158,20 @@ def _widths(degrees: Int[np.ndarray, " individuals"]) -> list[int]:
     return choices[-1]
 
 
-def _take(values: Values, index: Any) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _sum(values: Values, senders: AnyArray, weights: Array) -> Float[Array, " receivers *batch"]:
     if weights.ndim == 3:
-        return jnp.einsum(
-            "tiw,tw->ti", weights, _take(values, senders), precision="highest"
-        ).ravel()
+        return jnp.einsum("tiw,tw->ti", weights, take(values, senders), precision="highest").ravel()
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
     width, count = senders.shape
 
     def unrolled(senders: AnyArray, weights: Array) -> Array:
-        terms = (weights[k] * _take(values, senders[k]) for k in range(len(senders)))
+        terms = (weights[k] * take(values, senders[k]) for k in range(len(senders)))
         return functools.reduce(jnp.add, terms)
 
     if width <= _UNROLLED:
         return unrolled(senders, weights)
     if width > count:
-        return (weights * _take(values, senders)).sum(axis=0)
+        return (weights * take(values, senders)).sum(axis=0)
     # XLA would store all the gathered rows of a batch before summing them, and take 7x as long.
     groups = [each.reshape(-1, _UNROLLED, *each.shape[1:]) for each in (senders, weights)]
     part = jax.checkpoint(unrolled, prevent_cse=False)

@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
+from numpyro_simba._tracing.unchecked import add_at, take
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.labelled import axes_of, remember
@@ -71,12 +72,11 @@ class Weighted(Matrix):
         if self._neighbours is not None and (listed := self._neighbours.size) <= len(values):
             return jnp.pad(self._neighbours.times(values[:listed]), (0, len(values) - listed))
         receivers, senders = self._edges
-        unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        sent = self._weights * jnp.asarray(values).at[senders].get(**unchecked)
+        sent = self._weights * take(values, senders)
         # Traced edges escape `_check_size`. One that is out of range gives NaN.
         ends = jnp.concatenate(self._edges)
         start = jnp.where(jnp.all((ends >= 0) & (ends < len(values))), 0.0, jnp.nan)
-        return jnp.full(len(values), start, sent.dtype).at[receivers].add(sent, **unchecked)
+        return add_at(jnp.full(len(values), start, sent.dtype), receivers, sent)
 
     def _check_size(self, size: int) -> None:
         if self._size not in (None, size):

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
+from numpyro_simba._tracing.unchecked import add_at, take
 from numpyro_simba.hmm.checks import check_shape
+from numpyro_simba.hmm.mixing.adjacency import Adjacency
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 
 NO_GROUP = -1
@@ -117,7 +119,8 @@ class TimedEdges(Timed):
     ) -> "TimedEdges":
         order = np.lexsort((senders, receivers, rows))
         order = order[receivers[order] != senders[order]]
-        counts = np.bincount(rows[order], minlength=num_times)
+        by_row = Adjacency.of(rows[order], num_times)
+        counts = by_row.degrees
         widths = [max(int(counts.max()), 1)]
         while widths[0] // _WIDTH_RATIO >= max(counts.mean(), 1):
             widths.insert(0, widths[0] // _WIDTH_RATIO)
@@ -126,7 +129,7 @@ class TimedEdges(Timed):
             np.pad(receivers[order].astype(np.int32), padding),
             np.pad(senders[order].astype(np.int32), padding),
             (jnp if is_traced(weights) else np).pad(weights[order], padding),
-            np.append(0, counts.cumsum()).astype(np.int32),
+            by_row.starts.astype(np.int32),
             tuple(widths),
         )
 
@@ -174,15 +177,15 @@ class _EdgesOfRow(Matrix):
 
 
 def _total(width: int, row: _EdgesOfRow, values: Array) -> Array:
-    edges, unchecked = row.edges, {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    edges = row.edges
     receivers, senders, weights = (
         jax.lax.dynamic_slice_in_dim(each, row.start, width)
         for each in (edges.receivers, edges.senders, edges.weights)
     )
     active = jnp.arange(width) < row.count
-    sent = jnp.where(active, jnp.asarray(values).at[senders].get(**unchecked), 0.0)  # type: ignore[arg-type]
+    sent = jnp.where(active, take(values, senders), 0.0)
     sent *= jnp.where(active, weights, 0.0)
-    return jnp.zeros(len(values), sent.dtype).at[receivers].add(sent, **unchecked)  # type: ignore[arg-type]
+    return add_at(jnp.zeros(len(values), sent.dtype), receivers, sent)
 
 
 @record

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba._tracing.subsets import Subset
+from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
 from numpyro_simba.hmm.mixing.views import (
     cells_of,
     links_of,
@@ -167,10 +168,10 @@ def _by_row(
 ) -> Neighbours:
     """Lay out pairs that are sorted by row, each row as wide as the widest."""
     (num_times, size), num_blocks = grid, members.shape[1]
-    place = row, np.arange(len(row)) - np.searchsorted(row, row)
-    filler = np.tile(np.arange(place[1].max() + 1), (num_times, 1))
-    blocks, receivers = np.full(filler.shape, num_blocks, np.int32), filler % size
-    blocks[place], receivers[place] = block, reached
+    by_row = Adjacency.of(row, num_times)
+    pairs = by_row.table(by_row.degrees.max())
+    filler = np.arange(pairs.shape[1])
+    blocks, receivers = filled(block, pairs, num_blocks), filled(reached, pairs, filler % size)
     senders = members[:, np.where(blocks < num_blocks, blocks, filler % num_blocks)].swapaxes(0, 1)
     rows, is_real = np.arange(num_times)[:, None, None], (blocks < num_blocks)[:, None]
     entries = tuple(

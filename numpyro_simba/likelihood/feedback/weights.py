@@ -6,7 +6,7 @@ others of log ratios, taken by the cheapest route that `plan_feedback` could fin
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,33 +19,17 @@ from numpyro_simba.hmm.mixing.views import columns_of
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Occupancy, Pressures, as_law
 from numpyro_simba.likelihood.beliefs import Masses
+from numpyro_simba.likelihood.feedback.neighbours_weight import (
+    LOG_CAP,
+    LogProduct,
+    shifted,
+    split_ratio,
+)
 from numpyro_simba.likelihood.feedback.plan import Counts, FeedbackPlan, Neighbours
 from numpyro_simba.likelihood.kernel_probes import bounded_map, probe
 from numpyro_simba.likelihood.partition import joint_states
 from numpyro_simba.likelihood.population_state import PopulationState, remainder
 from numpyro_simba.likelihood.small_blocks import Bucket, representatives
-
-# The simulated state has weight 1, and a possible state beats it by e^40 with chance e^-40.
-_LOG_CAP = 40.0
-
-
-class LogProduct(NamedTuple):
-    """A product as the log of its non-zero factors and a count of zeros, so it can be divided."""
-
-    log: Float[Array, "..."]
-    zeros: Float[Array, "..."]
-
-    def map(self, function: Callable[[Array], Array]) -> "LogProduct":
-        return LogProduct(function(self.log), function(self.zeros))
-
-    def times(self, other: "LogProduct") -> "LogProduct":
-        return LogProduct(self.log + other.log, self.zeros + other.zeros)
-
-    def over(self, other: "LogProduct") -> "LogProduct":
-        return LogProduct(self.log - other.log, self.zeros - other.zeros)
-
-    def collapse(self) -> Array:
-        return jnp.where(self.zeros > 0.5, 0.0, jnp.exp(jnp.minimum(self.log, _LOG_CAP)))
 
 
 class Moves:
@@ -55,15 +39,14 @@ class Moves:
         self.population, self.before, self.after = population, before, after
         self._actual = self._probability(population.law, lambda everyone: everyone)
 
-    def quotient(self, law: Law, subset: Subset | None = None) -> Array:
-        """Each move's probability under `law`, relative to that under the actual law."""
+    def probabilities(self, law: Law, subset: Subset | None = None) -> tuple[Array, Array]:
+        """Of each move under `law` and under the actual law. One that cannot be says nothing."""
         take = (lambda x: x) if subset is None else subset.take
-        probability, actual = self._probability(law, take), take(self._actual)
-        return jnp.where(actual > 0, probability, 1.0) / jnp.where(actual > 0, actual, 1.0)
+        actual = take(self._actual)
+        return jnp.where(actual > 0, self._probability(law, take), 0.0), actual
 
     def ratio(self, law: Law, subset: Subset | None = None) -> LogProduct:
-        factors, zeros = _split_zeros(self.quotient(law, subset))
-        return LogProduct(jnp.log(factors), zeros)
+        return LogProduct.of_ratio(*self.probabilities(law, subset))
 
     def ratio_under(self, pressures: Pressures, subset: Subset | None = None) -> LogProduct:
         return self.ratio(
@@ -106,17 +89,13 @@ def feedback_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves
     return results
 
 
-def _split_zeros(quotients: Array) -> tuple[Array, Array]:
-    return jnp.where(quotients > 0, quotients, 1.0), jnp.where(quotients > 0, 0.0, 1.0)
-
-
-def _shifted(counts: Counts, population: PopulationState, shift: Any, depth: int) -> Pressures:
+def _under_shift(counts: Counts, population: PopulationState, shift: Any, depth: int) -> Pressures:
     """The pressures if the counts down to level `depth` were shifted."""
     pressures = list(population.pressures)
     for r, (level, source) in counts.place_of:
         if level <= depth:
             weight = population.dynamics.pressures[r].common_weight(population.t)
-            pressures[r] = remainder(pressures[r], -shift[source] * weight)
+            pressures[r] = shifted(pressures[r], shift[source] * weight)
     return pressures
 
 
@@ -125,14 +104,16 @@ def _by_one_count(counts: Any, moves: Moves) -> Masses:
     population, (sources,) = moves.population, counts.sources
 
     def weight(shift: float) -> Array:
-        law = population.dynamics.law_under(population.t, _shifted(counts, population, [shift], 0))
-        factors, zeros = _split_zeros(moves.quotient(law))
+        law = population.dynamics.law_under(
+            population.t, _under_shift(counts, population, [shift], 0)
+        )
+        factors, zeros = split_ratio(*moves.probabilities(law))
         whole = len(factors) // 4 * 4
         products = functools.reduce(jnp.multiply, jnp.split(factors[:whole], 4))
         log = population_sum(safe_log(products)) + jnp.log(factors[whole:]).sum()
-        others = jnp.exp(jnp.minimum(log, _LOG_CAP)) / factors
+        others = jnp.exp(jnp.minimum(log, LOG_CAP)) / factors
         return jnp.where(
-            population_sum(zeros) - zeros > 0.5, 0.0, jnp.minimum(others, np.exp(_LOG_CAP))
+            population_sum(zeros) - zeros > 0.5, 0.0, jnp.minimum(others, np.exp(LOG_CAP))
         )
 
     sending = sum(population.occupancy[state] for state in sources) > 0
@@ -144,7 +125,7 @@ def _shift_tables(counts: Counts, moves: Moves) -> list[list[LogProduct]]:
     """For each level and shift, everyone's ratio if the counts down to that level were shifted."""
 
     def ratio(shift: Any, depth: int) -> LogProduct:
-        return moves.ratio_under(_shifted(counts, moves.population, shift, depth))
+        return moves.ratio_under(_under_shift(counts, moves.population, shift, depth))
 
     shifts = counts.shifts.astype(jnp.result_type(float))
     batches = list(shifts) if counts.unrolled else [shifts]

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba.hmm.transitions.dynamics import Law
+from numpyro_simba.likelihood.feedback.neighbours_weight import roles_of
 from numpyro_simba.paths.inputs import Input
-from numpyro_simba.paths.steps import Codes, Series, log_steps, roles_of
+from numpyro_simba.paths.steps import Codes, Series, log_steps
 
 # No slope is believed beyond this.
 _STEEPEST = 5.0

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.paths.events.courses import NEVER, Courses, EventTimes, Rows
-from numpyro_simba.paths.steps import LOG_ZERO, along, take
+from numpyro_simba.paths.steps import LOG_ZERO, along
 
 Uniforms = Float[Array, "..."]
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba.paths.steps import Paths, along, take
+from numpyro_simba._tracing.unchecked import take
+from numpyro_simba.paths.steps import Paths, along
 
 Rows = Int[Array, "..."]
 

@@ -9,9 +9,10 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.unchecked import take
+from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
 from numpyro_simba.paths.events.hazards import Hazards
 from numpyro_simba.paths.events.terms import Period, Risk, Summary
-from numpyro_simba.paths.steps import take
 
 # Loops whose length is a multiple of this are vectorised whole.
 _LANES = 8
@@ -38,14 +39,15 @@ class Graph:
     @staticmethod
     def of(meets: scipy.sparse.csr_array) -> "Graph":
         """From a symmetric matrix with sorted indices and nothing on its diagonal."""
-        size, degrees = meets.shape[0], np.diff(meets.indptr)
-        receivers, senders = np.repeat(np.arange(size), degrees), meets.indices
-        edges = np.arange(meets.nnz)
-        slots = receivers, 1 + edges - meets.indptr[receivers]
-        shape = size + 1, (degrees.max() // _LANES + 1) * _LANES
-        neighbours, inward, outward = np.full(shape, size), np.full(shape, -1), np.full(shape, -1)
-        neighbours[slots], neighbours[:size, 0] = senders, np.arange(size)
-        inward[slots], outward[slots] = edges, np.argsort(senders, kind="stable")
+        size, (receivers, senders) = meets.shape[0], meets.tocoo().coords
+        by_receiver, by_sender = Adjacency.of(receivers, size + 1), Adjacency.of(senders, size + 1)
+        width = (by_receiver.degrees.max() // _LANES + 1) * _LANES
+        inward, outward = (
+            np.insert(each.table(width - 1), 0, NO_EDGE, axis=1)
+            for each in (by_receiver, by_sender)
+        )
+        neighbours = filled(senders, inward, size)
+        neighbours[:, 0] = np.arange(size + 1)
         num_parts, parts = scipy.sparse.csgraph.connected_components(meets, directed=False)
         arrays = receivers, senders, neighbours, inward, outward, parts
         fields: list[Any] = [each.astype(np.int32) for each in arrays]

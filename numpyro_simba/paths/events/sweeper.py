@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import stored
+from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
 from numpyro_simba.paths.events.candidates import Gaps, Proposer, moves_of
 from numpyro_simba.paths.events.courses import EventTimes
@@ -18,7 +19,7 @@ from numpyro_simba.paths.events.scan import Scan, Turns
 from numpyro_simba.paths.events.terms import NO_EVENT, Individuals, departure, log_risk
 from numpyro_simba.paths.events.visit import Draw, Table, Visit, Visitor
 from numpyro_simba.paths.population import Population, Relaxation
-from numpyro_simba.paths.steps import LOG_ZERO, Paths, take
+from numpyro_simba.paths.steps import LOG_ZERO, Paths
 
 _CANDIDATES, _BATCH = 32, 32
 # The other draws are plain, which brings a path back from the tails.

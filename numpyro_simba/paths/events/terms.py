@@ -12,9 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.paths.events.courses import EventTimes
 from numpyro_simba.paths.events.hazards import ByAge, Hazards, Profile, Stay, Structure
-from numpyro_simba.paths.steps import LOG_ZERO, along, take
+from numpyro_simba.paths.steps import LOG_ZERO, along
 
 # Rows are held as floats here, so that all that a neighbour needs to know fits in one array.
 Values = Float[Array, "..."]

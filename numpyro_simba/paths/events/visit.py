@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.staging import stored
+from numpyro_simba._tracing.unchecked import set_at, take
 from numpyro_simba.paths.events.hazards import Profile
 from numpyro_simba.paths.events.terms import Period, Risk, Summary, Values, departure, log_risk
-from numpyro_simba.paths.steps import along, take
+from numpyro_simba.paths.steps import along
 
 # For each susceptible state, period and target, a hazard for each neighbour.
 Links = list[list[list[Float[Array, " width"]]]]
@@ -84,9 +85,8 @@ class Visitor:
             after = self._under(risk, chosen.periods, links)
             numbers += [at.total, at.taken, at.largest]
             changes += [after.total, after.taken, after.largest]
-        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         places = visit.neighbours * count + jnp.array(numbers)[:, None]
-        table = table.at[places].set(along(changes, jnp.arange(len(changes))[:, None]), **options)
+        table = set_at(table, places, along(changes, jnp.arange(len(changes))[:, None]))
         row = along(jax.tree.leaves(chosen), jnp.arange(count))
         table = jax.lax.dynamic_update_slice(
             table, row, [own * count], allow_negative_indices=False

@@ -10,10 +10,13 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import record
+from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
 from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.hmm.transitions.dynamics import Law
+from numpyro_simba.likelihood.feedback.neighbours_weight import LogProduct, shifted
 from numpyro_simba.paths.inputs import Input
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.steps import Codes, Series
+from numpyro_simba.paths.steps import Codes, Series, probability
 
 Carry = TypeVar("Carry")
 # One pressure's mixing weight for each of `NeighbourTable.entries`.
@@ -78,11 +81,25 @@ def padded_segments(
     reached: scipy.sparse.csr_array, own: Int[np.ndarray, " individuals"], widest: int
 ) -> list[np.ndarray]:
     """The fields of `NeighbourTable`, from a matrix whose row m lists m's entries."""
-    degrees = np.diff(reached.indptr)
+    owners, entries = reached.tocoo().coords
+    adjacency = Adjacency.of(owners, len(own))
+    degrees = adjacency.degrees
     width = int(min(np.clip(degrees.mean() // 32 * 8, 8, widest), max(degrees.max(), 1)))
     starts = np.append(0, np.cumsum(-(-degrees // width)))
     senders = np.append(np.repeat(np.arange(len(degrees)), np.diff(starts)), 0)
-    entries = np.repeat(own[senders], width)
-    first = np.repeat(starts[:-1] * width - reached.indptr[:-1], degrees)
-    entries[first + np.arange(reached.nnz)] = reached.indices
-    return [each.astype(np.int32) for each in (entries.reshape(-1, width), senders, starts)]
+    table = adjacency.table(width, senders, (np.arange(len(senders)) - starts[senders]) * width)
+    fields = filled(entries, table, own[senders, None]), senders, starts
+    return [each.astype(np.int32) for each in fields]
+
+
+def log_weights(
+    law: Callable[[list[Series]], Law],
+    taken: Codes,
+    pressures: list[Series],
+    more: list[Series],
+    floor: Array | float,
+) -> Series:
+    """The neighbours' weight for each step that they took, were their pressures so much more."""
+    actual = [jnp.maximum(each, 0) for each in pressures]
+    new, old = (probability(law(x), taken) for x in (list(map(shifted, actual, more)), actual))
+    return LogProduct.of_ratio(new, old).floored(floor)

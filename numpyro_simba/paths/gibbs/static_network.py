@@ -14,29 +14,22 @@ import scipy.sparse
 from jaxtyping import Array, Bool
 
 from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.views import weights_of
-from numpyro_simba.likelihood.population_state import remainder
 from numpyro_simba.paths.gibbs.neighbour_tables import (
     Carry,
     NeighbourTable,
     Reach,
     Tiles,
     Weigher,
+    log_weights,
     padded_segments,
 )
 from numpyro_simba.paths.inputs import Input
 from numpyro_simba.paths.laws import law_of_runs
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.steps import (
-    Codes,
-    Series,
-    log_ratio,
-    probability,
-    step_rows,
-    take,
-    tile_width,
-)
+from numpyro_simba.paths.steps import Codes, Series, step_rows, tile_width
 
 _PUSHED_AT_ONCE, _WEIGHED_AT_ONCE = 16, 8
 
@@ -75,19 +68,18 @@ class StaticNetwork(NeighbourTable):
         ) -> Series:
             def add(index: Array, segments: Array, total: Array) -> Array:
                 runs = _cells(self, segments, index, is_open).ravel()
-                actual = [jnp.maximum(take(x.reshape(-1, width), runs), 0) for x in pressures]
+                actual = [take(each.reshape(-1, width), runs) for each in pressures]
                 sent = (
                     take(reach, segments)[..., None] * take(more.reshape(-1, width), index)[:, None]
                     for reach, more in zip(population.extras, changes, strict=True)
                 )
-                supposed = [
-                    remainder(value, -more.reshape(value.shape))
-                    for value, more in zip(actual, sent, strict=True)
-                ]
-                taken = take(codes.reshape(-1, width), runs)
-                new, old = (probability(law(values, runs), taken) for values in (supposed, actual))
+                taken, more = (
+                    take(codes.reshape(-1, width), runs),
+                    [x.reshape(-1, width) for x in sent],
+                )
+                logs = log_weights(lambda values: law(values, runs), taken, actual, more, floor)
                 is_padding = take(self.entries, segments) == take(self.senders, segments)[:, None]
-                return total + jnp.where(is_padding.reshape(-1, 1), 0.0, log_ratio(new, old, floor))
+                return total + jnp.where(is_padding.reshape(-1, 1), 0.0, logs)
 
             def batch(index: Array, is_real: Array, total: Array) -> Array:
                 senders, step = members[index // is_open.shape[1]], functools.partial(add, index)

@@ -8,20 +8,21 @@ import scipy.sparse
 from jaxtyping import Array
 
 from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.unchecked import add_at, take
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix
 from numpyro_simba.hmm.mixing.views import weights_of
-from numpyro_simba.likelihood.population_state import remainder
 from numpyro_simba.paths.gibbs.neighbour_tables import (
     NeighbourTable,
     Reach,
     Tiles,
     Weigher,
+    log_weights,
     padded_segments,
 )
 from numpyro_simba.paths.inputs import Input
 from numpyro_simba.paths.laws import law_of_runs
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.steps import Codes, Series, log_ratio, probability, step_rows, take
+from numpyro_simba.paths.steps import Codes, Series, step_rows
 
 
 @record
@@ -61,7 +62,7 @@ class TemporalNetwork(NeighbourTable):
             sent = take(reach, segments) * take(
                 changes.ravel(), _own_cells(cells, changes.shape[1])
             )
-            return _added(total, cells, sent)
+            return add_at(total, cells, sent)
 
         return self.fold(senders, add, into.ravel()).reshape(into.shape)
 
@@ -75,17 +76,14 @@ class TemporalNetwork(NeighbourTable):
             def add(segments: Array, total: Array) -> Array:
                 table = take(self.entries, segments)
                 cells, own = table.ravel(), _own_cells(table, codes.shape[1]).ravel()
-                actual = [jnp.maximum(take(each.ravel(), cells), 0) for each in pressures]
-                supposed = [
-                    remainder(value, -take(reach, segments).ravel() * take(more.ravel(), own))
-                    for value, reach, more in zip(actual, population.extras, changes, strict=True)
+                actual = [take(each.ravel(), cells)[:, None] for each in pressures]
+                sent = [
+                    (take(reach, segments).ravel() * take(more.ravel(), own))[:, None]
+                    for reach, more in zip(population.extras, changes, strict=True)
                 ]
                 taken = take(codes.ravel(), cells)[:, None]
-                new, old = (
-                    probability(law([each[:, None] for each in values], cells), taken)[:, 0]
-                    for values in (supposed, actual)
-                )
-                return _added(total, own, log_ratio(new, old, floor))
+                logs = log_weights(lambda values: law(values, cells), taken, actual, sent, floor)
+                return add_at(total, own, logs[:, 0])
 
             return self.fold(members, add, jnp.zeros(changes[0].size)).reshape(len(members), -1)
 
@@ -95,7 +93,3 @@ class TemporalNetwork(NeighbourTable):
 def _own_cells(cells: Array, num_steps: int) -> Array:
     """The same rows, in an array that has only the senders."""
     return cells % num_steps + num_steps * jnp.arange(len(cells), dtype=cells.dtype)[:, None]
-
-
-def _added(total: Array, cells: Array, values: Array) -> Array:
-    return total.at[cells].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -7,20 +7,12 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from numpyro_simba.hmm.uniforms import key_words
+from numpyro_simba.likelihood.feedback.neighbours_weight import roles_of
 from numpyro_simba.paths.backward_sampling import sample_paths, uniforms_for, with_feedback
 from numpyro_simba.paths.gibbs.neighbour_tables import NeighbourTable, Tiles
 from numpyro_simba.paths.laws import law_of_some
 from numpyro_simba.paths.population import Population
-from numpyro_simba.paths.steps import (
-    LOG_ZERO,
-    Codes,
-    Paths,
-    Series,
-    encode,
-    over_steps,
-    roles_of,
-    starts_in,
-)
+from numpyro_simba.paths.steps import LOG_ZERO, Codes, Paths, Series, encode, over_steps, starts_in
 
 Members = Int[Array, " members"]
 

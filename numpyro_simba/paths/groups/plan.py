@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from numpyro_simba._tracing.records import known
+from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
 from numpyro_simba.paths.groups.joint_filter import JointFilter
 from numpyro_simba.paths.groups.rerun import Rerun
 from numpyro_simba.paths.groups.schedule import GroupMove, WithGroupMoves
@@ -85,12 +86,8 @@ def _reach(labels: Labels, most: int) -> float:
 
 def _table(labels: Labels, chosen: np.ndarray) -> Int[np.ndarray, "groups members"]:
     who = np.flatnonzero(chosen)
-    who = who[np.argsort(labels[who], kind="stable")]
-    _, first, group = np.unique(labels[who], return_index=True, return_inverse=True)
-    place = np.arange(len(who)) - first[group]
-    table = np.full((len(first), place.max() + 1), len(labels), np.int32)
-    table[group, place] = who
-    return table
+    groups = Adjacency.of(np.unique(labels[who], return_inverse=True)[1])
+    return filled(who, groups.table(groups.degrees.max()), len(labels))
 
 
 def _affordable(population: Population, width: int) -> int:
