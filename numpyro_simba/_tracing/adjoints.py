@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, Float
 
+from numpyro_simba._tracing.fingerprint import Atom, aval_of
 from numpyro_simba._tracing.staging import rebuild, run, split, variables
 from numpyro_simba._tracing.subsets import acts_elementwise, run_elementwise
 
@@ -34,13 +36,15 @@ class Adjoint:
     def __init__(
         self,
         step: Callable[..., Sequence[Array]],
-        inputs: Sequence[Any],
-        carry: Sequence[Any],
+        inputs: Sequence[Array],
+        carry: Sequence[Array],
         moving: Sequence[bool],
         size: int,
     ) -> None:
-        def linearised(values: list[Array], changes: list[Array]) -> Any:
-            def moved(*varied: Array) -> Any:
+        def linearised(
+            values: list[Array], changes: list[Array]
+        ) -> tuple[Sequence[Array], list[Array]]:
+            def moved(*varied: Array) -> tuple[list[Array], Sequence[Array]]:
                 results = step(*merge(moving, varied, values))
                 return list(compress(results, moving[len(inputs) :])), results
 
@@ -61,8 +65,8 @@ class Adjoint:
         self.moving = merge(moving, used, moving)
         self._linear = rebuild(linear, [*residuals, *changes], equations, outputs)
 
-        def is_costly(equation: Any) -> bool:
-            return equation.primitive.name in _COSTLY and equation.outvars[0].aval.size <= size
+        def is_costly(equation: JaxprEqn) -> bool:
+            return equation.primitive.name in _COSTLY and aval_of(equation.outvars[0]).size <= size
 
         known = primal.invars[: -len(carry)]
         read, recomputed, notes = _trace_back(residuals, primal.eqns, is_costly)
@@ -71,20 +75,22 @@ class Adjoint:
         self._forward = rebuild(primal, primal.invars, primal.eqns, results)
         self._residuals = rebuild(primal, [*known, *notes], recomputed, residuals)
         self._num_carried = len(carry)
-        self.notes = [note.aval for note in notes]
+        self.notes = [aval_of(note) for note in notes]
 
     @property
     def is_separable(self) -> bool:
         """Whether derivatives stay with their individual. Only then does `backward` work."""
         return acts_elementwise(self._linear)
 
-    def forward(self, inputs: Sequence[Any], carry: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def forward(
+        self, inputs: Sequence[Array], carry: Sequence[Array]
+    ) -> tuple[list[Array], list[Array]]:
         """The next carry, and the notes that `backward` needs."""
         results = run(self._forward, *self._constants, *inputs, *carry)
         return results[: self._num_carried], results[self._num_carried :]
 
     def backward(
-        self, inputs: Sequence[Any], notes: Sequence[Any], cotangents: Sequence[Array]
+        self, inputs: Sequence[Array], notes: Sequence[Array], cotangents: Sequence[Array]
     ) -> tuple[Float[Array, " individuals"], ...]:
         """From the cotangents of the next carry to those of everything that moves."""
         residuals = run(self._residuals, *self._constants, *inputs, *notes)
@@ -94,7 +100,7 @@ class Adjoint:
             return [jnp.broadcast_to(result, self._size) for result in results]
 
         moving = self._linear.invars[len(residuals) :]
-        shapes = [jax.ShapeDtypeStruct((self._size,), each.aval.dtype) for each in moving]
+        shapes = [jax.ShapeDtypeStruct((self._size,), aval_of(each).dtype) for each in moving]
         return jax.linear_transpose(linear, *shapes)(list(cotangents))
 
 
@@ -105,8 +111,10 @@ def merge(chosen: Sequence[bool], replacements: Sequence[Any], values: Sequence[
 
 
 def _trace_back(
-    wanted: Sequence[Any], equations: Sequence[Any], stop: Callable[[Any], bool] = lambda _: False
-) -> tuple[set[Any], list[Any], list[Any]]:
+    wanted: Sequence[Atom],
+    equations: Sequence[JaxprEqn],
+    stop: Callable[[JaxprEqn], bool] = lambda _: False,
+) -> tuple[set[Var], list[JaxprEqn], list[Var]]:
     """The variables and the equations that lead to `wanted`, and the results stopped at."""
     read, passed, stops = set(variables(wanted)), [], []
     for equation in reversed(equations):

@@ -2,18 +2,21 @@
 
 import hashlib
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike, PyTree
 
 from numpyro_simba._tracing.records import is_traced
 
+Atom: TypeAlias = Var | Literal
 # Derivative rules are wrapped anew on every trace, so they cannot be compared as they are.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd"}
 # The rules of these packages follow from their source location and the function they belong to.
@@ -28,7 +31,7 @@ _ORDERS = 2
 class _Identity:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -38,13 +41,18 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def fingerprint(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
-    """Two jaxprs with equal fingerprints compute the same function and derivatives."""
-    constants = tuple(_array(constant) for constant in getattr(jaxpr, "consts", ()))
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    numbers: dict[Any, int] = {}
+def aval_of(atom: Atom) -> ShapedArray:
+    """The shape and type of a variable. Models hold arrays only, and no tokens."""
+    return cast(ShapedArray, atom.aval)
 
-    def atoms(variables: Any) -> tuple[Hashable, ...]:
+
+def fingerprint(program: Jaxpr | ClosedJaxpr, orders: int = _ORDERS) -> Hashable:
+    """Two jaxprs with equal fingerprints compute the same function and derivatives."""
+    constants = tuple(_array(constant) for constant in getattr(program, "consts", ()))
+    jaxpr = cast(Jaxpr, getattr(program, "jaxpr", program))
+    numbers: dict[Var, int] = {}
+
+    def atoms(variables: Sequence[Atom]) -> tuple[Hashable, ...]:
         return tuple(
             (_array(v.val) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)))
             for v in variables
@@ -67,7 +75,7 @@ def fingerprint(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
     return constants, signature, equations, atoms(jaxpr.outvars)
 
 
-def _has_users_rule(equation: Any) -> bool:
+def _has_users_rule(equation: JaxprEqn) -> bool:
     rules = [value for name, value in equation.params.items() if name in _RULES]
     if not rules:
         return False
@@ -82,14 +90,14 @@ def _has_users_rule(equation: Any) -> bool:
     )
 
 
-def _derivative(equation: Any, orders: int) -> Hashable:
+def _derivative(equation: JaxprEqn, orders: int) -> Hashable:
     """The fingerprint of the equation's gradient, or else something that equals nothing."""
     inputs = [Var(atom.aval) for atom in equation.invars]
     alone = Jaxpr(
         [],
         inputs,
         equation.outvars,
-        [equation.replace(invars=inputs)],
+        [equation.replace(invars=[*inputs])],
         equation.effects,
         debug_info=getattr(
             call := equation.params["call_jaxpr"], "jaxpr", call
@@ -98,8 +106,8 @@ def _derivative(equation: Any, orders: int) -> Hashable:
     # What the function closed over comes first, and may not be differentiated.
     start = equation.params.get("num_consts", 0)
 
-    def gradient(*values: Any) -> Any:
-        def function(*rest: Any) -> list[Any]:
+    def gradient(*values: Array) -> PyTree:
+        def function(*rest: Array) -> list[Array]:
             results = jax.core.eval_jaxpr(alone, (), *values[:start], *rest)
             return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
 
@@ -114,7 +122,7 @@ def _derivative(equation: Any, orders: int) -> Hashable:
         return _Identity(equation)
 
 
-def _array(value: Any) -> Hashable:
+def _array(value: ArrayLike) -> Hashable:
     if is_traced(value):
         return _Identity(value)
     try:

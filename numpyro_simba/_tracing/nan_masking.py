@@ -5,12 +5,13 @@ every parameter that it met.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, PyTree
 
+from numpyro_simba._tracing.fingerprint import aval_of
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba._tracing.subsets import ELEMENTWISE, apply, called_by, interpret
 
@@ -18,19 +19,19 @@ from numpyro_simba._tracing.subsets import ELEMENTWISE, apply, called_by, interp
 _HARMLESS = {"add", "sub", "neg", "select_n", "convert_element_type", "stop_gradient", "copy"}
 
 
-def mask_nan_derivatives(function: Staged, *examples: Any) -> Staged:
+def mask_nan_derivatives(function: Staged, *examples: PyTree) -> Staged:
     """The same values, but an entry that is not finite carries no derivative."""
     jaxpr = function.program.jaxpr
 
-    def masked(*args: Any) -> Any:
+    def masked(*args: PyTree) -> PyTree:
         outputs = interpret(jaxpr, [*function.constants, *jax.tree.leaves(args)], _masked)
         return jax.tree.unflatten(function.program.output_tree, outputs)
 
     return stage(masked, *examples)
 
 
-def _masked(equation: Any, operands: Sequence[Any]) -> list[Any]:
-    name, result = equation.primitive.name, equation.outvars[0].aval
+def _masked(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+    name, result = equation.primitive.name, aval_of(equation.outvars[0])
     if (body := called_by(equation)) is not None:
         return interpret(body, operands, _masked)
     if name in _HARMLESS or not (result.ndim and _is_float(result)):
@@ -47,16 +48,16 @@ def _masked(equation: Any, operands: Sequence[Any]) -> list[Any]:
     return apply(equation, operands)
 
 
-def _only_where(keep: Array, value: Any) -> Any:
+def _only_where(keep: Array, value: Array) -> Array:
     """`value`, with a derivative only where `keep` is true."""
     return _gate(keep, value) if _is_float(value) else value
 
 
 @jax.jit
-def _gate(keep: Array, value: Any) -> Array:
+def _gate(keep: Array, value: Array) -> Array:
     """One call, so that a proof can see that both branches are the same value."""
     return jnp.where(keep, value, jax.lax.stop_gradient(value))
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: Array | jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(value.dtype, jnp.floating)

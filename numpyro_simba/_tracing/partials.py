@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array
 
 
 def cell_by_cell(
-    function: Callable[[Sequence[Any]], Array], inputs: Sequence[Any], broadcast: Sequence[bool]
+    function: Callable[[Sequence[Array]], Array], inputs: Sequence[Array], broadcast: Sequence[bool]
 ) -> Array:
     """`function(inputs)`, with 0 for each partial derivative of a cell that is not finite.
 
@@ -21,18 +20,18 @@ def cell_by_cell(
     """
 
     @jax.custom_jvp
-    def evaluate(*inputs: Any) -> Array:
+    def evaluate(*inputs: Array) -> Array:
         return function(inputs)
 
-    def along(i: int, tangent: Any, inputs: Sequence[Any]) -> Array:
-        def of_one(value: Any) -> Array:
+    def along(i: int, tangent: Array | None, inputs: Sequence[Array]) -> Array:
+        def of_one(value: Array) -> Array:
             return function([*inputs[:i], value, *inputs[i + 1 :]])
 
         direction = jnp.ones_like(inputs[i]) if tangent is None else tangent
         return jax.jvp(of_one, (inputs[i],), (direction,))[1]
 
     @functools.partial(evaluate.defjvp, symbolic_zeros=True)
-    def _(inputs: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    def _(inputs: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         result = evaluate(*inputs)
         change = jnp.zeros_like(result)
         for i, tangent in enumerate(tangents):

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from numpyro_simba._tracing.fingerprint import Atom, aval_of
 from numpyro_simba._tracing.staging import Staged, inputs_read, split
 from numpyro_simba._tracing.subsets import acts_on_each, called_by, is_elementwise
 
@@ -35,13 +35,13 @@ def is_separable(function: Staged, num_inputs: int) -> bool:
     return _is_separable(split(function.program.jaxpr, num_inputs)[1])
 
 
-def _is_separable(jaxpr: Any) -> bool:
-    def accepts(equation: Any) -> bool:
+def _is_separable(jaxpr: Jaxpr) -> bool:
+    def accepts(equation: JaxprEqn) -> bool:
         if equation.primitive.name in ("jit", "custom_jvp_call"):
             return all(map(_is_separable, jaxprs_in_params(equation.params)))
         return acts_on_each(equation)
 
-    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(accepts, jaxpr.eqns))
+    return all(aval_of(v).ndim <= 1 for v in jaxpr.invars) and all(map(accepts, jaxpr.eqns))
 
 
 def reads_row(function: Staged) -> bool:
@@ -49,10 +49,10 @@ def reads_row(function: Staged) -> bool:
     return 0 in inputs_read(function)
 
 
-def _run(jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
+def _run(jaxpr: Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> _Value:
+    def read(atom: Atom) -> _Value:
         return _Value(_CONSTANT) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -68,14 +68,14 @@ def _run(jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _degree(equation: Any, operands: list[int]) -> int:
+def _degree(equation: JaxprEqn, operands: list[int]) -> int:
     name, highest = equation.primitive.name, max(operands, default=_CONSTANT)
     if highest == _CONSTANT or name in _LINEAR:
         return highest
     if name == "mul":
         return min(sum(operands), _OTHER)
     if name == "convert_element_type":
-        before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+        before, after = aval_of(equation.invars[0]).dtype, aval_of(equation.outvars[0]).dtype
         is_linear = np.can_cast(before, after)
     else:
         is_linear = (name == "div" and operands[1] == _CONSTANT) or (

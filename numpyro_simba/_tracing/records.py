@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+from collections.abc import Hashable, Iterable
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -27,12 +29,12 @@ def record(cls: type[Record]) -> type[Record]:
     structure = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in structure]
 
-    def flatten(self: Record) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(self: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
         return [getattr(self, name) for name in leaves], tuple(
             getattr(self, name) for name in structure
         )
 
-    def unflatten(fixed: tuple[Any, ...], children: Any) -> Record:
+    def unflatten(fixed: tuple[Hashable, ...], children: Iterable[PyTree]) -> Record:
         self = object.__new__(cls)
         vars(self).update(zip(structure + leaves, (*fixed, *children), strict=True))
         return self
@@ -41,7 +43,7 @@ def record(cls: type[Record]) -> type[Record]:
     return cls
 
 
-def evolve(self: Record, **changes: Any) -> Record:
+def evolve(self: Record, **changes: object) -> Record:
     """A copy of a record with some fields replaced."""
     changed = copy.copy(self)
     vars(changed).update(changes)
@@ -58,6 +60,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(value: Any) -> np.ndarray | None:
+def numpy_for(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if any value is traced, and otherwise NumPy, whose results stay known."""
+    return jax.numpy if is_traced(trees) else np
+
+
+def known(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None while JAX is tracing it."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)

@@ -1,7 +1,6 @@
 """Take out of a loop the work that depends on the row but not on the carry."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jaxtyping import Array, Int, PyTree
@@ -10,8 +9,8 @@ from numpyro_simba._tracing.staging import run, split
 
 
 def for_all(
-    step: Callable[..., Any], places: tuple[Int[Array, " _"], ...], *examples: PyTree
-) -> tuple[Callable[..., Any], list[Array]]:
+    step: Callable[..., PyTree], places: tuple[Int[Array, " _"], ...], *examples: PyTree
+) -> tuple[Callable[..., PyTree], list[Array]]:
     """Split `step(*place, *args)` into `rest(prepared_there, *args)` and `prepared`.
 
     `prepared` has an axis for each array of `places`, such as the rows. Looking up an array inside
@@ -29,7 +28,7 @@ def for_all(
         pairs = zip(early.outvars, run(early, *shared, *place), strict=True)
         return [value for variable, value in pairs if variable not in passed]
 
-    def rest(prepared: list[Array], *args: Any) -> Any:
+    def rest(prepared: list[Array], *args: PyTree) -> PyTree:
         supply = iter(prepared)
         ready = [passed[each] if each in passed else next(supply) for each in early.outvars]
         results = run(late, *ready, *jax.tree.leaves(args))

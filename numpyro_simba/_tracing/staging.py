@@ -5,21 +5,21 @@ as the one it has already compiled, and lets derivatives reach the values inside
 """
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike, PyTree
 
-from numpyro_simba._tracing.fingerprint import fingerprint
+from numpyro_simba._tracing.fingerprint import Atom, aval_of, fingerprint
 from numpyro_simba._tracing.records import owned, record, static
 
 
 class Program:
     """A jaxpr without constants that compares by structure."""
 
-    def __init__(self, jaxpr: Any, output_tree: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr, output_tree: jax.tree_util.PyTreeDef) -> None:
         self.jaxpr = jaxpr
         self.output_tree = output_tree
         self._key = fingerprint(jaxpr), output_tree
@@ -37,25 +37,25 @@ class Staged:
     """A function of fixed argument shapes whose leaves are the values it closed over."""
 
     program: Program = static()
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         outputs = run(self.program.jaxpr, *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.output_tree, outputs)
 
     @property
     def output_shapes(self) -> list[tuple[int, ...]]:
-        return [variable.aval.shape for variable in self.program.jaxpr.outvars]
+        return [aval_of(variable).shape for variable in self.program.jaxpr.outvars]
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> Staged:
+def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     """Trace `function` at the shapes of `examples`."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
     inputs, constants = list(closed.jaxpr.constvars), list(map(owned, closed.consts))
 
-    def lift(atom: Any) -> Any:
+    def lift(atom: Atom) -> Atom:
         # A Python float in a closure is a parameter too, and must not force a new compilation.
-        aval = atom.aval
+        aval = aval_of(atom)
         if not isinstance(atom, Literal) or not np.issubdtype(aval.dtype, np.floating):
             return atom
         inputs.append(Var(aval))
@@ -69,16 +69,16 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(Program(jaxpr, jax.tree.structure(output)), tuple(constants))
 
 
-def run(jaxpr: Any, *inputs: Any) -> list[Any]:
+def run(jaxpr: Jaxpr, *inputs: ArrayLike) -> list[jax.Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
-def inputs_read(staged: Staged) -> Any:
+def inputs_read(staged: Staged) -> PyTree:
     """The pytree of outputs, with the positions of the argument leaves that each may depend on."""
     jaxpr = staged.program.jaxpr
     read = {v: frozenset([i]) for i, v in enumerate(jaxpr.invars[len(staged.constants) :])}
 
-    def sources(atoms: Collection[Any]) -> frozenset[int]:
+    def sources(atoms: Collection[Atom]) -> frozenset[int]:
         return frozenset().union(*(read.get(variable, ()) for variable in variables(atoms)))
 
     for equation in jaxpr.eqns:
@@ -86,7 +86,7 @@ def inputs_read(staged: Staged) -> Any:
     return jax.tree.unflatten(staged.program.output_tree, [sources([v]) for v in jaxpr.outvars])
 
 
-def split(jaxpr: Any, num_late: int) -> tuple[Any, Any]:
+def split(jaxpr: Jaxpr, num_late: int) -> tuple[Jaxpr, Jaxpr]:
     """Separate what does not depend on the last `num_late` inputs from what does.
 
     Returns:
@@ -110,7 +110,7 @@ def split(jaxpr: Any, num_late: int) -> tuple[Any, Any]:
     )
 
 
-def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     """Do now all the work in `function` that does not depend on its arguments.
 
     XLA leaves such work inside a loop on the CPU, and repeats its derivative at every step too.
@@ -125,7 +125,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     )
 
 
-def stored(is_needed: Any, function: Callable[..., Any], *args: Any) -> Any:
+def stored(is_needed: ArrayLike, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`function(*args)`, worked out once, or zeros unless the traced flag `is_needed`.
 
     XLA would copy cheap arithmetic into every loop that uses it, but cannot look past a branch.
@@ -139,11 +139,11 @@ def stored(is_needed: Any, function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
-def variables(atoms: Collection[Any]) -> list[Any]:
+def variables(atoms: Collection[Atom]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def rebuild(
-    jaxpr: Any, inputs: Sequence[Any], equations: Sequence[Any], outputs: Sequence[Any]
-) -> Any:
+    jaxpr: Jaxpr, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Atom]
+) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)

@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.fingerprint import Atom, aval_of
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, run, split
 
@@ -86,7 +87,7 @@ def evaluate_on(
             features = [subset.take(value) for value in run(shared, *function.constants, t)]
         return run_elementwise(individual, [*features, *inputs])[0]
     # Anything else is evaluated on whole populations, one for each repeat.
-    size = individual.invars[-1].aval.shape[0]
+    size = aval_of(individual.invars[-1]).shape[0]
     place = subset.repeat, subset.index
     layers = [jnp.ones((subset.depth, size), value.dtype).at[place].set(value) for value in inputs]
     return jax.vmap(lambda layer: jnp.broadcast_to(function(t, layer), size))(layers)[place]
@@ -101,13 +102,13 @@ def evaluate_alike(
 
 
 def interpret(
-    jaxpr: Any, inputs: Sequence[Any], rule: Callable[[Any, Sequence[Any]], list[Any]]
-) -> list[Any]:
+    jaxpr: Jaxpr, inputs: Sequence[Array], rule: Callable[[JaxprEqn, Sequence[Array]], list[Array]]
+) -> list[Array]:
     """Run a jaxpr, with `rule(equation, operands)` giving each equation's results."""
     values = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Any:
-        dtype = atom.aval.dtype
+    def read(atom: Atom) -> Array:
+        dtype = aval_of(atom).dtype
         return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
@@ -116,14 +117,14 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def apply(equation: Any, operands: Sequence[Any]) -> list[Any]:
+def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     """An equation's usual results."""
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]
 
 
-def called_by(equation: Any) -> Any | None:
+def called_by(equation: JaxprEqn) -> Jaxpr | None:
     """The jaxpr that an equation merely calls."""
     closed = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
     return None if closed is None or closed.consts else closed.jaxpr
@@ -134,24 +135,24 @@ def is_elementwise(function: Staged, num_inputs: int) -> bool:
     return acts_elementwise(split(function.program.jaxpr, num_inputs)[1])
 
 
-def run_elementwise(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+def run_elementwise(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
     """Run a jaxpr that `acts_elementwise` on arrays of any size."""
     return interpret(jaxpr, inputs, _at_any_size)
 
 
-def acts_elementwise(jaxpr: Any) -> bool:
-    return all(v.aval.ndim <= 1 for v in jaxpr.invars) and all(map(acts_on_each, jaxpr.eqns))
+def acts_elementwise(jaxpr: Jaxpr) -> bool:
+    return all(aval_of(v).ndim <= 1 for v in jaxpr.invars) and all(map(acts_on_each, jaxpr.eqns))
 
 
-def acts_on_each(equation: Any) -> bool:
+def acts_on_each(equation: JaxprEqn) -> bool:
     if (body := called_by(equation)) is not None:
         return acts_elementwise(body)
     if equation.primitive.name == "broadcast_in_dim":
-        return equation.outvars[0].aval.ndim == 1
+        return aval_of(equation.outvars[0]).ndim == 1
     return equation.primitive.name in ELEMENTWISE
 
 
-def _at_any_size(equation: Any, operands: Sequence[Any]) -> list[Any]:
+def _at_any_size(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     if (body := called_by(equation)) is not None:
         return run_elementwise(body, operands)
     if equation.primitive.name == "broadcast_in_dim":
@@ -159,15 +160,15 @@ def _at_any_size(equation: Any, operands: Sequence[Any]) -> list[Any]:
     return apply(equation, jnp.broadcast_arrays(*operands))
 
 
-def _run_selected(subset: Subset, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+def _run_selected(subset: Subset, jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
     """The subset's part of each output, selected before the elementwise steps that lead to it."""
     # Each value comes with a way to get its part. XLA drops the wholes that nothing then reads.
-    parts: dict[int, tuple[Any, Callable[[], Any]]] = {}
+    parts: dict[int, tuple[Array, Callable[[], Array]]] = {}
 
-    def part(whole: Any) -> Any:
+    def part(whole: Array) -> Array:
         return parts[id(whole)][1]() if id(whole) in parts else subset.take(whole)
 
-    def rule(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    def rule(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
         wholes = apply(equation, operands)
         is_new = len(wholes) == 1 and all(wholes[0] is not each for each in operands)
         if is_new and wholes[0].ndim == 1 and acts_on_each(equation):

@@ -1,31 +1,32 @@
 """Call a Python function with the values that lie under a `vmap`, one element at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching
+from jaxtyping import PyTree
 
 from numpyro_simba._tracing.records import is_traced
 
 
 def outside_vmap(
-    function: Callable[[Any], jax.Array], refusal: Exception
-) -> Callable[[Any], jax.Array]:
+    function: Callable[[PyTree], jax.Array], refusal: Exception
+) -> Callable[[PyTree], jax.Array]:
     """Wrap a function of a pytree so that it runs under the transformations that are active now.
 
     It may then keep its argument. A later `vmap` is undone, and any other raises `refusal`.
     """
     home = get_opaque_trace_state()
 
-    def call(tree: Any) -> jax.Array:
+    def call(tree: PyTree) -> jax.Array:
         if get_opaque_trace_state() == home:
             return function(tree)
         leaves, structure = jax.tree.flatten(tree)
 
-        def rebuilt(values: list[Any]) -> jax.Array:
+        def rebuilt(values: list[jax.Array]) -> jax.Array:
             supplied = iter(values)
             chosen = [next(supplied) if is_traced(leaf) else leaf for leaf in leaves]
             return call(jax.tree.unflatten(structure, chosen))
@@ -36,16 +37,21 @@ def outside_vmap(
 
 
 def _each_element(
-    axis: Any, values: list[Any], dims: list[int | None], *, call: Any, refusal: Exception
+    axis: Any,
+    values: list[jax.Array],
+    dims: list[int | None],
+    *,
+    call: Callable[[list[jax.Array]], jax.Array],
+    refusal: Exception,
 ) -> tuple[jax.Array, int]:
-    def element(i: int) -> list[Any]:
+    def element(i: int) -> list[jax.Array]:
         pairs = zip(values, dims, strict=True)
         return [v if d is None else jax.lax.index_in_dim(v, i, d, keepdims=False) for v, d in pairs]
 
     return jnp.stack([call(element(i)) for i in range(axis.size)]), 0
 
 
-def _refuse(*values: Any, call: Any, refusal: Exception) -> Any:
+def _refuse(*values: object, call: object, refusal: Exception) -> NoReturn:
     raise refusal
 
 

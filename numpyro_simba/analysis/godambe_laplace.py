@@ -3,10 +3,10 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.fitting.hierarchy import find_hierarchy
@@ -50,7 +50,7 @@ def godambe_laplace(
     num_datasets: int = 200,
     method: Method = "total",
     num_simulations: int | None = None,
-    accept: Callable[..., Any] | None = None,
+    accept: Callable[..., ArrayLike] | None = None,
     progress_bar: bool = True,
 ) -> GodambeLaplace:
     """A normal approximation on the unconstrained scale, with the sandwich covariance.

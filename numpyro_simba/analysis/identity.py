@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.analysis.frozen_model import FrozenModel
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
@@ -67,7 +68,7 @@ class Identity(NamedTuple):
             )
 
     def unconstrain(
-        self, params: ParameterValues, estimate: Mapping[str, Any]
+        self, params: ParameterValues, estimate: Mapping[str, AnyArray]
     ) -> tuple[Vector, list[str]]:
         """As the model would, for sites whose elements each lie in a fixed interval."""
         if np.isnan(self.bounds).any():
@@ -84,7 +85,7 @@ class Identity(NamedTuple):
 
 
 def _digests(space: ParameterSpace) -> dict[str, str]:
-    def digest(obs: Any) -> str:
+    def digest(obs: ArrayLike) -> str:
         # A NaN, and a zero, can have more than one pattern of bits.
         values = np.where(np.isnan(obs), np.inf, np.asarray(obs) + 0.0).astype("<f4")
         return hashlib.sha256(str(values.shape).encode() + values.tobytes()).hexdigest()

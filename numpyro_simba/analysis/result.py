@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Array
@@ -77,7 +78,7 @@ class Analysis:
         sites = self._estimates.sites
         return {name: jnp.asarray(sites[name].estimate) for name in self._estimates.parameters}
 
-    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each site's `(low, high)`, `numpyro.deterministic` sites included."""
         return {name: (x.low, x.high) for name, x in self._estimates.at_level(level).items()}
 
@@ -238,8 +239,8 @@ class Analysis:
         self,
         log_likelihood: bool = False,
         predict: bool = False,
-        coords: Any = None,
-        dims: Any = None,
+        coords: Mapping[str, Sequence[Hashable]] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
     ) -> dict[str, xr.Dataset]:
         fitted_model, z = self._with_model("This"), self._estimates.z
         options = log_likelihood, predict, coords or {}, dims or {}

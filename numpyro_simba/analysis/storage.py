@@ -9,7 +9,7 @@ import os
 import shutil
 import uuid
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -100,7 +100,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
     )
 
 
-def _damaged(path: Any, error: Exception) -> ValueError:
+def _damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
     return ValueError(
         f"{path} is truncated or damaged, or is not a file of Analysis.save ({str(error)[:120]}). "
         "Copy it again, or save the analysis anew."

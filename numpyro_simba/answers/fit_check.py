@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +78,7 @@ def check_fitted_factor(
     channels = likelihood.process.channels
     averaged = np.array([positive is above_zero and _is_quantitative(each) for each in channels])
 
-    def statistics(values: Any) -> tuple[Array, Array]:
+    def statistics(values: Array) -> tuple[Array, Array]:
         summary = (jnp.asarray(positive(values)) & tested).sum(axis=1)
         if averaged.any():
             means = jnp.where(tested, values, 0).sum(axis=1) / np.maximum(tested.sum(axis=1), 1)

@@ -1,25 +1,27 @@
 """The factor that a question is about, at the estimate or under draws around it."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.godambe.normal_approximation import draw_unconstrained, objective_of
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.space import ParameterSpace, Vector, map_staged, space_at
 
-Estimate = Mapping[str, Any] | GodambeLaplace
+Estimate = Mapping[str, Numbers] | GodambeLaplace
 
 
-def values_of(estimate: Estimate) -> Mapping[str, Any]:
+def values_of(estimate: Estimate) -> Mapping[str, Numbers]:
     return estimate.params if isinstance(estimate, GodambeLaplace) else estimate
 
 
@@ -48,7 +50,7 @@ class FittedFactor:
         self.index = 0 if site is None else names.index(site)
         self.evaluation = self.at(self.space.point, self.next_key())
 
-    def at(self, z: Any, rng_key: PRNGKeyArray) -> Evaluation:
+    def at(self, z: AnyArray, rng_key: PRNGKeyArray) -> Evaluation:
         evaluation = self.space.run(z, rng_key).evaluations[self.index]
         return self.space.weighting.counted(evaluation, self.index)
 
@@ -67,7 +69,7 @@ class FittedFactor:
         # A scenario may fix, reorder or bound the sites of the model that was fitted.
         return self.space.translate(z, objective_of(spread).space)
 
-    def over(self, function: Callable[..., Any], z: np.ndarray, *more: np.ndarray) -> Any:
+    def over(self, function: Callable[..., PyTree], z: np.ndarray, *more: np.ndarray) -> PyTree:
         """Stack `function(z, key, *more)` over the rows of these arrays."""
         keys = jax.random.split(self.next_key(), len(z))
         staged = self.space.stage(function, keys[0], *(each[0] for each in more))

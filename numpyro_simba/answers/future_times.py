@@ -1,10 +1,8 @@
 """The labels of the times after the data end."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from numpyro_simba.export.labels import storable
 from numpyro_simba.hmm.model import IndividualHMM, process_of
@@ -26,7 +24,7 @@ def future_times(
         return rows
     elapsed = np.cumsum([0, *_step_lengths(future, rows[:-1])])
 
-    def extended(numbers: Any) -> np.ndarray:
+    def extended(numbers: ArrayLike) -> np.ndarray:
         """How far each future label is from the last one."""
         gaps = np.diff(numbers)[past > 0] / past[past > 0]
         # The usual gap, which one missed visit does not change.

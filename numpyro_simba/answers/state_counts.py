@@ -1,11 +1,12 @@
 """The numbers in each state, and entering it, in each of some drawn histories."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.hmm.checks import checked_level, state_index
 
 
@@ -20,7 +21,7 @@ class StateCounts(NamedTuple):
     @staticmethod
     def of(
         histories: Int[np.ndarray, "draws times columns"],
-        staying: Any,
+        staying: AnyArray,
         times: pd.Index,
         states: tuple[str, ...],
     ) -> "StateCounts":

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 from scipy import stats
 
 from numpyro_simba.answers.drawn_paths import DrawnPaths
@@ -107,7 +107,9 @@ def states_from_paths(
     return _estimates(fitted_factor.evaluation._replace(likelihood=likelihood), smoothed, tally)
 
 
-def _estimates(evaluation: Evaluation, smoothed: Any, tally: StateCounts | None) -> StateEstimates:
+def _estimates(
+    evaluation: Evaluation, smoothed: PyTree, tally: StateCounts | None
+) -> StateEstimates:
     _, likelihood, obs, key, labels, _ = evaluation
     coords = {
         "time": storable(labels.times),

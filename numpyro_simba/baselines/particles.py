@@ -3,12 +3,12 @@
 import functools
 import itertools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba.baselines.lookahead import Table, guide
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
@@ -76,7 +76,7 @@ def _run(
     hmm: IndividualHMM,
     obs: Numbers,
     count: int,
-    blocks: Any,
+    blocks: GroupLabels | None,
     horizon: int = 0,
     resample_first: bool = False,
 ) -> ParticleResult:
@@ -133,7 +133,9 @@ def _filter(
     keys = jax.random.split(rng_key, num_times + 1)
     individuals = individual_words(key_words(keys[-1]), size)
 
-    def advance(predicted: Array, owed: Any, t: ArrayLike) -> tuple[Particles, tuple[Array, Array]]:
+    def advance(
+        predicted: Array, owed: PyTree, t: ArrayLike
+    ) -> tuple[Particles, tuple[Array, Array]]:
         """Weigh, resample and propose. `owed` is the guide's credit from the row before."""
         seed_key, resample_key = jax.random.split(keys[t])
         logs = jnp.log(predicted) + (log_emissions[t] + jnp.log(ahead[t]))[:, None]

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -206,7 +206,7 @@ def _places(column: Column) -> np.ndarray:
     return np.array([*texts, None], dtype=object)
 
 
-def _widened(values: np.ndarray, former: np.ndarray, size: int, blank: Any) -> np.ndarray:
+def _widened(values: np.ndarray, former: np.ndarray, size: int, blank: object) -> np.ndarray:
     widened = np.full((len(values), size, *values.shape[2:]), blank, dtype=values.dtype)
     widened[:, former] = values
     return widened

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from numpyro_simba.export.axes import Axes
 from numpyro_simba.export.labels import DRAWS
@@ -41,13 +41,13 @@ def arviz_groups(
         {dim: index for each in shared.values() for dim, index in each.items()}, coords, dims
     )
 
-    def by_chain(rows: Any) -> np.ndarray:
+    def by_chain(rows: ArrayLike) -> np.ndarray:
         return np.asarray(rows).reshape(*z.shape[:2], *np.shape(rows)[1:])
 
-    def site_array(name: str, values: Any, shape: tuple[int, ...]) -> xr.DataArray:
+    def site_array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> xr.DataArray:
         return axes.array(values, axes.of_site(space.sites[name], shape))
 
-    def data_array(name: str, values: Any) -> xr.DataArray:
+    def data_array(name: str, values: ArrayLike) -> xr.DataArray:
         if name not in factors:
             return site_array(name, values, shapes[name])
         names = list(shared[name])[:3]
@@ -150,7 +150,7 @@ def _factor_terms(objective: Objective, z: np.ndarray, rng_key: PRNGKeyArray) ->
     return rows
 
 
-def _informative(name: str, terms: xr.DataArray, taken: set[Any]) -> xr.DataArray:
+def _informative(name: str, terms: xr.DataArray, taken: set[Hashable]) -> xr.DataArray:
     """Without the blocks that say nothing, such as those never observed, which break loo."""
     values = terms.to_numpy()
     if not np.isfinite(values).all():
@@ -168,7 +168,7 @@ def _informative(name: str, terms: xr.DataArray, taken: set[Any]) -> xr.DataArra
 
 def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
     numbered = dict(zip(DRAWS, map(np.arange, shape), strict=True))
-    datasets: dict[str, Any] = {}
+    datasets: dict[str, xr.Dataset] = {}
     for name, group in groups.items():
         # A site cannot share its name with a dimension.
         group = {

@@ -1,11 +1,11 @@
 """Name and label the axes of a model's sites, in step with those of its factors' data."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import ArrayLike
 
 from numpyro_simba.export.labels import DRAWS, storable
 from numpyro_simba.program.sites import Site
@@ -42,7 +42,7 @@ class Axes:
         names = _plates(site, shape) | dict(enumerate(given, len(shape) - len(given)))
         return [self._claim(names.get(i, f"{name}_dim_{i}"), n) for i, n in enumerate(shape)]
 
-    def array(self, values: Any, dims: Sequence[str]) -> xr.DataArray:
+    def array(self, values: ArrayLike, dims: Sequence[str]) -> xr.DataArray:
         """Values with these dimensions, after any of chains and draws."""
         leading = DRAWS[: np.ndim(values) - len(dims)]
         labels = {dim: self.labels[dim] for dim in dims}

@@ -1,10 +1,9 @@
 """The user's labels of times, individuals and channels, as xarray coordinates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import ArrayLike
 
 from numpyro_simba.factor.interception import Evaluation
 
@@ -17,7 +16,7 @@ def storable(labels: pd.Index) -> np.ndarray:
     return values if values.dtype.kind in "iufMm" else np.array([str(label) for label in labels])
 
 
-def labelled(evaluation: Evaluation, values: Any) -> xr.DataArray:
+def labelled(evaluation: Evaluation, values: ArrayLike) -> xr.DataArray:
     """Values shaped like the observations, after any axes of chains and draws."""
     dims = ["time", "individual", "channel"]
     labels = dict(zip(dims, map(storable, evaluation.labels), strict=True))

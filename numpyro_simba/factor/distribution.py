@@ -3,6 +3,7 @@
 import copy
 import warnings
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.primitives import _PYRO_STACK
 
 from numpyro_simba._tracing.records import known
@@ -49,10 +50,10 @@ from numpyro_simba.likelihood.partition import make_partition
 class _Observations(dist.constraints.ParameterFreeConstraint):
     """Any array, NaN included. The factor checks the values against its emissions itself."""
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Array) -> Array:
         return jnp.ones(jnp.shape(value), bool)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array) -> Array:
         return jnp.full_like(prototype, jnp.nan)
 
 
@@ -138,7 +139,7 @@ class SimBaCLFactor(dist.Distribution):
         self._block_labels = partition.labels
         self._own_key = rng_key
         remember(self, *axes_of("hmm", hmm), *axes_of("blocks", blocks))
-        self._masks: tuple[Any, ...] = ()
+        self._masks: tuple[ArrayLike, ...] = ()
         # NumPyro calls a sample site's log_prob after its handlers have gone, so ask them now.
         self._handler_key = _key_from_handlers() if rng_key is None else None
         super().__init__(event_shape=event_shape(hmm), validate_args=validate_args)
@@ -180,13 +181,13 @@ class SimBaCLFactor(dist.Distribution):
         Surroundings.of(None).check_bare(terms.shape, self.event_shape[:2])
         return terms
 
-    def log_prob(self, value: Any) -> Float[Array, "*batch"]:
+    def log_prob(self, value: Numbers) -> Float[Array, "*batch"]:
         """The composite log likelihood: the sum of `block_log_prob`."""
         total = self._terms(value, None, self._masks).sum(axis=-1)
         Surroundings.of(None).check_bare(total.shape, self.event_shape[:2])
         return total
 
-    def mask(self, mask: Any) -> dist.Distribution:
+    def mask(self, mask: ArrayLike) -> dist.Distribution:
         """The factor with some blocks, or some tests, left out."""
         if isinstance(mask, bool):
             return super().mask(mask)
@@ -208,13 +209,13 @@ class SimBaCLFactor(dist.Distribution):
         self._unobserved_draw = result[0] if isinstance(result, tuple) else result
         return result
 
-    def expand(self, batch_shape: Any) -> dist.Distribution:
+    def expand(self, batch_shape: Sequence[int]) -> dist.Distribution:
         if tuple(batch_shape):
             raise ValueError(IN_A_PLATE)
         return self
 
     def _terms(
-        self, obs: Numbers, name: str | None, masks: tuple[Any, ...]
+        self, obs: Numbers, name: str | None, masks: tuple[ArrayLike, ...]
     ) -> Float[Array, "*batch blocks"]:
         # Given a site with obs=None, SVI would draw a data set and then fit it.
         values = shaped_observations(self.hmm, None if obs is self._unobserved_draw else obs)
@@ -225,7 +226,7 @@ class SimBaCLFactor(dist.Distribution):
         values, counted = apply_masks(masks, self._likelihood, values)
         values = supported(self.hmm, values, labels)
 
-        def evaluate(values: Any) -> Array:
+        def evaluate(values: Array) -> Array:
             evaluation = Evaluation(name, self._likelihood, values, key, labels, self._block_labels)
             if (interceptor := INTERCEPTOR.get()) is not None:
                 return interceptor(evaluation)
@@ -256,7 +257,7 @@ class SimBaCLFactor(dist.Distribution):
         return key if name is None else jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
 
 
-def explain(evaluation: Evaluation, terms: Any) -> str | None:
+def explain(evaluation: Evaluation, terms: ArrayLike) -> str | None:
     """Why some terms are not finite. None if all are, or if they are being traced."""
     values = known(terms)
     if values is None or np.isfinite(values).all():

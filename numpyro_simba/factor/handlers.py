@@ -8,15 +8,14 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Bool
+from jaxtyping import ArrayLike, Bool
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK
 
-from numpyro_simba._tracing.records import AnyArray, is_traced
+from numpyro_simba._tracing.records import AnyArray, numpy_for
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 
 IN_A_PLATE = (
@@ -41,7 +40,7 @@ class Surroundings(NamedTuple):
 
     name: str | None
     data: Any
-    masks: tuple[Any, ...]
+    masks: tuple[ArrayLike, ...]
     scale: Any
     plates: tuple[int, ...]
 
@@ -101,10 +100,10 @@ def fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:
 
 
 def apply_masks(
-    masks: Sequence[Any], likelihood: Likelihood, obs: Observations
+    masks: Sequence[ArrayLike], likelihood: Likelihood, obs: Observations
 ) -> tuple[Observations, Bool[AnyArray, "*batch blocks"]]:
     """The observations with NaN in the masked cells, and which blocks' terms count."""
-    arrays: Any = jnp if is_traced((masks, obs, likelihood.layout.block_of)) else np
+    arrays = numpy_for(masks, obs, likelihood.layout.block_of)
     terms = (*obs.shape[:-3], likelihood.layout.num_blocks)
     counted = np.ones(terms, bool)
     # A block that does not count still informs the others, if they are simulated from its filter.

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import pandas as pd
@@ -61,7 +61,7 @@ INTERCEPTOR: ContextVar[Interceptor | None] = ContextVar("interceptor", default=
 @contextmanager
 def intercept(interceptor: Interceptor) -> Iterator[None]:
     """Send every evaluation to `interceptor`, one for each element if it is under a `vmap`."""
-    current: Any = None
+    current: Evaluation
 
     def rebuilt(traced: tuple[Likelihood, Observations, PRNGKeyArray]) -> Array:
         likelihood, obs, rng_key = traced

@@ -1,14 +1,14 @@
 """Follow an Optax optimiser for a fixed number of steps, then check where it ended."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts, rough_spread
 from numpyro_simba.fitting.root import assess, linearise
 from numpyro_simba.program.objective import Objective, Point
@@ -26,7 +26,7 @@ def follow(
     report: Callable[[Point], None],
 ) -> Point:
     @jax.jit
-    def update(gradient: Any, state: Any, z: Any) -> tuple[Any, Any]:
+    def update(gradient: AnyArray, state: PyTree, z: AnyArray) -> tuple[Array, PyTree]:
         return optimizer.update(-gradient, state, z)
 
     point, state = start, optimizer.init(jnp.asarray(start.z, float))

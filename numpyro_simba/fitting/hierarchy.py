@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from numpyro_simba.fitting.probes import hidden_scores
 from numpyro_simba.program.keys import generator_of
@@ -136,7 +136,7 @@ def _groups(space: ParameterSpace) -> list[np.ndarray]:
 def _sites_at(space: ParameterSpace, z: Vector) -> dict[str, Site]:
     """The latent sample sites, or none if the model is invalid at z."""
 
-    def value_of(site: Site) -> Any:
+    def value_of(site: Site) -> ArrayLike | None:
         name = site["name"]
         value = z[space.slices[name]].reshape(space.shapes[name])
         return transform_of(site)(jnp.asarray(value, float))

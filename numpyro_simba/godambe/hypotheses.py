@@ -1,7 +1,7 @@
 """Tests of restrictions on the parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from numpyro_simba.fitting.ascent import maximise
 from numpyro_simba.godambe import intervals
 from numpyro_simba.godambe.restrictions import Quantities, Slopes
 from numpyro_simba.godambe.sandwich import Sandwich
-from numpyro_simba.hmm.arguments import ParameterValues
+from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.program.differences import standardised_eigh
 from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
@@ -32,7 +32,7 @@ class HypothesisTest(NamedTuple):
 def wald_test(
     space: ParameterSpace,
     sandwich: Sandwich,
-    restriction: ParameterValues | Callable[[Params], Any],
+    restriction: ParameterValues | Callable[[Params], Numbers],
 ) -> HypothesisTest:
     if callable(restriction):
         gaps, slopes = intervals.linearised(space, intervals.stage_quantity(space, restriction))

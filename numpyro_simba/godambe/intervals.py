@@ -2,17 +2,18 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 from scipy import stats
 
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.godambe.sandwich import Sandwich
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.program.differences import square_root
 from numpyro_simba.program.space import (
     ParameterSpace,
@@ -27,10 +28,10 @@ _MOST_NUMBERS = 2**26
 
 
 class Description(NamedTuple):
-    estimate: Any
-    std_error: Any
-    low: Any
-    high: Any
+    estimate: np.ndarray
+    std_error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 def table_of(sites: dict[str, Description]) -> pd.DataFrame:
@@ -44,7 +45,9 @@ def table_of(sites: dict[str, Description]) -> pd.DataFrame:
     )
 
 
-def describe_sites(space: ParameterSpace, sandwich: Sandwich, level: Any) -> dict[str, Description]:
+def describe_sites(
+    space: ParameterSpace, sandwich: Sandwich, level: float | np.ndarray
+) -> dict[str, Description]:
     """A site that maps each coordinate by itself gets the exact ends. Others get quantiles.
 
     An array of levels gives the ends a leading axis.
@@ -80,7 +83,10 @@ def dependence(space: ParameterSpace) -> Bool[np.ndarray, "elements parameters"]
 
 
 def describe(
-    space: ParameterSpace, sandwich: Sandwich, function: Callable[[Params], Any], level: Any
+    space: ParameterSpace,
+    sandwich: Sandwich,
+    function: Callable[[Params], Numbers],
+    level: float | np.ndarray,
 ) -> Description:
     tail = (1 - level) / 2
     quantity = stage_quantity(space, function)
@@ -100,7 +106,7 @@ def describe(
     )
 
 
-def stage_quantity(space: ParameterSpace, function: Callable[[Params], Any]) -> Staged:
+def stage_quantity(space: ParameterSpace, function: Callable[[Params], Numbers]) -> Staged:
     values = space.values
     return space.stage(lambda z: jnp.asarray(function(values(z)), float))
 
@@ -125,5 +131,5 @@ def is_elementwise(site_jacobian: np.ndarray, place: slice) -> bool:
 
 
 @jax.jit
-def jacobian(function: Staged, z: jax.Array) -> Any:
+def jacobian(function: Staged, z: jax.Array) -> PyTree:
     return jax.jacfwd(lambda z: jax.tree.map(lambda leaf: leaf.astype(z.dtype), function(z)))(z)

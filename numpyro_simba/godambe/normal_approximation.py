@@ -1,12 +1,12 @@
 """A normal approximation with the Godambe covariance, and the questions it answers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.godambe import hypotheses, intervals
 from numpyro_simba.godambe.bias_correction import BiasCorrection
 from numpyro_simba.godambe.doubts import Doubt
@@ -14,7 +14,7 @@ from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.godambe.region import Region
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.hmm.arguments import ParameterValues
+from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import checked_level, positive_int
 from numpyro_simba.program.differences import square_root, standardised_eigh
 from numpyro_simba.program.keys import generator_of
@@ -50,14 +50,14 @@ class Laplace:
         self.standard_error_mc_error = standard_error_mc_error
         self.method, self._num_scores = draws.method, len(draws.scores)
 
-    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each site's constrained `(low, high)`, `numpyro.deterministic` sites included."""
         described = describe_at(self, checked_level(level))
         return {name: (each.low, each.high) for name, each in described.items()}
 
     def derived_interval(
-        self, function: Callable[[Params], Any], level: float = 0.95
-    ) -> tuple[Any, Any]:
+        self, function: Callable[[Params], Numbers], level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The `(low, high)` of a JAX function of the sites' values."""
         return intervals.describe(self._space, self._sandwich, function, checked_level(level))[2:]
 
@@ -89,7 +89,7 @@ class Laplace:
         """Constrained draws of the parameter sites, along a leading axis."""
         return self._space.params(draw_unconstrained(self, rng_key, n))
 
-    def adjust(self, draws: Mapping[str, Any]) -> Params:
+    def adjust(self, draws: Mapping[str, AnyArray]) -> Params:
         """Stretch NUTS or SVI draws about their mean until they have the Godambe covariance.
 
         This is the open-faced sandwich, on the unconstrained scale. `draws` maps sites to arrays
@@ -116,7 +116,9 @@ class Laplace:
         adjusted = z.mean(axis=0) + scaled @ stretch * self.standard_error
         return space.constrain(adjusted.reshape(*batch, -1))
 
-    def wald_test(self, restriction: ParameterValues | Callable[[Params], Any]) -> HypothesisTest:
+    def wald_test(
+        self, restriction: ParameterValues | Callable[[Params], Numbers]
+    ) -> HypothesisTest:
         """Test values, as in `{"beta[1]": 0.0}`, or that a JAX function of the sites is zero."""
         return hypotheses.wald_test(self._space, self._sandwich, restriction)
 
@@ -129,7 +131,7 @@ class Laplace:
         return f"GodambeLaplace(method={self.method!r}, names={self.names})"
 
 
-def describe_at(laplace: Laplace, levels: Any) -> dict[str, intervals.Description]:
+def describe_at(laplace: Laplace, levels: float | np.ndarray) -> dict[str, intervals.Description]:
     return intervals.describe_sites(laplace._space, laplace._sandwich, levels)
 
 

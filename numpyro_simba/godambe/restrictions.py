@@ -1,14 +1,14 @@
 """Hold the user's own quantities at given values, whichever coordinates they depend on."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from numpyro_simba.godambe.intervals import jacobian
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged, element_names
@@ -45,7 +45,7 @@ class Quantities:
                 self.own[place] |= touched[place]
         self.is_direct = self.are_parameters and not (touched & ~self.own).any()
 
-    def targets(self, values: Mapping[str, Any]) -> Float[np.ndarray, " elements"]:
+    def targets(self, values: Mapping[str, Numbers]) -> Float[np.ndarray, " elements"]:
         parts = []
         for label, (_, elements) in self._places.items():
             value = np.ravel(np.asarray(values[label], float))
@@ -96,7 +96,7 @@ class Quantities:
     def slopes_at(self, z: Vector) -> Slopes:
         return self._select(jacobian(self.space.values, jnp.asarray(z, float)), len(z))
 
-    def _select(self, sites: Mapping[str, Any], width: int) -> np.ndarray:
+    def _select(self, sites: Mapping[str, ArrayLike], width: int) -> np.ndarray:
         places = self._places.values()
         return np.concatenate(
             [np.asarray(sites[s], float).reshape(-1, width)[i] for s, i in places]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 
 class SupportsArray(Protocol):
@@ -13,7 +13,7 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
-Numbers: TypeAlias = float | SupportsArray | Sequence["Numbers"]
+Numbers: TypeAlias = ArrayLike | SupportsArray | Sequence["Numbers"]
 # One for each individual, or for each time and individual.
 GroupLabels: TypeAlias = SupportsArray | Sequence[Hashable] | Sequence[Sequence[Hashable]]
 # From the row and the pressures by name.

@@ -10,9 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from numpyro_simba._tracing.records import is_traced, known
+from numpyro_simba._tracing.records import AnyArray, is_traced, known
+from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 
 # How far probabilities that should sum to 1 may overshoot by float32 rounding.
 ROUNDING = 1e-6
@@ -31,7 +32,7 @@ def state_index(states: tuple[str, ...], name: str) -> int:
     return states.index(name)
 
 
-def positive_int(name: str, value: Any, minimum: int = 1) -> int:
+def positive_int(name: str, value: int, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
     return int(value)
@@ -43,7 +44,7 @@ def checked_level(level: float) -> float:
     return level
 
 
-def as_floats(name: str, value: Any) -> Any:
+def as_floats(name: str, value: Numbers) -> AnyArray:
     """An array of JAX's default float type. Known values are copied, and stay known under `jit`."""
     if is_traced(value):
         return jnp.asarray(value, float)
@@ -104,17 +105,17 @@ def in_range(name: str, value: Any, remedy: str, high: float = np.inf) -> Float[
     return value
 
 
-def probability(name: str, value: Any) -> Float[Array, "..."]:
+def probability(name: str, value: Numbers) -> Float[Array, "..."]:
     return in_range(name, value, "Keep it in [0, 1], for example with a Beta prior.", high=1.0)
 
 
-def remaining_probability(name: str, total: Any) -> Float[Array, "..."]:
+def remaining_probability(name: str, total: ArrayLike) -> Float[Array, "..."]:
     """One minus a sum of probabilities."""
     total = in_range(f"The sum of {name}", total, "Reduce them.", high=1 + ROUNDING)
     return jnp.where(total > 1, 0.0, 1 - total)
 
 
-def factorize(name: str, labels: Any) -> tuple[Int[np.ndarray, " individuals"], pd.Index]:
+def factorize(name: str, labels: GroupLabels) -> tuple[Int[np.ndarray, " individuals"], pd.Index]:
     """Number labels of any type, in sorted order."""
     if not isinstance(labels, list | tuple):
         labels = np.asarray(labels)

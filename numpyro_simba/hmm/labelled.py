@@ -4,7 +4,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import Literal, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ class Axis(NamedTuple):
     labels: pd.Index
 
 
-def axes_of(name: str, value: Any, rows: Kind = "times", columns: bool = True) -> Iterator[Axis]:
+def axes_of(name: str, value: object, rows: Kind = "times", columns: bool = True) -> Iterator[Axis]:
     """A Series runs along the individuals, and so do a frame's `columns`, if they are labels."""
     if isinstance(value, pd.Series):
         yield Axis(name, "individuals", value.index)
@@ -39,7 +39,7 @@ def axes_of(name: str, value: Any, rows: Kind = "times", columns: bool = True) -
         yield from getattr(value, "_axes", ())
 
 
-def remember(holder: Any, *axes: Axis) -> None:
+def remember(holder: object, *axes: Axis) -> None:
     """While it is being built. The labels are no part of the pytree, and do not survive `jit`."""
     vars(holder)["_axes"] = (*getattr(holder, "_axes", ()), *axes)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, known, record, static
 from numpyro_simba.hmm import checks
@@ -369,10 +369,12 @@ class IndividualHMM:
             combinations.check(self.states, dynamics)
         return evolve(self, _dynamics=dynamics)
 
-    def _even_step(self, name: str) -> Any:
+    def _even_step(self, name: str) -> Float[ArrayLike, ""]:
         return combinations.even_step(name, self._dynamics.dt)
 
-    def _with_stay(self, source: int, target: int, stay: Any, share: Any) -> "IndividualHMM":
+    def _with_stay(
+        self, source: int, target: int, stay: dist.Distribution, share: Any
+    ) -> "IndividualHMM":
         dynamics, move = (
             self._rates("transition"),
             f"{self.states[source]} -> {self.states[target]}",
@@ -386,7 +388,7 @@ class IndividualHMM:
         stays = *dynamics.stays, Stay(source, target, length, share)
         return self._with(evolve(dynamics, stays=stays))
 
-    def _probability(self, name: str, prob: Any) -> Float[Array, " #individuals"]:
+    def _probability(self, name: str, prob: Numbers) -> Float[Array, " #individuals"]:
         prob = as_floats(name, prob)
         check_shape(name, prob.shape, {"a scalar": (), "(individuals,)": self._grid[1:]})
         return checks.probability(name, prob)
@@ -423,7 +425,7 @@ class IndividualHMM:
 
     def _as_function(
         self, name: str, value: Any, is_rate: bool
-    ) -> tuple["IndividualHMM", Callable[..., Any]]:
+    ) -> tuple["IndividualHMM", RateFunction]:
         if callable(value):
             return self, value
         value = as_floats(name, value)
@@ -435,7 +437,7 @@ class IndividualHMM:
         return hmm, lambda t, pressure: jnp.asarray(value)[t] if value.ndim == 2 else value
 
 
-def _holds_nan(arrays: Sequence[Any]) -> bool:
+def _holds_nan(arrays: Sequence[AnyArray]) -> bool:
     floats = (each for each in arrays if jnp.issubdtype(each.dtype, jnp.floating))
     return any(not is_traced(each) and np.isnan(each).any() for each in floats)
 

@@ -1,7 +1,6 @@
 """People who come and go. Someone absent is held in hidden state 0 and exerts no pressure."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, is_traced, record
 from numpyro_simba._tracing.subsets import Subset
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import check_shape
 
 Mask = Bool[AnyArray, "times individuals"]
@@ -70,7 +70,7 @@ class Presence:
         ]
 
 
-def _row(values: Any, t: Int[Array, ""], subset: Subset | None) -> Array:
+def _row(values: AnyArray, t: Int[Array, ""], subset: Subset | None) -> Array:
     if subset is None:
         return jnp.asarray(values)[t]
     if subset.stride is None:
@@ -78,7 +78,7 @@ def _row(values: Any, t: Int[Array, ""], subset: Subset | None) -> Array:
     return subset.take(jnp.asarray(values)[t])
 
 
-def as_mask(mask: Any, grid: tuple[int, int]) -> Mask:
+def as_mask(mask: Numbers, grid: tuple[int, int]) -> Mask:
     mask = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
     check_shape("The mask of .present", mask.shape, {"(times, individuals)": grid})
     if mask.dtype == bool:

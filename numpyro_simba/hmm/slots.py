@@ -4,7 +4,6 @@ A hospital's (T, N) grid is nearly empty. Its slots form a small population with
 """
 
 import copy
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba._tracing.records import evolve, known, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, known, record, static
 from numpyro_simba._tracing.subsets import is_elementwise
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Matrix
@@ -47,17 +46,18 @@ class Slots:
     initial: Occupancy
     dynamics: RateDynamics
     channels: tuple[Channel, ...]
-    occupant: Int[Any, "times slots"]
-    filled: Bool[Any, "times slots"]
+    occupant: Int[AnyArray, "times slots"]
+    filled: Bool[AnyArray, "times slots"]
     size: int = static()
 
     @property
     def process(self) -> Process:
         """Without channels: use `cells` and those of the slots."""
-        return Process(self.initial, self.dynamics, (), self.occupant.shape)
+        num_times, num_slots = self.occupant.shape
+        return Process(self.initial, self.dynamics, (), (num_times, num_slots))
 
     def cells(
-        self, obs: Float[Any, "times individuals channels"]
+        self, obs: Float[AnyArray, "times individuals channels"]
     ) -> Float[Array, "1 cells channels"]:
         packed = jnp.where(
             self.filled[..., None], _gather(jnp.asarray(obs), self.occupant), jnp.nan
@@ -118,7 +118,7 @@ def _seat(mask: Bool[np.ndarray, "times individuals"]) -> Occupants:
     return table
 
 
-def _gather(values: Any, occupant: Any) -> Any:
+def _gather(values: AnyArray, occupant: AnyArray) -> AnyArray:
     """The occupants' entries of an array whose first two axes broadcast to (T, N)."""
     rows = np.arange(len(occupant))[:, None] if len(values) > 1 else 0
     return values[rows, occupant if values.shape[1] > 1 else np.zeros_like(occupant)]
@@ -151,7 +151,7 @@ def _mixing(mixing: Matrix, seated: Occupants, mask: np.ndarray) -> Matrix | Non
 
 
 def _channel(channel: Channel, occupant: Occupants) -> Channel | None:
-    def by_cell(values: Any, event_dim: int = 0) -> Any:
+    def by_cell(values: AnyArray, event_dim: int = 0) -> AnyArray:
         batch = jnp.shape(values)[: jnp.ndim(values) - event_dim]
         if np.prod(batch) == 1:
             return values

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.classes import SINCE_START, AgeClasses, Chart, age_classes, at_row
 from numpyro_simba.hmm.ages.memory import Memory, Snapshot
@@ -138,7 +138,7 @@ class AgeFilter:
         count, aged = self.memory.num_states, len(terms) - len(self.read)
         return RowEvidence(terms[:count], terms[aged - count : aged], terms[aged:])
 
-    def _ages(self, compartment: Compartment, clock: Clock, t: Row) -> Any:
+    def _ages(self, compartment: Compartment, clock: Clock, t: Row) -> AnyArray:
         ages = self.classes.ages[clock][_places(self.classes)[compartment]]
         return at_row(ages, t) if (ages == SINCE_START).any() else ages
 
@@ -187,7 +187,11 @@ class AgeFilter:
         return {True: safe_log(waiting), False: alive + safe_log(jnp.maximum(1 - waiting, 0))}
 
     def _fresh(
-        self, law: dict[int, Array], by_flag: dict[bool, Array], there: Any, evidence: RowEvidence
+        self,
+        law: dict[int, Array],
+        by_flag: dict[bool, Array],
+        there: ArrayLike,
+        evidence: RowEvidence,
     ) -> dict[Compartment, ByClass]:
         """Someone who is not `there` has the age 0."""
         classes, logs = self.classes, {}
@@ -264,7 +268,7 @@ def _arriving(flows: dict[Move, ByClass], run: _Run) -> ByClass:
     return log_sum(jnp.concatenate(parts))
 
 
-def _rows(values: Array, index: Any) -> Array:
+def _rows(values: Array, index: AnyArray) -> Array:
     """A negative index, if it is known, gives an impossible row."""
     if not isinstance(index, np.ndarray):
         return values[index]

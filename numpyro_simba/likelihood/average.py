@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from itertools import compress
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,20 +32,20 @@ def log_mean_likelihood(problem: Problem, schedule: Schedule) -> PerBlock:
 def fold(
     problem: Problem,
     chunk: int,
-    add: Callable[[Problem, Any, Int[Array, " chunk"], Bool[Array, " chunk"]], Any],
-    start: Any,
-) -> Any:
+    add: Callable[[Problem, PyTree, Int[Array, " chunk"], Bool[Array, " chunk"]], PyTree],
+    start: PyTree,
+) -> PyTree:
     """Run `add(problem, total, simulations, is_real)` over all chunks. One total per device."""
     return _fold(problem.options, problem, chunk, add, lambda chunk: start)
 
 
 def _fold(
     options: Options,
-    shared: Any,
+    shared: PyTree,
     chunk: int,
-    add: Callable[..., Any],
-    start: Callable[[int], Any],
-) -> Any:
+    add: Callable[..., PyTree],
+    start: Callable[[int], PyTree],
+) -> PyTree:
     count, mesh = options.num_simulations, options.mesh
     devices = 1 if mesh is None else mesh.size
     share = -(-count // devices)
@@ -54,8 +53,8 @@ def _fold(
     chunk = -(-share // num_chunks)
     numbers = jnp.arange(devices * num_chunks * chunk).reshape(devices, num_chunks, chunk)
 
-    def on_device(shared: Any, start: Any, numbers: Array) -> Any:
-        def step(total: Any, numbers: Array) -> tuple[Any, None]:
+    def on_device(shared: PyTree, start: PyTree, numbers: Array) -> PyTree:
+        def step(total: PyTree, numbers: Array) -> tuple[PyTree, None]:
             # Padding repeats a real simulation, so it cannot meet a fault that the others do not.
             return add(shared, total, jnp.minimum(numbers, count - 1), numbers < count), None
 
@@ -101,7 +100,9 @@ def _log_mean(recursion: Recursion, schedule: Schedule) -> PerBlock:
 
 
 def _by_chunks(recursion: Recursion, chunk: int, segment: int | None) -> PerBlock:
-    def add(recursion: Recursion, total: Any, simulations: Array, real: Array) -> Any:
+    def add(
+        recursion: Recursion, total: tuple[PerBlock, PerBlock], simulations: Array, real: Array
+    ) -> tuple[PerBlock, PerBlock]:
         # A running peak and sum lose nothing to rounding when the logs are large.
         logs = _chunk_logs(recursion, simulations, real, segment)
         peak = jax.lax.stop_gradient(jnp.maximum(total[0], logs.max(axis=0)))
@@ -155,7 +156,9 @@ def _relative_mean(recursion: Recursion, value: PerBlock, schedule: Schedule) ->
         logs = _chunk_logs(recursion, simulations, real, schedule.segment)
         return jnp.exp(logs - level).sum(axis=0) / options.num_simulations
 
-    def add(recursion: Recursion, total: Any, simulations: Array, real: Array) -> Any:
+    def add(
+        recursion: Recursion, total: tuple[PerBlock, PerBlock], simulations: Array, real: Array
+    ) -> tuple[PerBlock, PerBlock]:
         return total[0], total[1] + chunk_share(recursion, total[0], simulations, real)
 
     start = jnp.where(value == -jnp.inf, 0.0, value), jnp.zeros_like(value)

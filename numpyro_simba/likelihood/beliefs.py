@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,8 @@ class LogBelief(NamedTuple):
     def rescaled(self) -> "LogBelief":
         return self
 
-    def predict(self, move: Any) -> "LogBelief":
+    def predict(self, move: Move) -> "LogBelief":
+        assert not callable(move), "large blocks are never filtered in logarithms"
         arriving = (
             [self.logs[i] + safe_log(row[j]) for i, row in enumerate(move) if j in row]
             for j in range(len(move))

@@ -1,11 +1,10 @@
 """What the recursion knows beyond the likelihood: state probabilities, and its own spread."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages.memory import Snapshot
 from numpyro_simba.hmm.observation.emissions import safe_log
@@ -26,13 +25,13 @@ def filtered(
     """State probabilities given each block's data so far, and the log evidence up to a constant."""
     problem = likelihood.problem(likelihood.emissions(obs)[0], rng_key)
 
-    def add(problem: recursion.Problem, total: Any, simulations: Array, real: Array) -> Any:
+    def add(problem: recursion.Problem, total: PyTree, simulations: Array, real: Array) -> PyTree:
         def report(carry: recursion.Carry) -> tuple[Array, Array]:
             evidence = recursion.evidence(problem, carry)
             shares = jnp.stack(recursion.marginals(problem, carry.beliefs))
             return safe_log(shares) + evidence[problem.layout.block_of], evidence[None]
 
-        def history(simulation: Array) -> Any:
+        def history(simulation: Array) -> PyTree:
             if not last_only:
                 return recursion.run(problem, simulation, None, report)[1]
             last = recursion.run(problem, simulation, None, lambda carry: None)[0]

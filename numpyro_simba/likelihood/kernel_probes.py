@@ -1,6 +1,7 @@
 """Evaluate a general kernel with one block at a time set to each of its joint states."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics
 from numpyro_simba.likelihood.partition import joint_states
 from numpyro_simba.likelihood.population_state import PopulationState
 
@@ -39,7 +41,8 @@ def probe(
     def one(item: tuple[Array, Array]) -> Array:
         block, states = item
         changed = x.at[block].set(jax.nn.one_hot(states, num_states))
-        return summarise(population.dynamics.matrices(population.t, changed), block, states)
+        matrices = cast(KernelDynamics, population.dynamics).matrices(population.t, changed)
+        return summarise(matrices, block, states)
 
     items = jnp.tile(members.T, (len(joint), 1)), jnp.repeat(joint, num_blocks, axis=0)
     results = bounded_map(one, items, x.size * num_states)

@@ -102,7 +102,7 @@ class LargeBlocks:
     def gather(self, values: Array) -> Float[Array, "... members blocks"]:
         return jnp.asarray(values)[..., self.members]
 
-    def combine(self, per_state: Sequence[Any], operation: Combine) -> Masses:
+    def combine(self, per_state: Sequence[Array], operation: Combine) -> Masses:
         if self.is_real is not None:
             is_product = operation is jnp.multiply
             per_state = [
@@ -163,7 +163,7 @@ class LargeBlocks:
         law = jax.vmap(
             lambda added: jax.tree.map(
                 lambda prob: jnp.broadcast_to(prob, count * num_tiles).reshape(count, -1),
-                population.dynamics.law_under(
+                population.rates.law_under(
                     population.t, list(map(jnp.add, pressures, added)), tiles.inside.receivers
                 ),
             ),

@@ -1,7 +1,6 @@
 """Everything about the blocks that can be worked out before seeing the data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,6 +85,6 @@ def _inverse(listed: np.ndarray) -> np.ndarray | None:
     return np.argsort(listed)[np.sum(listed < 0) :].astype(np.int32)
 
 
-def _reorder(pieces: Sequence[Array], order: Any) -> Array:
+def _reorder(pieces: Sequence[Array], order: AnyArray | None) -> Array:
     joined = jnp.concatenate(pieces)
     return joined if order is None else joined.at[order].get(mode="promise_in_bounds")

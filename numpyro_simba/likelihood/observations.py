@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from numpyro_simba._tracing.records import is_traced, known
 from numpyro_simba.hmm.arguments import Numbers
@@ -29,7 +30,7 @@ class Labels(NamedTuple):
     individuals: pd.Index
     channels: pd.Index
 
-    def place(self, row: Any, individual: Any) -> str:
+    def place(self, row: SupportsIndex, individual: SupportsIndex) -> str:
         time = self.times.astype(str)[int(row)]
         return f"individual {self.individuals[int(individual)]} at time {time}"
 
@@ -104,7 +105,7 @@ def _check_support(hmm: IndividualHMM, values: np.ndarray, labels: Labels) -> No
             _warn_if_densities_are_unused(channel, column)
 
 
-def _on_each(function: Callable[[Any], Any], grids: np.ndarray) -> Any:
+def _on_each(function: Callable[[PyTree], PyTree], grids: np.ndarray) -> PyTree:
     """Apply a function of one (T, N) array across any leading axes."""
     if grids.ndim == 2:
         return function(grids)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 from jax.sharding import Mesh
 
@@ -72,12 +72,12 @@ def relaxation(gradient: GradientName, temperature: float | None) -> float | Non
     return None
 
 
-def _choose(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def _choose(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise unknown_name(name, value, choices)
 
 
-def _positive(name: str, value: Any) -> float:
+def _positive(name: str, value: float) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive number, got {value!r}.")
     return float(value)

@@ -5,6 +5,7 @@ the filter is normalised at every row, and each row's evidence goes to that row'
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -53,7 +54,7 @@ def log_likelihoods(
             return None
         return draw_from(noise, jax.lax.stop_gradient(shares(belief)))
 
-    def step(t: Array, carry: PyTree, seed: Array, emission: Occupancy) -> tuple[Any, Array]:
+    def step(t: Array, carry: PyTree, seed: Array, emission: Occupancy) -> tuple[PyTree, Array]:
         (belief, others), noise = carry, Noise(own_words[t + 1], seed)
         occupancy = shares(belief) if others is None else one_hot(others, len(belief))
         law = dynamics.law(t, occupancy, options.one_hot)
@@ -96,14 +97,14 @@ def log_likelihoods(
     return jnp.minimum(slots.totals(seen), 1) * logs + slots.totals(offset)
 
 
-def _correct(prior: Occupancy, emission: Any) -> tuple[Occupancy, Array]:
+def _correct(prior: Occupancy, emission: Sequence[Array]) -> tuple[Occupancy, Array]:
     """The filter given one more row, and that row's likelihood."""
     masses = [mass * term for mass, term in zip(prior, emission, strict=True)]
     total = functools.reduce(jnp.add, masses)
     return tuple(mass / jnp.where(total == 0, 1.0, total) for mass in masses), total
 
 
-def _correct_logs(prior: Occupancy, emission: Any) -> tuple[Occupancy, Array]:
+def _correct_logs(prior: Occupancy, emission: Sequence[Array]) -> tuple[Occupancy, Array]:
     logs = [log + term for log, term in zip(prior, emission, strict=True)]
     total = log_sum(jnp.stack(logs))
     return tuple(log - jnp.where(total == -jnp.inf, 0.0, total) for log in logs), total

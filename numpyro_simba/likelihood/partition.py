@@ -1,13 +1,13 @@
 """From the user's block labels to blocks."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from numpyro_simba._tracing.records import is_traced
+from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import check_shape, factorize, positive_int
 from numpyro_simba.hmm.mixing.adjacency import Adjacency
 
@@ -37,7 +37,7 @@ class Partition:
         return [table[:, np.argsort(table[0])] for table in tables]
 
 
-def make_partition(blocks: Any, max_block_size: int | None, size: int) -> Partition:
+def make_partition(blocks: GroupLabels | None, max_block_size: int | None, size: int) -> Partition:
     if blocks is None:
         if max_block_size is not None:
             raise ValueError(f"max_block_size={max_block_size} splits blocks: pass blocks too.")

@@ -3,28 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import known, record, static
+from numpyro_simba._tracing.records import AnyArray, known, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.mixing.views import rows_of, timed_entries_of
-from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy, Pressure, Pressures, Row
+from numpyro_simba.hmm.transitions.dynamics import (
+    Dynamics,
+    Law,
+    Occupancy,
+    Pressure,
+    Pressures,
+    RateDynamics,
+    Row,
+)
 
 
 @dataclass(frozen=True)
 class PopulationState:
-    dynamics: Any
+    dynamics: Dynamics
     t: Row
     occupancy: Occupancy
     one_hot: bool
 
+    @property
+    def rates(self) -> RateDynamics:
+        """The dynamics, for a step that is planned only for models written with rates."""
+        return cast(RateDynamics, self.dynamics)
+
     @cached_property
     def pressures(self) -> Pressures:
-        return self.dynamics.pressure_values(self.t, self.occupancy, self.one_hot)
+        return self.rates.pressure_values(self.t, self.occupancy, self.one_hot)
 
     @cached_property
     def law(self) -> Law:
@@ -45,7 +58,7 @@ class Influence:
 
     receivers: Subset
     senders: Subset | None
-    entries: tuple[Float[Any, "*times senders receivers"] | None, ...]
+    entries: tuple[Float[AnyArray, "*times senders receivers"] | None, ...]
     complete: tuple[bool, ...] = static()
 
     @staticmethod
@@ -56,7 +69,7 @@ class Influence:
         size: int,
         complete: Sequence[bool],
     ) -> "Influence":
-        def entries(pressure: Pressure) -> Any:
+        def entries(pressure: Pressure) -> AnyArray | None:
             if not senders.size:
                 return None
             count = rows_of(pressure.mixing)
@@ -80,7 +93,7 @@ class Influence:
         """
         results = []
         shape = (*states.shape[:-1], len(self.receivers.index))
-        for r, pressure in enumerate(population.dynamics.pressures):
+        for r, pressure in enumerate(population.rates.pressures):
             actual = 0.0 if self.complete[r] else self.receivers.take(population.pressures[r])
             if (entries := self.entries[r]) is not None:
                 entries = entries if entries.ndim == 2 else jnp.asarray(entries)[population.t]
@@ -102,12 +115,12 @@ class Influence:
         return taken if taken.size == 1 else taken.reshape(-1, len(self.receivers.index))
 
 
-def _weighted_sum(weights: np.ndarray, rows: Array) -> Array:
+def _weighted_sum(weights: np.ndarray, rows: AnyArray) -> Array:
     # A product fuses with its neighbours, which a dot cannot.
     return weights * rows[0] if len(rows) == 1 else jnp.dot(weights, rows, precision="highest")
 
 
-def remainder(total: Any, part: Any) -> Float[Array, "..."]:
+def remainder(total: Any, part: AnyArray | float) -> Float[Array, "..."]:
     """total - part, and exactly 0 when part is all of it: no pressure must mean no infection."""
     left = total - part
     return jnp.where(left < 8 * jnp.finfo(left.dtype).eps * total, 0.0, left)

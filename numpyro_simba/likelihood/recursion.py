@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Int, PyTree, UInt32
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import hoist
@@ -42,8 +42,8 @@ class Problem:
     dynamics: RateDynamics | KernelDynamics
     ages: AgeFilter | None
     layout: Layout
-    first_emissions: Any
-    later_emissions: Any
+    first_emissions: PyTree
+    later_emissions: PyTree
     words: UInt32[Array, " 5"]
     num_times: int = static()
     options: Options = static()
@@ -61,13 +61,13 @@ class Carry(NamedTuple):
         blind: With feedback, the same filter without the data, which normalises the weights.
     """
 
-    others: Any
-    beliefs: list[Any]
-    blind: list[Any] | None
+    others: PyTree
+    beliefs: list[PyTree]
+    blind: list[PyTree] | None
 
 
 # What one step reads beside its carry: the row it starts from, a seed, and the next emissions.
-Inputs = tuple[Int[Array, "*rows"], UInt32[Array, "*rows 2"], Any]
+Inputs = tuple[Int[Array, "*rows"], UInt32[Array, "*rows 2"], PyTree]
 
 
 @record
@@ -104,8 +104,8 @@ class Recursion:
         return evidence(self.problem, self.run(simulation, segment, lambda carry: None)[0])
 
     def run(
-        self, simulation: Int[Array, ""], segment: int | None, report: Callable[[Carry], Any]
-    ) -> tuple[Carry, Any]:
+        self, simulation: Int[Array, ""], segment: int | None, report: Callable[[Carry], PyTree]
+    ) -> tuple[Carry, PyTree]:
         """The last carry, and `report` of the carry at every row.
 
         Reverse mode stores one carry a row or, given `segment`, one for that many rows.
@@ -114,7 +114,7 @@ class Recursion:
         first = jax.tree.map(lambda leaf: leaf[None], report(carry))
 
         @functools.partial(jax.checkpoint, prevent_cse=False, policy=_KEEP_PRESSURES)
-        def step(carry: Carry, inputs: Inputs) -> tuple[Carry, Any]:
+        def step(carry: Carry, inputs: Inputs) -> tuple[Carry, PyTree]:
             carry = self.step(carry, inputs)
             return carry, report(carry)
 
@@ -132,12 +132,12 @@ def run(
     problem: Problem,
     simulation: Int[Array, ""],
     segment: int | None,
-    report: Callable[[Carry], Any],
-) -> tuple[Carry, Any]:
+    report: Callable[[Carry], PyTree],
+) -> tuple[Carry, PyTree]:
     return Recursion.of(problem).run(simulation, segment, report)
 
 
-def over_chunk(function: Callable[..., Any], *chunks: Any) -> Any:
+def over_chunk(function: Callable[..., PyTree], *chunks: PyTree) -> PyTree:
     """`vmap`, except that a chunk of one keeps its plain loops, which XLA compiles better."""
     if len(jax.tree.leaves(chunks)[0]) == 1:
         only = jax.tree.map(lambda leaf: leaf.squeeze(0), chunks)
@@ -158,7 +158,7 @@ def evidence(problem: Problem, carry: Carry) -> PerBlock:
     return problem.layout.by_block(logs)
 
 
-def marginals(problem: Problem, beliefs: list[Any]) -> Occupancy:
+def marginals(problem: Problem, beliefs: list[PyTree]) -> Occupancy:
     pairs = zip(problem.layout.buckets, beliefs, strict=True)
     pieces = [bucket.marginals(belief.probabilities()) for bucket, belief in pairs]
     return tuple(problem.layout.by_individual(state) for state in zip(*pieces, strict=True))
@@ -179,7 +179,8 @@ def _start(problem: Problem) -> Carry:
         return Carry(None, [problem.ages.start(problem.initial, terms)], None)
     priors = []
     for bucket in problem.layout.buckets:
-        joint = bucket.combine([bucket.gather(prob) for prob in problem.initial], jnp.multiply)
+        initial: list[PyTree] = [bucket.gather(prob) for prob in problem.initial]
+        joint = bucket.combine(initial, jnp.multiply)
         in_logs = problem.log_space and isinstance(bucket, SmallBlocks)
         priors.append(LogBelief.of(joint) if in_logs else ScaledBelief.of(joint))
     beliefs = [belief.settled() for belief in _correct(problem, priors, problem.first_emissions)]
@@ -202,12 +203,12 @@ def _begin(problem: Problem, start: Carry, simulation: Int[Array, ""]) -> tuple[
     return start._replace(others=others), (rows, seeds[1:], problem.later_emissions)
 
 
-def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any) -> Carry:
+def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: PyTree) -> Carry:
     options, layout = problem.options, problem.layout
     population = PopulationState(problem.dynamics, t, occupancy(problem, carry), options.one_hot)
     moves = [bucket.move(population) for bucket in layout.buckets]
 
-    def predict(beliefs: list[Any]) -> list[Any]:
+    def predict(beliefs: list[PyTree]) -> list[PyTree]:
         return [belief.predict(move) for belief, move in zip(beliefs, moves, strict=True)]
 
     current = [belief.rescaled() for belief in carry.beliefs]
@@ -237,7 +238,7 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
 
 
 def _step_with_ages(
-    problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: Any
+    problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: PyTree
 ) -> Carry:
     ages: Any = problem.ages
     (belief,), dynamics = carry.beliefs, problem.dynamics
@@ -256,7 +257,7 @@ def _step_with_ages(
     return Carry(_draw_from_beliefs(problem, noise, beliefs, t + 1), beliefs, None)
 
 
-def _correct(problem: Problem, beliefs: list[Any], emissions: Any) -> list[Any]:
+def _correct(problem: Problem, beliefs: list[PyTree], emissions: PyTree) -> list[PyTree]:
     return [
         belief.weigh_log(bucket.combine(emission, jnp.add))
         if problem.log_space
@@ -265,7 +266,7 @@ def _correct(problem: Problem, beliefs: list[Any], emissions: Any) -> list[Any]:
     ]
 
 
-def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[Any], t: Array) -> Any:
+def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[PyTree], t: Array) -> PyTree:
     if problem.options.simulation == "mean_field":
         return None
     if problem.ages is not None:
@@ -277,8 +278,10 @@ def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[Any], t: Ar
     return problem.layout.by_individual(draws)
 
 
-def _scan_segments(step: Callable[..., Any], carry: Carry, inputs: Any, segment: int) -> Carry:
-    def scan(carry: Carry, inputs: Any) -> tuple[Carry, None]:
+def _scan_segments(
+    step: Callable[..., tuple[Carry, PyTree]], carry: Carry, inputs: Inputs, segment: int
+) -> Carry:
+    def scan(carry: Carry, inputs: Inputs) -> tuple[Carry, None]:
         return jax.lax.scan(step, carry, inputs)[0], None
 
     whole = len(inputs[0]) // segment * segment

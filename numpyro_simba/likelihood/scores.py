@@ -8,11 +8,11 @@ once forwards and once backwards. That is 1.2 times as fast as a second pass.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.adjoints import Adjoint, merge
 from numpyro_simba.likelihood.beliefs import PerBlock
@@ -54,7 +54,7 @@ class ScorePass:
     num_blocks: int
 
     @staticmethod
-    def of(recursion: Recursion, moves: Any) -> "ScorePass | None":
+    def of(recursion: Recursion, moves: Recursion) -> "ScorePass | None":
         """None if derivatives pass between blocks. `moves` marks the leaves that have any."""
         problem, size = recursion.problem, recursion.problem.layout.num_blocks
         filters = jax.tree.leaves(recursion.start.beliefs)
@@ -106,13 +106,13 @@ class ScorePass:
         rows = jnp.arange(self.num_steps, dtype=jnp.int32), seeds.swapaxes(0, 1)
         inputs = *rows, recursion.problem.later_emissions
 
-        def apply(function: Callable[..., Any], row: Inputs, *chunks: Any) -> Any:
-            def one(seed: Array, *rest: Any) -> Any:
+        def apply(function: Callable[..., PyTree], row: Inputs, *chunks: PyTree) -> PyTree:
+            def one(seed: Array, *rest: PyTree) -> PyTree:
                 return function(jax.tree.leaves((recursion.step, row[0], seed, row[2])), *rest)
 
             return over_chunk(one, row[1], *chunks)
 
-        def forward(state: Any, row: Inputs) -> tuple[Any, None]:
+        def forward(state: PyTree, row: Inputs) -> tuple[PyTree, None]:
             carry, noted = apply(self.adjoint.forward, row, state[0])
             return (
                 carry,
@@ -129,7 +129,7 @@ class ScorePass:
         peak = jax.lax.stop_gradient(jnp.maximum(old.peak, logs))
         shrink, likelihood = jnp.exp(old.peak - peak), jnp.exp(logs - peak)
 
-        def backward(state: Any, row: Inputs) -> tuple[Any, None]:
+        def backward(state: PyTree, row: Inputs) -> tuple[PyTree, None]:
             by_constant, by_row, cotangents = state
             t = row[0]
             noted = [_get(each, t) for each in notes]
@@ -146,7 +146,7 @@ class ScorePass:
         )
 
     def change(
-        self, totals: Totals, weights: Float[Array, "devices chunk blocks"], changes: Any
+        self, totals: Totals, weights: Float[Array, "devices chunk blocks"], changes: Recursion
     ) -> PerBlock:
         """The derivative along `changes`, from each device's `Totals` and their weights."""
         rows = compress(jax.tree.leaves(changes.problem.later_emissions), self.moving.rows[2:])

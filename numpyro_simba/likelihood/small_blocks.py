@@ -7,7 +7,6 @@ transitions. Larger blocks keep one array and take a step by a matrix product.
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +47,7 @@ class SmallBlocks:
         """Each member's entries from the last axis."""
         return [values] if self.columns is None else [c.take(values) for c in self.columns]
 
-    def combine(self, per_state: Sequence[Any], operation: Combine) -> Masses:
+    def combine(self, per_state: Sequence[Array], operation: Combine) -> Masses:
         """Join gathered values, one per state, into one per joint state."""
         return tuple(
             functools.reduce(operation, (per_state[state][m] for m, state in enumerate(joint)))
@@ -69,7 +68,7 @@ class SmallBlocks:
         @functools.cache
         def member_law(m: int, mates: tuple[int, ...]) -> Law:
             pressures = self.inside[m].pressures(population, np.array(mates, int))
-            return population.dynamics.law_under(population.t, pressures, self.inside[m].receivers)
+            return population.rates.law_under(population.t, pressures, self.inside[m].receivers)
 
         law: Law = []
         for joint in self._joint:

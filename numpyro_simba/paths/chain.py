@@ -52,13 +52,13 @@ def start_chain(
     return _strong(chain)
 
 
-def _strong(tree: PyTree) -> Any:
+def _strong(tree: PyTree) -> PyTree:
     """Weakly typed leaves would change type in the first iteration, and be compiled for twice."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
 @jax.jit
-def blank_paths(target: Target, z: Position) -> tuple[tuple[Paths, ...], tuple[Any, ...]]:
+def blank_paths(target: Target, z: Position) -> tuple[tuple[Paths, ...], tuple[PyTree, ...]]:
     populations = target.populations(z)
     paths = tuple(jnp.zeros(each.emissions[0].shape, each.path_dtype) for each in populations)
     every = zip(target.sweepers, paths, populations, strict=True)
@@ -73,7 +73,7 @@ def sweep_all(
     paths: tuple[Paths, ...],
     tunings: tuple[PyTree, ...],
     relaxation: Relaxation,
-) -> tuple[tuple[Paths, ...], tuple[Any, ...], Float[Array, ""]]:
+) -> tuple[tuple[Paths, ...], tuple[PyTree, ...], Float[Array, ""]]:
     keys = [derived_key(rng_key, number) for number in range(len(paths))]
     each: Any = zip(target.sweepers, keys, target.populations(z), paths, tunings, strict=True)
     moved, tuned, shares = zip(*(s.sweep(*rest, relaxation) for s, *rest in each), strict=True)
@@ -111,7 +111,7 @@ def _after_sweep(
     warming = chain.iteration < num_warmup
     potential = hoist(lambda z: -target.log_density(z, paths), chain.position)
 
-    def step(z: Position, inputs: tuple[Array, Adaptation]) -> tuple[Position, Any]:
+    def step(z: Position, inputs: tuple[Array, Adaptation]) -> tuple[Position, PyTree]:
         number, tuned = inputs
         key = derived_key(rng_key, len(paths) + number)
         moved = _move(key, potential, target.noncentring, z, number.astype(z.dtype), tuned)

@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,11 +64,11 @@ def estimators() -> Any:
     return importlib.import_module("arviz")
 
 
-def _ess(draws: Draws, **options: Any) -> PerQuantity:
+def _ess(draws: Draws, **options: object) -> PerQuantity:
     found = _each(functools.partial(estimators().ess, **options), draws)
     return np.where(np.ptp(draws, axis=(0, 1)) > 0, np.nan_to_num(found), 0.0)
 
 
-def _each(estimator: Any, draws: Draws) -> PerQuantity:
+def _each(estimator: Callable[[np.ndarray], float], draws: Draws) -> PerQuantity:
     with np.errstate(all="ignore"):
         return np.array([estimator(each) for each in np.moveaxis(draws, 2, 0)], float)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.hmm.presence import ABSENT
@@ -43,7 +43,7 @@ class Grid:
         num_ages = int(cells.max(initial=0)) // len(self.declared_of) + 1
         return np.tile(np.array(self.declared_of, np.int8), num_ages)[cells]
 
-    def spread(self, values: Any, absent: Any) -> Array:
+    def spread(self, values: Array, absent: ArrayLike) -> Array:
         """From (times, columns, ...) to (times, individuals, ...), after any axes of chains."""
         if self.present is None:
             return values

@@ -6,12 +6,12 @@ curvature given the paths, and serves instead.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 from numpyro.infer.util import ParamInfo
@@ -32,8 +32,8 @@ _DIVERGENT = 1000.0
 class Adaptation(NamedTuple):
     step_size: Float[Array, ""]
     inverse_mass_matrix: Float[Array, "..."]
-    averaging: Any
-    moments: Any
+    averaging: PyTree
+    moments: PyTree
     window_end: Int[Array, ""]
 
 
@@ -80,7 +80,7 @@ def _hmc(
     num_steps = jnp.clip(jnp.ceil(length / tuned.step_size), 1, _MOST_STEPS).astype(jnp.int32)
     step = jnp.minimum(length / num_steps, tuned.step_size)
 
-    def leapfrog(number: Array, carry: PyTree) -> Any:
+    def leapfrog(number: Array, carry: PyTree) -> PyTree:
         """The first pass only evaluates the start."""
         (z, _, gradient), momentum, start = carry
         size = jnp.where(number == 0, 0.0, step)
@@ -132,7 +132,7 @@ def adapt(
     moved: Move,
     iteration: Int[Array, ""],
     num_warmup: Int[Array, ""],
-    target_accept_prob: Any,
+    target_accept_prob: ArrayLike,
 ) -> Adaptation:
     """Windows double in length. The last fifth of the warm-up tunes the step size alone."""
     restart, average = dual_averaging(gamma=0.1)
@@ -158,7 +158,7 @@ def adapt(
     return select(has_ended, renewed, going_on)
 
 
-def select(condition: Bool[Array, ""], this: Any, that: Any) -> Any:
+def select(condition: Bool[Array, ""], this: PyTree, that: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), this, that)
 
 

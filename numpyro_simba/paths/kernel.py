@@ -116,7 +116,7 @@ class PathGibbs(MCMCKernel):
         self._last_call: tuple[object, int] = (None, 0)
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> Callable[..., object]:
         """The model."""
         return self._model
 
@@ -178,7 +178,9 @@ class PathGibbs(MCMCKernel):
         # Under vmap every loop would run as long as the slowest chain's, and copy all it carries.
         return self._step(state) if state.i.ndim == 0 else jax.lax.map(self._step, state)
 
-    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Params], Params]:
+    def postprocess_fn(
+        self, model_args: tuple[object, ...], model_kwargs: Mapping[str, object]
+    ) -> Callable[[Params], Params]:
         return lambda z: self._prepared.space.constrain(self._prepared.flatten(z))
 
     def get_diagnostics_str(self, state: PathGibbsState) -> str:
@@ -187,7 +189,7 @@ class PathGibbs(MCMCKernel):
             f"acc. prob={state.mean_accept_prob:.2f}, of paths={state.path_accept_prob:.2f}"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_prepared": None, "_last_call": (None, 0)}
 
     def _start(
@@ -280,7 +282,9 @@ def _one_hot(grids: dict[str, Grid], declared: dict[str, Array]) -> dict[str, Ar
     return {k: x[..., None] == jnp.arange(grids[k].num_declared) for k, x in declared.items()}
 
 
-def _require_known(model_args: Any, model_kwargs: Any) -> None:
+def _require_known(
+    model_args: tuple[object, ...], model_kwargs: Mapping[str, object] | None
+) -> None:
     if is_traced((model_args, model_kwargs)):
         raise ValueError(
             "PathGibbs plans its sweeps from the contacts in the data, so the model's arguments "

@@ -6,7 +6,7 @@ Where the data fix the effects, HMC on standardised ones cannot. A step of each 
 """
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ class Noncentring(NamedTuple):
         return Noncentring(staged(False), staged(True))
 
 
-def centre_and_spread(site: Site) -> tuple[Any, Any]:
+def centre_and_spread(site: Site) -> tuple[Array | float, Array | float]:
     """Of the prior, on the unconstrained scale. They may be rough: any choice is exact."""
     prior, transform = plain_prior(site.get("fn")), transform_of(site)
     if site["type"] != "sample" or isinstance(prior, dist.Uniform):

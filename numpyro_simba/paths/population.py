@@ -1,10 +1,10 @@
 """One factor at one value of the parameters, and what a way of sweeping its paths must offer."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.memory import Memory
@@ -38,7 +38,12 @@ class Population(NamedTuple):
     memory: Memory
     observed: Bool[Array, "individuals times"]
     grid: Grid
-    extras: Any = None
+    extras: PyTree = None
+
+    @property
+    def rates(self) -> RateDynamics:
+        """The dynamics, for a sweeper that is planned only for models written with rates."""
+        return cast(RateDynamics, self.dynamics)
 
     @property
     def num_states(self) -> int:
@@ -72,7 +77,7 @@ class Population(NamedTuple):
             logs = jnp.where(entered, along(self.on_entry, states), logs)
         return logs if self.by_age is None else logs + self.by_age(paths.T).T
 
-    def own_weights(self, members: Any) -> Weights:
+    def own_weights(self, members: Array | slice) -> Weights:
         """The log weights of the members' states that do not involve anyone else."""
         is_first = jnp.arange(self.num_times) == 0
         return [
@@ -90,19 +95,19 @@ class Relaxation(NamedTuple):
     """
 
     floor: Array | float = LOG_ZERO
-    forced: Any = False
+    forced: bool | Array = False
 
 
 class Sweeper(Protocol):
     """A Markov kernel on one factor's paths that leaves their conditional law unchanged."""
 
-    def extras(self, population: Population) -> Any:
+    def extras(self, population: Population) -> PyTree:
         """Arrays that depend on the parameters and must be computed while the mixing is known."""
 
     def log_terms(self, population: Population, paths: Paths) -> list[Array]:
         """Arrays whose total is the log density of the paths and the data."""
 
-    def start(self, paths: Paths, num_states: int) -> Any:
+    def start(self, paths: Paths, num_states: int) -> PyTree:
         """The settings that `sweep` tunes."""
 
     def sweep(
@@ -110,9 +115,9 @@ class Sweeper(Protocol):
         rng_key: PRNGKeyArray,
         population: Population,
         paths: Paths,
-        tuning: Any,
+        tuning: PyTree,
         relaxation: Relaxation,
-    ) -> tuple[Paths, Any, Float[Array, ""]]:
+    ) -> tuple[Paths, PyTree, Float[Array, ""]]:
         """New paths, better settings, and the share of proposals accepted."""
 
 

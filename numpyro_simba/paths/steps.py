@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from numpyro_simba.hmm.transitions.dynamics import Law
 
@@ -43,15 +43,15 @@ def encode(paths: Paths, num_states: int) -> Codes:
     return jnp.pad(codes, ((0, 0), (0, padding)), constant_values=NO_STEP)
 
 
-def starts_in(codes: Codes, states: Iterable[Any], num_states: int) -> Bool[Array, "..."]:
+def starts_in(codes: Codes, states: Iterable[int | Array], num_states: int) -> Bool[Array, "..."]:
     inside = ((codes >= k * num_states) & (codes < (k + 1) * num_states) for k in states)
     return functools.reduce(jnp.logical_or, inside, jnp.zeros(codes.shape, bool))
 
 
-def over_steps(function: Callable[..., Any], num_times: int, *series: Any) -> Any:
+def over_steps(function: Callable[..., PyTree], num_times: int, *series: PyTree) -> PyTree:
     """`function(t, *columns)` at every step. A scalar result gets an axis of one individual."""
 
-    def at(t: Array, *columns: Any) -> Any:
+    def at(t: Array, *columns: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.reshape(leaf, -1), function(t, *columns))
 
     return jax.vmap(at, (0, *[1] * len(series)), 1)(step_rows(num_times), *series)

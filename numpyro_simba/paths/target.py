@@ -1,12 +1,11 @@
 """The joint density of a model's parameters and hidden paths."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, inputs_read, run, split
@@ -97,7 +96,7 @@ def grids_of(target: Target, z: Position) -> list[Grid]:
 
 
 def _event_sweepers(
-    space: ParameterSpace, model: Callable[[Position], Any]
+    space: ParameterSpace, model: Callable[[Position], PyTree]
 ) -> list[EventSweeper | None]:
     """For each factor that suits one, at points spread widely about the priors' middle."""
     found: list[EventSweeper | None] = []
@@ -128,7 +127,7 @@ def _require_plain_sum(space: ParameterSpace) -> None:
             )
 
 
-def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Population], Any]:
+def _trace_model(space: ParameterSpace, z: Position) -> tuple[Array, list[Population], PyTree]:
     """The terms, and the spread of each prior."""
     result = space.run(z, jax.random.key(0))
     rest = result.log_prior + result.log_likelihood
@@ -166,7 +165,7 @@ def _population(evaluation: Evaluation) -> tuple[Population, Array]:
     return population, shared
 
 
-def _with_constants_known(staged: Staged) -> Callable[[Position], Any]:
+def _with_constants_known(staged: Staged) -> Callable[[Position], PyTree]:
     """Do once all that does not depend on the parameters.
 
     That also turns labels or edges that a model computes with `jax.numpy` into known arrays.

@@ -19,13 +19,13 @@ def axes_of(ax: "Axes | None") -> "Axes":
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """Matplotlib reads dollar signs as mathematics, and hides a label that starts with _."""
     escaped = str(label).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def on_time_axis(ax: "Axes", times: Any) -> np.ndarray:
+def on_time_axis(ax: "Axes", times: pd.Index) -> np.ndarray:
     """Positions for these times, on an axis that gets its label. Durations are drawn in days."""
     values = storable(pd.Index(np.asarray(times)))
     ax.set(xlabel="time (days)" if values.dtype.kind == "m" else "time")

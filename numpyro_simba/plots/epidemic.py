@@ -128,7 +128,7 @@ def risk_map(
     coords: Numbers,
     state: str,
     *,
-    time: Any = None,
+    time: Hashable | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Each individual's probability of a state, at `coords` (N, 2). The last time by default."""

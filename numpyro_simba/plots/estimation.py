@@ -1,7 +1,7 @@
 """Pictures of a fit and its likelihood."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from scipy import stats
 from numpyro_simba.export.godambe_result import GodambeLaplace
 from numpyro_simba.fitting.search import MAPResult
 from numpyro_simba.godambe.normal_approximation import objective_of, require_identified
-from numpyro_simba.hmm.arguments import ParameterValues
+from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import checked_level, unknown_name
 from numpyro_simba.plots.drawing import (
     as_text,
@@ -77,11 +77,11 @@ def ellipse(
     z = np.tile(laplace.mean, (len(angles), 1))
     z[:, pair] += circle @ square_root(laplace.covariance[np.ix_(pair, pair)]).T
 
-    def coordinates(sites: Mapping[str, Any]) -> list[np.ndarray]:
+    def coordinates(sites: Mapping[str, Numbers]) -> list[np.ndarray]:
         columns: dict[str, np.ndarray] = {}
         for name in sites.keys() & laplace.params.keys():
             example = laplace.params[name]
-            values = np.reshape(sites[name], (-1, example.size)).T
+            values = np.asarray(sites[name]).reshape(-1, example.size).T
             columns.update(zip(element_names(name, example.shape), values, strict=True))
         return [columns[x], columns[y]]
 

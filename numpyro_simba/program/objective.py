@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import Staged
@@ -20,7 +20,7 @@ from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
 Square = Float[np.ndarray, "parameters parameters"]
 # One observation array for each use of a factor.
-Data = Sequence[Any]
+Data = Sequence[PyTree]
 # A point, the key of the simulations, and the data or None for the real ones.
 Job = tuple[Vector, PRNGKeyArray, Data | None]
 
@@ -184,29 +184,29 @@ class Objective:
     def _zero_terms(self) -> list[Array]:
         return [jnp.zeros(each.layout.num_blocks) for each in self.likelihoods]
 
-    def _arguments(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None) -> tuple[Any, ...]:
+    def _arguments(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None) -> tuple[PyTree, ...]:
         if data is not None:
             self.space.weighting.require_replicable()
         return jnp.asarray(z, float), rng_key, self.data if data is None else data
 
 
 @jax.jit
-def _value_and_grad(density: Staged, z: Array, *rest: Any) -> tuple[Array, Array]:
+def _value_and_grad(density: Staged, z: Array, *rest: PyTree) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda z: density(z, *rest)[0])(z)
 
 
-def _by_column(function: Callable[[Array], Any], z: Array) -> Any:
+def _by_column(function: Callable[[Array], PyTree], z: Array) -> PyTree:
     """The transposed Jacobian, one direction at a time to bound the memory."""
     return jax.lax.map(lambda v: jax.jvp(function, (z,), (v,))[1], jnp.eye(len(z), dtype=z.dtype))
 
 
 @jax.jit
-def _hessian(density: Staged, z: Array, *rest: Any) -> Array:
+def _hessian(density: Staged, z: Array, *rest: PyTree) -> Array:
     return _by_column(jax.grad(lambda z: density(z, *rest)[0]), z)
 
 
 @jax.jit
-def _block_scores(density: Staged, z: Array, *rest: Any) -> list[Array]:
+def _block_scores(density: Staged, z: Array, *rest: PyTree) -> list[Array]:
     return [each.T for each in _by_column(lambda z: density(z, *rest)[1], z)]
 
 

@@ -5,11 +5,12 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from numpyro_simba.likelihood.average import AXIS, flattened
 from numpyro_simba.program.deadline import check_time
@@ -36,7 +37,7 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def interruptibly(function: Callable[..., Result], *args: Any) -> Result:
+def interruptibly(function: Callable[..., Result], *args: object) -> Result:
     """Call a jitted function. Python hears no signal on a thread that is compiling."""
     if threading.current_thread() is not threading.main_thread():
         check_time()
@@ -48,7 +49,7 @@ def with_precision(function: Callable[..., Result]) -> Callable[..., Result]:
     """For another thread, which would not share this one's choice of 64-bit floats."""
     x64 = jnp.result_type(float) == jnp.float64
 
-    def work(*args: Any) -> Result:
+    def work(*args: object) -> Result:
         with jax.enable_x64(x64):
             return function(*args)
 
@@ -56,8 +57,8 @@ def with_precision(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def on_mesh(
-    function: Callable[..., Any], shared: Any, jobs: Sequence[Any], mesh: Mesh
-) -> list[Any]:
+    function: Callable[..., PyTree], shared: PyTree, jobs: Sequence[PyTree], mesh: Mesh
+) -> list[PyTree]:
     """`function(shared, *job)` for each job, one per device at a time. Every host gets them all."""
     results = []
     for start in range(0, len(jobs), mesh.size):
@@ -70,8 +71,8 @@ def on_mesh(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _sharded(function: Callable[..., Any], mesh: Mesh, shared: Any, jobs: Any) -> Any:
-    def on_device(shared: Any, job: Any) -> Any:
+def _sharded(function: Callable[..., PyTree], mesh: Mesh, shared: PyTree, jobs: PyTree) -> PyTree:
+    def on_device(shared: PyTree, job: PyTree) -> PyTree:
         return jax.lax.all_gather(function(shared, *jax.tree.map(lambda x: x[0], job)), AXIS)
 
     whole, split = PartitionSpec(), PartitionSpec(AXIS)

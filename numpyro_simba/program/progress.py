@@ -1,7 +1,5 @@
 """A progress bar for work whose amount is only learnt on the way."""
 
-from typing import Any
-
 from tqdm.auto import tqdm
 
 
@@ -15,7 +13,7 @@ class Progress:
     def __enter__(self) -> "Progress":
         return self
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._aim_at(self._done)
         self._bar.close()
 

@@ -1,13 +1,14 @@
 """Data sets simulated from a model, and the factors' scores on them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood.likelihood import Likelihood
@@ -47,7 +48,7 @@ class Simulator:
         self,
         space: ParameterSpace,
         next_key: Callable[[], PRNGKeyArray],
-        accept: Callable[..., Any] | None = None,
+        accept: Callable[..., ArrayLike] | None = None,
     ) -> None:
         space.weighting.require_replicable()
         self._space, self._next_key, self.accept = space, next_key, accept
@@ -93,7 +94,7 @@ class Replicates:
 
     def __init__(self, objective: Objective, simulator: Simulator, progress: Progress) -> None:
         self.objective, self.simulator, self.progress = objective, simulator, progress
-        self._known: dict[tuple[Any, ...], Point] = {}
+        self._known: dict[tuple[Hashable, ...], Point] = {}
 
     def run(self, trials: Sequence[Trial]) -> list[Point]:
         """The factors' scores, which are NaN at zero likelihood."""
@@ -106,7 +107,7 @@ class Replicates:
         new = [trial for identity, trial in distinct.items() if identity not in self._known]
         for start in range(0, len(new), size):
             batch, jobs = new[start : start + size], []
-            made: dict[tuple[Any, ...], Data] = {}
+            made: dict[tuple[Hashable, ...], Data] = {}
             for trial in batch:
                 which = _identity(trial)[:2]
                 if trial.truth is not None and which not in made:
@@ -198,10 +199,10 @@ def _both(steps: Square) -> Rows:
     return np.concatenate([steps.T, -steps.T])
 
 
-def _identity(trial: Trial) -> tuple[Any, ...]:
+def _identity(trial: Trial) -> tuple[Hashable, ...]:
     truth = None if trial.truth is None else trial.truth.tobytes()
     return trial.number, truth, trial.guess.tobytes()
 
 
-def _as_given(obs: Any) -> np.ndarray:
+def _as_given(obs: AnyArray) -> np.ndarray:
     return np.asarray(obs)[..., 0] if obs.shape[-1] == 1 else np.asarray(obs)

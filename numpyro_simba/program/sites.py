@@ -3,13 +3,14 @@
 This is where a site is found to be a parameter, a value that the user fixed, or data.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import Unit, biject_to, constraints
 from numpyro.primitives import Messenger
@@ -77,7 +78,7 @@ class Run:
 class _Parameters(Messenger):
     """The outermost handler: it sets every value that the model's own handlers have left open."""
 
-    def __init__(self, value_of: Callable[[Site], Any]) -> None:
+    def __init__(self, value_of: Callable[[Site], ArrayLike | None]) -> None:
         super().__init__()
         self.value_of = value_of
         self.subsampled: list[str] = []
@@ -110,12 +111,12 @@ class _Parameters(Messenger):
 @dataclass(frozen=True)
 class BoundModel:
     model: Callable[..., object]
-    args: tuple[Any, ...]
-    kwargs: Mapping[str, Any]
+    args: tuple[object, ...]
+    kwargs: Mapping[str, object]
 
     @staticmethod
     def of(
-        model: Callable[..., object], args: Any, kwargs: Mapping[str, Any] | None
+        model: Callable[..., object], args: Sequence[object], kwargs: Mapping[str, object] | None
     ) -> "BoundModel":
         if not callable(model):
             raise TypeError(f"model must be a function, got {model!r}. rng_key comes first.")
@@ -125,7 +126,7 @@ class BoundModel:
 
     def run(
         self,
-        value_of: Callable[[Site], Any],
+        value_of: Callable[[Site], ArrayLike | None],
         rng_key: PRNGKeyArray,
         terms: Interceptor | None = None,
     ) -> Run:
@@ -184,14 +185,14 @@ def is_other_observation(site: Site) -> bool:
     return observed and not holds_terms(site)
 
 
-def unwrapped(site: Site) -> Any:
+def unwrapped(site: Site) -> dist.Distribution:
     distribution = site["fn"]
     while hasattr(distribution, "base_dist"):
         distribution = distribution.base_dist
     return distribution
 
 
-def transform_of(site: Site) -> Any:
+def transform_of(site: Site) -> dist.transforms.Transform:
     """The map from real numbers to the site's support."""
     if site["type"] == "param":
         return biject_to(site["kwargs"].get("constraint", constraints.real))

@@ -4,19 +4,20 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
 from numpyro_simba._tracing.records import AnyArray, is_traced
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.factor.interception import Evaluation, Interceptor
+from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.program.sites import (
     BoundModel,
@@ -51,7 +52,7 @@ class ParameterSpace:
 
     has_jacobian = False
 
-    def __init__(self, model: BoundModel, given: Mapping[str, Any], *, complete: bool) -> None:
+    def __init__(self, model: BoundModel, given: Mapping[str, Numbers], *, complete: bool) -> None:
         self.model = model
         found: dict[str, np.ndarray] = {}
 
@@ -158,10 +159,10 @@ class ParameterSpace:
             total += transform_of(site).log_abs_det_jacobian(free, site["value"]).sum()
         return total
 
-    def run(self, z: Any, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
+    def run(self, z: AnyArray, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
         return self._named(self.model.run(self._values_at(z), rng_key, terms))
 
-    def _values_at(self, z: Any) -> Callable[[Site], Array]:
+    def _values_at(self, z: AnyArray) -> Callable[[Site], Array]:
         def value_of(site: Site) -> Array:
             name = site["name"]
             return transform_of(site)(
@@ -179,7 +180,7 @@ class ParameterSpace:
         pairs = zip(run.evaluations, self._factor_names, strict=True)
         return dataclasses.replace(run, evaluations=[e._replace(name=name) for e, name in pairs])
 
-    def stage(self, function: Callable[..., Any], *examples: PyTree) -> Staged:
+    def stage(self, function: Callable[..., PyTree], *examples: PyTree) -> Staged:
         """Stage `function(z, *examples)`, with its constants moved to the device once."""
         return jax.device_put(stage(function, jnp.asarray(self.point, float), *examples))
 
@@ -190,7 +191,7 @@ class ParameterSpace:
     def params(self, z: Float[AnyArray, "*batch parameters"]) -> Params:
         return _mapped(self._free_values, z, list(self.shapes))
 
-    def unconstrain(self, batch: Mapping[str, Any]) -> Float[np.ndarray, "batch parameters"]:
+    def unconstrain(self, batch: Mapping[str, Numbers]) -> Float[np.ndarray, "batch parameters"]:
         """From constrained values with one leading axis. Other keys are left aside."""
         if missing := [name for name in self.shapes if name not in batch]:
             raise ValueError(f"There is no value for {missing}: give one for every site.")
@@ -264,7 +265,7 @@ class ParameterSpace:
         ]
 
 
-def _mapped(function: Staged, z: Any, names: list[str]) -> Params:
+def _mapped(function: Staged, z: AnyArray, names: list[str]) -> Params:
     z = np.asarray(z, jnp.result_type(float)) if not is_traced(z) else z
     batch = z.shape[:-1]
     values = map_staged(function, z.reshape(math.prod(batch), z.shape[-1]))
@@ -280,8 +281,8 @@ def require_inside(z: Vector, names: list[str]) -> Vector:
 
 def space_at(
     model: Callable[..., object],
-    params: Any,
-    model_args: Any,
+    params: ParameterValues,
+    model_args: Sequence[object],
     model_kwargs: Mapping[str, object] | None,
 ) -> ParameterSpace:
     if not isinstance(params, Mapping):
@@ -290,12 +291,12 @@ def space_at(
 
 
 @jax.jit
-def call_staged(function: Staged, *args: Any) -> Any:
+def call_staged(function: Staged, *args: PyTree) -> PyTree:
     return function(*args)
 
 
 @jax.jit
-def map_staged(function: Staged, *args: Any) -> Any:
+def map_staged(function: Staged, *args: PyTree) -> PyTree:
     return jax.lax.map(lambda each: function(*each), args)
 
 
@@ -309,7 +310,7 @@ def _shape(site: Site) -> tuple[int, ...]:
     return jnp.shape(_initial_param(site))
 
 
-def _initial_param(site: Site) -> Any:
+def _initial_param(site: Site) -> ArrayLike:
     # A function as the initial value leaves no argument, and asks the handlers for a key.
     initial = site["args"][0] if site["args"] else handlers.seed(site["fn"], 0)()
     if initial is None or isinstance(initial, Mapping | list | tuple):
@@ -317,18 +318,20 @@ def _initial_param(site: Site) -> Any:
     return initial
 
 
-def _shaped(site: Site, value: Any) -> Array:
+def _shaped(site: Site, value: Numbers) -> Array:
     value, shape = jnp.asarray(value, float), _shape(site)
     if value.shape not in ((), shape):
         raise ValueError(f"{site['name']!r} was given shape {value.shape}, but has shape {shape}.")
     return jnp.broadcast_to(value, shape)
 
 
-def _unconstrained(site: Site, value: Any) -> np.ndarray:
+def _unconstrained(site: Site, value: Numbers) -> np.ndarray:
     transform = transform_of(site)
     z = np.asarray(transform.inv(_shaped(site, value)), float)
     # A map onto a simplex or a matrix has an inverse that ignores part of the value.
-    is_whole = z.shape == _shape(site) or np.allclose(transform(z), value, rtol=1e-2, atol=1e-2)
+    is_whole = z.shape == _shape(site) or np.allclose(
+        transform(z), np.asarray(value), rtol=1e-2, atol=1e-2
+    )
     if not (np.isfinite(z).all() and is_whole):
         raise ValueError(
             f"{site['name']!r} is {value}, but must lie strictly inside {transform.codomain}."
@@ -343,7 +346,7 @@ def _middle(site: Site) -> np.ndarray:
         return _unconstrained(site, _initial_param(site))
     prior = plain_prior(site["fn"])
 
-    def unconstrained(centre: Callable[[], Any]) -> Array:
+    def unconstrained(centre: Callable[[], ArrayLike]) -> Array:
         return transform.inv(jnp.broadcast_to(jnp.asarray(centre(), float), shape))
 
     is_normal = isinstance(prior, dist.Normal)
@@ -358,7 +361,7 @@ def _middle(site: Site) -> np.ndarray:
     return np.zeros(transform.inverse_shape(shape))
 
 
-def plain_prior(prior: Any) -> Any:
+def plain_prior(prior: dist.Distribution) -> dist.Distribution:
     """The prior without the wrappers that only change its shape."""
     while type(prior).__name__ in ("ExpandedDistribution", "Independent", "MaskedDistribution"):
         prior = prior.base_dist

@@ -1,7 +1,7 @@
 """How the factors' values enter a model's log density."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.likelihood.likelihood import Observations
 
@@ -111,7 +112,7 @@ class Weighting(NamedTuple):
 
 
 def find_weighting(
-    slopes: Callable[[np.ndarray, list[Any]], tuple[Weights, Weights]],
+    slopes: Callable[[np.ndarray, Sequence[AnyArray]], tuple[Weights, Weights]],
     z: Float[np.ndarray, " parameters"],
     evaluations: Sequence[Evaluation],
 ) -> Weighting:

@@ -1,13 +1,13 @@
 """Which of a model's sites depend on its parameters, and which on each use of a factor."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba._tracing.staging import Staged, inputs_read, stage
 from numpyro_simba.factor.handlers import REPEATED
 from numpyro_simba.factor.interception import Evaluation, Interceptor
@@ -55,25 +55,25 @@ class Wiring:
         """The first site into which the use of a factor at `index` goes."""
         return next((name for name in self.holders if index + 1 in self._reads[name]), None)
 
-    def at(self, z: np.ndarray, terms: list[Any]) -> dict[str, Array]:
+    def at(self, z: np.ndarray, terms: Sequence[AnyArray]) -> dict[str, Array]:
         """Each sample site's pointwise log density, unscaled, and each deterministic's value."""
         return _sites(self._staged, *_floats((z, terms)))
 
-    def slopes(self, z: np.ndarray, terms: list[Any]) -> tuple[Weights, Weights]:
+    def slopes(self, z: np.ndarray, terms: Sequence[AnyArray]) -> tuple[Weights, Weights]:
         """The derivatives of the log density in the terms, with `handlers.scale` and without."""
         both = [np.asarray(each, float) for each in _slopes(self._staged, *_floats((z, terms)))]
         return [each[0] for each in both], [each[1] for each in both]
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), tree)
 
 
 @jax.jit
-def _sites(staged: Staged, z: Array, terms: list[Array]) -> dict[str, Array]:
+def _sites(staged: Staged, z: Array, terms: Sequence[AnyArray]) -> dict[str, Array]:
     return staged(z, terms)[1]
 
 
 @jax.jit
-def _slopes(staged: Staged, z: Array, terms: list[Array]) -> list[Float[Array, "2 blocks"]]:
+def _slopes(staged: Staged, z: Array, terms: Sequence[AnyArray]) -> list[Float[Array, "2 blocks"]]:
     return jax.jacrev(lambda terms: staged(z, terms)[0])(terms)

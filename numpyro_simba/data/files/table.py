@@ -42,7 +42,7 @@ def as_text(cell: Any) -> str:
     return str(int(cell) if whole else cell)
 
 
-def header_key(name: Any) -> str:
+def header_key(name: object) -> str:
     return re.sub(r"[\s_.-]+", "", fold(tidy(name)))
 
 
@@ -54,7 +54,7 @@ def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.casefold() in _NOT_AVAILABLE
 
 
-def listing(items: Sequence[Any] | np.ndarray | pd.Index, limit: int = MAX_LISTED) -> str:
+def listing(items: Sequence[object] | np.ndarray | pd.Index, limit: int = MAX_LISTED) -> str:
     shown = ", ".join(_shortened(repr(tidy(item))) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 

@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _CHOICES = (
 )
 
 
-def check_censored(censored: Any) -> tuple[Rule, Rule] | None:
+def check_censored(censored: Censored | None) -> tuple[Rule, Rule] | None:
     """The rules for values below and above a limit."""
     if censored is None:
         return None
@@ -32,7 +32,7 @@ def check_censored(censored: Any) -> tuple[Rule, Rule] | None:
     return pair[0], pair[1]
 
 
-def _is_rule(rule: Any) -> bool:
+def _is_rule(rule: object) -> bool:
     if isinstance(rule, str):
         return rule in ("limit", "half", "missing")
     return isinstance(rule, Real) and not isinstance(rule, bool) and math.isfinite(rule)

@@ -94,7 +94,7 @@ def loose_key(cell: object) -> Hashable:
     return fold(cell) if math.isnan(number) else number
 
 
-def _target(target: Any, states: tuple[str, ...]) -> float:
+def _target(target: object, states: tuple[str, ...]) -> float:
     if isinstance(target, str):
         return state_index(target, states, "codes")
     if target is None or pd.isna(target) is True:
@@ -112,7 +112,7 @@ def _parse(
     decimal: str | None,
     censored: tuple[Rule, Rule] | None,
 ) -> np.ndarray:
-    exact: dict[Any, float] = {state: float(index) for index, state in enumerate(states)}
+    exact: dict[Hashable, float] = {state: float(index) for index, state in enumerate(states)}
     exact |= {tidy(cell): _target(target, states) for cell, target in codes.items()}
     # A key shared by two spellings, such as states "I" and "i", is matched exactly or not at all.
     keys = pd.Index([loose_key(cell) for cell in exact], dtype=object)

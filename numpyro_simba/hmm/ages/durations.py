@@ -6,7 +6,7 @@ families lack one, and the gamma's is slow to differentiate and has no second de
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -177,7 +177,7 @@ def _random_duration(name: str, law: dist.Distribution, dt: Float[ArrayLike, ""]
     )
 
 
-def _in_steps(bound: Array, dt: Float[ArrayLike, ""]) -> Array:
+def _in_steps(bound: Any, dt: Float[ArrayLike, ""]) -> Array:
     return bound if known(bound) is not None and np.isinf(bound).all() else bound / dt
 
 

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import check_shape, factorize
 from numpyro_simba.hmm.draws import draw
 from numpyro_simba.hmm.presence import Mask, Probabilities
@@ -31,7 +32,9 @@ class Introduction:
     num_steps: int = static()
 
     @staticmethod
-    def of(targets: Probabilities, labels: object, grid: tuple[int, int]) -> "Introduction":
+    def of(
+        targets: Probabilities, labels: GroupLabels | None, grid: tuple[int, int]
+    ) -> "Introduction":
         if is_traced(labels):
             raise ValueError(
                 "The groups of .introduce decide the shapes of the computation, so they cannot be "

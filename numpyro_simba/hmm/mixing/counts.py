@@ -1,6 +1,6 @@
 """Mixing by counts: over everyone, or within groups."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +74,7 @@ class Groups(Matrix):
         return known(self._codes)
 
 
-def _as_table(labels: Any) -> Any | None:
+def _as_table(labels: GroupLabels) -> AnyArray | None:
     """Labels with a row for each time, as an array. A tuple in a list is one label, not a row."""
     if isinstance(labels, list | tuple) and not (labels and isinstance(labels[0], tuple)):
         if not labels or not np.ndim(labels[0]):
@@ -82,4 +82,4 @@ def _as_table(labels: Any) -> Any | None:
         return jnp.asarray(labels) if is_traced(labels) else np.array(labels, object)
     if getattr(labels, "ndim", 1) != 2:
         return None
-    return labels if is_traced(labels) else np.asanyarray(labels)
+    return cast(Array, labels) if is_traced(labels) else np.asanyarray(labels)

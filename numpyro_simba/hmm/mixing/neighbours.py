@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, record
+from numpyro_simba._tracing.records import AnyArray, evolve, numpy_for, record
 from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
 from numpyro_simba.hmm.mixing.slopes import Slopes
@@ -84,7 +84,7 @@ class Table:
         )
 
     def weighted(self, weights: Float[AnyArray, " edges"]) -> "Table":
-        arrays: Any = jnp if is_traced(weights) else np
+        arrays = numpy_for(weights)
         padded = arrays.append(weights, np.zeros(1, weights.dtype))
         tiles = self.tiles and self.tiles.weighted(weights)
         return evolve(self, entries=tuple(padded[edges] for edges in self.entries), tiles=tiles)
@@ -179,11 +179,13 @@ def _sum(values: Values, senders: AnyArray, weights: Array) -> Float[Array, " re
     return jax.lax.scan(lambda total, group: (total + part(*group), None), zeros, groups)[0]
 
 
-def _evaluate(values: Values, *leaves: Array, tree: Any) -> Values:
+def _evaluate(values: Values, *leaves: Array, tree: jax.tree_util.PyTreeDef) -> Values:
     return jax.tree.unflatten(tree, leaves).forward.best_for(values).times(values)
 
 
-def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> tuple[Values, Any]:
+def _derivative(
+    primals: Sequence[Array], tangents: Sequence[Array], tree: jax.tree_util.PyTreeDef
+) -> tuple[Values, Values]:
     values, matrix = primals[0], jax.tree.unflatten(tree, primals[1:])
     changes = jax.tree.unflatten(tree, tangents[1:])
     terms = [] if isinstance(tangents[0], ad.Zero) else [matrix.times(tangents[0])]
@@ -200,12 +202,16 @@ def _derivative(primals: Sequence[Any], tangents: Sequence[Any], tree: Any) -> t
     return checkpoint_name(matrix.times(values), "neighbours"), change
 
 
-def _transpose(cotangent: Any, _: Any, *leaves: Array, tree: Any) -> list[Any]:
+def _transpose(
+    cotangent: Values, _: object, *leaves: Array, tree: jax.tree_util.PyTreeDef
+) -> list[Values | None]:
     transposed = jax.tree.unflatten(tree, leaves).transposed()
     return [transposed.times(ad.instantiate_zeros(cotangent)), *[None] * len(leaves)]
 
 
-def _batch(inputs: Sequence[Array], axes: Sequence[int | None], tree: Any) -> tuple[Values, int]:
+def _batch(
+    inputs: Sequence[Array], axes: Sequence[int | None], tree: jax.tree_util.PyTreeDef
+) -> tuple[Values, int]:
     if axes[0] is None or any(axis is not None for axis in axes[1:]):
         return jax.vmap(functools.partial(_evaluate, tree=tree), tuple(axes))(*inputs), 0
     # With the batch last, a neighbour's values lie side by side and are read as one vector.

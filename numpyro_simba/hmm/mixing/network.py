@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
+from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
 from numpyro_simba._tracing.unchecked import add_at, take
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
@@ -17,7 +17,6 @@ from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
 from numpyro_simba.hmm.mixing.neighbours import Neighbours
 from numpyro_simba.hmm.mixing.slopes import Slopes
-from numpyro_simba.hmm.mixing.tiling import Coords
 from numpyro_simba.hmm.mixing.timed import DatedEdges, as_rows, check_ends
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
@@ -35,9 +34,9 @@ class Weighted(Matrix):
     _neighbours: Neighbours | None
     _size: int | None = static()
 
-    def _store_dense(self, name: str, weights: Any) -> None:
+    def _store_dense(self, name: str, weights: AnyArray) -> None:
         size = len(weights)
-        arrays: Any = jnp if is_traced(weights) else np
+        arrays = numpy_for(weights)
         weights = arrays.where(arrays.eye(size, dtype=bool), 0, weights)
         vars(self).update(
             _weights=_checked(name, weights), _edges=None, _neighbours=None, _size=size
@@ -46,12 +45,12 @@ class Weighted(Matrix):
     def _store_edges(
         self,
         name: str,
-        receivers: Any,
-        senders: Any,
-        weights: Any,
+        receivers: AnyArray,
+        senders: AnyArray,
+        weights: AnyArray,
         size: int | None,
         slopes: Slopes = (),
-        coords: Coords | None = None,
+        coords: AnyArray | None = None,
     ) -> None:
         if is_traced((receivers, senders)):
             edges, tables = (receivers, senders), None
@@ -122,7 +121,7 @@ def _arranged(
     return order, edges, Neighbours.of(*edges, size, coords)
 
 
-def _checked(name: str, weights: Any) -> Any:
+def _checked(name: str, weights: Numbers) -> AnyArray:
     return in_range(name, weights, "Mixing weights must be finite and at least 0.")
 
 
@@ -194,9 +193,14 @@ class Network(Weighted):
         return super()._on(grid) if self._dated is None else self._dated._on(grid)
 
     def _store_list(
-        self, receivers: Any, senders: Any, weights: Any, symmetric: bool, times: Any
+        self,
+        receivers: Any,
+        senders: Any,
+        weights: Numbers | None,
+        symmetric: bool,
+        times: Numbers | None,
     ) -> None:
-        arrays: Any = jnp if is_traced((receivers, senders)) else np
+        arrays = numpy_for(receivers, senders)
         check_shape("The edge list", senders.shape, {"(edges,)": (receivers.size,)})
         weights = as_floats("weights", 1.0 if weights is None else weights)
         check_shape("weights", weights.shape, {"a scalar": (), "(edges,)": senders.shape})
@@ -216,7 +220,7 @@ class Network(Weighted):
         vars(self).update(_weights=None, _edges=None, _neighbours=None, _size=None, _dated=dated)
 
 
-def _positions(ends: Any, individuals: Any) -> Int[Any, " edges"]:
+def _positions(ends: GroupLabels, individuals: GroupLabels | None) -> Int[AnyArray, " edges"]:
     """One column of an edge list, as positions in the population."""
     ends = jnp.asarray(ends) if is_traced(ends) else np.asarray(ends)
     if individuals is None:

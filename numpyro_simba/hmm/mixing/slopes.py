@@ -6,7 +6,6 @@ spatial gradient is 1.4 times as fast.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ _MOST_NUMBERS = 3
 
 
 class _NoSites(Messenger):
-    def process_message(self, msg: Any) -> None:
+    def process_message(self, msg: dict[str, object]) -> None:
         raise RuntimeError("A NumPyro site must not be visited twice.")
 
 

@@ -28,7 +28,7 @@ class Spatial(Weighted):
     """
 
     def __init__(
-        self, coords: Numbers, kernel: Callable[[Array], Any], cutoff: float | None = None
+        self, coords: Numbers, kernel: Callable[[Array], Numbers], cutoff: float | None = None
     ) -> None:
         if not callable(kernel):
             raise TypeError(f"kernel must be a function of the distance, got {kernel!r}.")
@@ -53,7 +53,7 @@ class Spatial(Weighted):
         distances = np.linalg.norm(coords[ends[0]] - coords[ends[1]], axis=1)
         distances = np.minimum(distances, float(cutoff))
 
-        def weigh() -> Array:
+        def weigh() -> Any:
             return _weights(kernel, jnp.asarray(distances, float))
 
         weights = weigh()
@@ -61,7 +61,7 @@ class Spatial(Weighted):
         self._store_edges("The kernel", *ends, weights, size, slopes, coords)
 
 
-def _rounding(coords: Numbers, cutoff: Any) -> float:
+def _rounding(coords: Numbers, cutoff: float) -> float:
     """How far rounding can push two points that are exactly `cutoff` apart, as on a grid."""
     coords = np.asarray(coords)
     kind = coords.dtype if coords.dtype.kind == "f" else np.dtype(float)
@@ -78,7 +78,7 @@ def _rounding(coords: Numbers, cutoff: Any) -> float:
     return error + 1e-6 * float(cutoff)
 
 
-def _centred(coords: Numbers) -> Float[Any, "individuals dimensions"]:
+def _centred(coords: Numbers) -> Float[AnyArray, "individuals dimensions"]:
     """Map coordinates can be in the millions, where float32 would lose the short distances."""
     coords = jnp.asarray(coords, float) if is_traced(coords) else np.asarray(coords, np.float64)
     if coords.ndim not in (1, 2):
@@ -97,7 +97,9 @@ def _all_distances(coords: Float[AnyArray, "individuals dimensions"]) -> Float[A
     return jnp.where(jnp.eye(len(coords), dtype=bool), distances.max(initial=1.0), distances)
 
 
-def _weights(kernel: Callable[[Array], Any], distances: Float[Array, "..."]) -> Float[Any, "..."]:
+def _weights(
+    kernel: Callable[[Array], Numbers], distances: Float[Array, "..."]
+) -> Float[AnyArray, "..."]:
     weights = as_floats("The kernel's result", kernel(distances))
     check_shape(
         "The kernel's result", weights.shape, {"a scalar": (), "distances": distances.shape}

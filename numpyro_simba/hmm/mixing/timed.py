@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import AnyArray, is_traced, known, record, static
+from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
 from numpyro_simba._tracing.unchecked import add_at, take
 from numpyro_simba.hmm.checks import check_shape
 from numpyro_simba.hmm.mixing.adjacency import Adjacency
@@ -40,7 +40,9 @@ class Timed(Matrix):
     def _timed_links(self) -> tuple[Index, Index, Index] | None:
         return None
 
-    def _timed_entries(self, rows: Any, receivers: Any, senders: Any, size: int) -> Any:
+    def _timed_entries(
+        self, rows: AnyArray, receivers: Index, senders: Index, size: int
+    ) -> AnyArray:
         raise NotImplementedError
 
 
@@ -50,7 +52,7 @@ class TimedGroups(Timed):
     num_groups: int = static()
 
     @staticmethod
-    def of(labels: Any) -> "TimedGroups":
+    def of(labels: AnyArray) -> "TimedGroups":
         if is_traced(labels):
             size = labels.shape[1]
             codes = jax.vmap(lambda x: jnp.unique(x, size=size, return_inverse=True)[1])(labels)
@@ -80,7 +82,9 @@ class TimedGroups(Timed):
     def _timed_cells(self) -> Table | None:
         return known(self.codes)
 
-    def _timed_entries(self, rows: Any, receivers: Any, senders: Any, size: int) -> Any:
+    def _timed_entries(
+        self, rows: AnyArray, receivers: Index, senders: Index, size: int
+    ) -> AnyArray:
         own, other = self.codes[rows, receivers], self.codes[rows, senders]
         together = (own == other) & (own != NO_GROUP) & (receivers != senders)
         return together.astype(jnp.result_type(float))
@@ -115,7 +119,7 @@ class TimedEdges(Timed):
 
     @staticmethod
     def of(
-        rows: Index, receivers: Index, senders: Index, weights: Any, num_times: int
+        rows: Index, receivers: Index, senders: Index, weights: AnyArray, num_times: int
     ) -> "TimedEdges":
         order = np.lexsort((senders, receivers, rows))
         order = order[receivers[order] != senders[order]]
@@ -128,7 +132,7 @@ class TimedEdges(Timed):
         return TimedEdges(
             np.pad(receivers[order].astype(np.int32), padding),
             np.pad(senders[order].astype(np.int32), padding),
-            (jnp if is_traced(weights) else np).pad(weights[order], padding),
+            numpy_for(weights).pad(weights[order], padding),
             by_row.starts.astype(np.int32),
             tuple(widths),
         )
@@ -148,7 +152,9 @@ class TimedEdges(Timed):
         rows = np.repeat(np.arange(len(counts)), counts)
         return rows, np.asarray(self.receivers)[: len(rows)], np.asarray(self.senders)[: len(rows)]
 
-    def _timed_entries(self, rows: Any, receivers: Any, senders: Any, size: int) -> Any:
+    def _timed_entries(
+        self, rows: AnyArray, receivers: Index, senders: Index, size: int
+    ) -> AnyArray:
         if (links := self._timed_links()) is None:
             raise ValueError(
                 "With blocks or feedback, a Network with times= decides the shapes of the "

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix
 from numpyro_simba.hmm.mixing.timed import Table, Timed
 
@@ -27,7 +28,9 @@ def columns_of(
     return mixing._columns(senders, size)
 
 
-def entries_of(mixing: Matrix, receivers: Index, senders: Index, size: int) -> Float[Any, " pairs"]:
+def entries_of(
+    mixing: Matrix, receivers: Index, senders: Index, size: int
+) -> Float[AnyArray, " pairs"]:
     """The weight of each listed pair."""
     return mixing._entries(receivers, senders, size)
 
@@ -49,7 +52,7 @@ def timed_links_of(mixing: Matrix) -> tuple[Index, Index, Index] | None:
 
 def timed_entries_of(
     mixing: Matrix, rows: np.ndarray, receivers: np.ndarray, senders: np.ndarray, size: int
-) -> Float[Any, "..."]:
+) -> Float[AnyArray, "..."]:
     """The weight of each listed pair at its row, for any mixing. The three arrays broadcast."""
     if isinstance(mixing, Timed):
         return mixing._timed_entries(rows, receivers, senders, size)
@@ -58,8 +61,8 @@ def timed_entries_of(
 
 
 def weights_of(
-    mixing: Matrix, rows: Any, receivers: np.ndarray, senders: np.ndarray, size: int
-) -> Float[Any, "..."]:
+    mixing: Matrix, rows: Any, receivers: Any, senders: Any, size: int
+) -> Float[AnyArray, "..."]:
     """As `timed_entries_of`, for so many pairs that a matrix with no structure is built whole."""
     if rows_of(mixing) is None and cells_of(mixing, size) is None and links_of(mixing) is None:
         columns = columns_of(mixing, jnp.arange(size), size)

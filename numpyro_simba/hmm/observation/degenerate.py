@@ -3,11 +3,10 @@
 import contextlib
 import inspect
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 from numpyro.distributions.distribution import COERCIONS
 
 from numpyro_simba._tracing.records import is_traced
@@ -20,7 +19,7 @@ _ZERO_MEAN = {
 }
 
 
-def certainty(family: Any) -> tuple[Bool[Array, "..."], Any] | None:
+def certainty(family: dist.Distribution) -> tuple[Bool[Array, "..."], ArrayLike] | None:
     """Where only one value is possible, and that value. NumPyro gives NaN there, or clamps."""
     if isinstance(family, dist.BinomialProbs):
         return (family.probs == 0) | (family.probs == 1), family.total_count * (family.probs == 1)
@@ -53,7 +52,7 @@ def finite_slopes() -> Iterator[None]:
 
 
 def _build_negative_binomial(
-    cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]
+    cls: type, args: tuple[object, ...], kwargs: dict[str, object]
 ) -> dist.Distribution | None:
     if cls not in _ZERO_MEAN or not is_traced((args, kwargs)):
         return None

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, record, static
+from numpyro_simba._tracing.records import AnyArray, evolve, numpy_for, record, static
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.ages.profiles import stage_by_age
 from numpyro_simba.hmm.arguments import Numbers
@@ -60,7 +60,7 @@ class ReportChannel:
     def describe(self) -> str:
         return f"a state's index from 0 to {len(self.reporting) - 1}, or -1 for unreported"
 
-    def supports(self, values: Any) -> Bool[AnyArray, "times individuals"]:
+    def supports(self, values: AnyArray) -> Bool[AnyArray, "times individuals"]:
         return (values >= UNREPORTED) & (values < len(self.reporting)) & (values == values.round())
 
     def likelihood(self, state: int, values: Grid) -> Grid:
@@ -124,13 +124,13 @@ class DistributionChannel:
     def describe(self) -> str:
         return " or ".join(sorted(set(map(families.describe, self.distributions))))
 
-    def supports(self, values: Any) -> Bool[AnyArray, "times individuals"]:
+    def supports(self, values: AnyArray) -> Bool[AnyArray, "times individuals"]:
         first, *rest = (each.support(values) for each in self.distributions)
         for supported in rest:
             first = first | supported
         for emission in self.aged:
             if _may_move(self.distributions[emission.states[0]].support):
-                first = first | (abs(values) < np.inf)
+                first = first | numpy_for(values).isfinite(values)
         return first
 
     def at_atoms(self, values: Grid) -> families.Cells:
@@ -141,7 +141,7 @@ class DistributionChannel:
         for emission in self.aged:
             if found[emission.states[0]] is not False:
                 by_age = jax.vmap(lambda age, e=emission: families.atoms(e.at_age(age), values))
-                found.append(by_age(jnp.arange(len(values)) * emission.dt).any(axis=0))
+                found.append(jnp.any(by_age(jnp.arange(len(values)) * emission.dt), axis=0))
         found = [each for each in found if each is not False]
         return functools.reduce(jnp.logical_or, found) if found else False
 
@@ -178,7 +178,10 @@ Channel = ReportChannel | DistributionChannel
 
 
 def make_channel(
-    emission: Any, states: tuple[str, ...], grid: tuple[int, int], step: Callable[[str], Any]
+    emission: Mapping[Any, Any] | Reported,
+    states: tuple[str, ...],
+    grid: tuple[int, int],
+    step: Callable[[str], ArrayLike],
 ) -> Channel:
     """`step(name)` is the length of a step, and refuses uneven ones in that name."""
     if isinstance(emission, Reported):
@@ -216,7 +219,11 @@ def make_channel(
 
 
 def _by_age(
-    name: str, states: tuple[int, ...], function: Callable[..., Any], grid: tuple[int, int], dt: Any
+    name: str,
+    states: tuple[int, ...],
+    function: Callable[..., dist.Distribution],
+    grid: tuple[int, int],
+    dt: Any,
 ) -> AgedEmission:
     def family(age: Array) -> Family:
         return _checked(f"{name} at an age", function(age), grid)
@@ -225,22 +232,22 @@ def _by_age(
     return AgedEmission(states, at_one_age, by_cell, dt)
 
 
-def _may_move(support: Any) -> bool:
+def _may_move(support: dist.constraints.Constraint) -> bool:
     """Whether a support has bounds that its distribution's parameters could set."""
     is_own = isinstance(support, Staged)
     return is_own or not any(support is each for each in vars(dist.constraints).values())
 
 
-def _probability_or_gap(name: str, q: Any) -> Any:
+def _probability_or_gap(name: str, q: AnyArray) -> AnyArray:
     """A series may have NaN where nobody looked. Under an observation that is still an error."""
     if q.ndim < 2:
         return probability(name, q)
-    arrays: Any = jnp if is_traced(q) else np
+    arrays = numpy_for(q)
     gaps = arrays.isnan(q)
     return arrays.where(gaps, np.nan, probability(name, arrays.where(gaps, 0, q)))
 
 
-def _checked(name: str, distribution: Any, grid: tuple[int, int]) -> Family:
+def _checked(name: str, distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
             f"{name} is {distribution!r}, but must be a NumPyro distribution such as "

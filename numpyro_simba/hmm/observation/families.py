@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
 
 from numpyro_simba._tracing.partials import cell_by_cell
-from numpyro_simba._tracing.records import evolve, owned
+from numpyro_simba._tracing.records import AnyArray, evolve, owned
 from numpyro_simba.hmm.observation.degenerate import certainty
 from numpyro_simba.hmm.observation.user_family import UserFamily, as_counts_if_needed, is_users_own
 
 Grid = Float[Array, "times individuals"]
-Cells = Bool[Any, "#times #individuals"]
+Cells = Bool[AnyArray, "#times #individuals"] | bool
 Family: TypeAlias = dist.Distribution | UserFamily
 
 CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
@@ -151,7 +151,7 @@ def _children(node: dist.Distribution) -> list[Any]:
     return jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
 
 
-def _members(node: Any) -> Iterator[dist.Distribution]:
+def _members(node: object) -> Iterator[dist.Distribution]:
     if isinstance(node, dist.Distribution):
         yield node
         for child in _children(node):
@@ -167,7 +167,7 @@ def _keeps_support(distribution: dist.Distribution) -> bool:
 def _with_integer_counts(family: dist.Distribution) -> dist.Distribution:
     """NumPyro's binomial sampler fails on a number of trials that is held as a float."""
 
-    def cast(node: Any) -> Any:
+    def cast(node: PyTree) -> PyTree:
         if not isinstance(node, _BINOMIAL):
             return node
         return evolve(node, total_count=jnp.asarray(node.total_count).astype(int))
@@ -179,7 +179,7 @@ def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
     """The family's own `log_prob`, which is given a harmless value wherever it is not `read`."""
     leaves, structure = jax.tree.flatten(family)
 
-    def function(inputs: Sequence[Any]) -> Grid:
+    def function(inputs: Sequence[Array]) -> Grid:
         rebuilt = jax.tree.unflatten(structure, inputs[1:])
         if isinstance(rebuilt, UserFamily):
             return rebuilt.log_prob(inputs[0]).astype(values.dtype)
@@ -193,7 +193,7 @@ def _evaluated(family: Family, values: Grid, read: Cells) -> Grid:
     return cell_by_cell(function, [safe, *leaves], [True, *_broadcast_leaves(family)])
 
 
-def _broadcast_leaves(node: Any) -> list[bool]:
+def _broadcast_leaves(node: PyTree) -> list[bool]:
     """For each leaf, whether it is known to have no axis besides those of the cells."""
     has_own_axis = UserFamily, dist.MixtureSameFamily, *CATEGORICAL
     if isinstance(node, has_own_axis) or len(getattr(node, "event_shape", ())) > 0:

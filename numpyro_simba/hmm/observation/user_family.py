@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.staging import Staged, stage
 
 _PARTS = dist.Distribution, dist.transforms.Transform, dist.constraints.Constraint
@@ -28,14 +27,16 @@ class UserFamily:
     name: str = static()
     description: str = static()
     is_discrete: bool = static()
-    valid: Any
-    feasible: Any
+    valid: AnyArray | bool
+    feasible: AnyArray
     support: Staged
     log_prob: Staged
     sampler: Staged | None
 
     @staticmethod
-    def of(distribution: dist.Distribution, grid: tuple[int, int], valid: Any) -> "UserFamily":
+    def of(
+        distribution: dist.Distribution, grid: tuple[int, int], valid: AnyArray | bool
+    ) -> "UserFamily":
         name, support = type(distribution).__name__, distribution.support
         if support is None or dist.constraints.is_dependent(support):
             support = dist.constraints.real
@@ -94,7 +95,7 @@ def is_users_own(distribution: dist.Distribution) -> bool:
     return any(not type(part).__module__.startswith("numpyro.") for part in _parts(distribution))
 
 
-def _parts(value: Any) -> Iterator[Any]:
+def _parts(value: object) -> Iterator[object]:
     if isinstance(value, _PARTS):
         yield value
         value = [each for name, each in vars(value).items() if name != "_inv"]

@@ -1,7 +1,6 @@
 """How the population moves from one row to the next: by pressures and rates, or by a kernel."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from numpyro_simba._tracing.subsets import Subset, evaluate_on
 from numpyro_simba.hmm.ages.introductions import Introduction
 from numpyro_simba.hmm.ages.profiles import Profile
 from numpyro_simba.hmm.ages.stays import Stay
+from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_name
 from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.mixing.matrix import Matrix
@@ -132,7 +132,7 @@ class _PressureView(Mapping[str, Array]):
         return len(self._declared)
 
 
-def trace(name: str, function: Callable[..., Any], *examples: PyTree) -> Staged:
+def trace(name: str, function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     """Stage a user's function of the row and more."""
     try:
         return stage(
@@ -149,13 +149,13 @@ def trace(name: str, function: Callable[..., Any], *examples: PyTree) -> Staged:
 
 
 def trace_rate(
-    name: str, function: Callable[..., Any], declared: tuple[str, ...], size: int
+    name: str, function: Callable[..., Numbers], declared: tuple[str, ...], size: int
 ) -> tuple[tuple[str, ...], bool, Staged]:
     """Stage `function(t, pressure)`, finding by trial which pressures it reads."""
     reads: list[str] = []
     views = []
 
-    def by_position(t: Row, values: Pressures) -> Any:
+    def by_position(t: Row, values: Pressures) -> Numbers:
         views.append(_PressureView(declared, dict(zip(reads, values, strict=True))))
         return function(t, views[-1])
 
@@ -375,5 +375,5 @@ def as_law(matrices: Float[Array, "size states states"]) -> Law:
     return [{j: matrices[:, i, j] for j in states} for i in states]
 
 
-def is_distribution(rows: Any) -> Any:
+def is_distribution(rows: AnyArray) -> AnyArray:
     return (rows >= 0).all(axis=-1) & (abs(rows.sum(axis=-1) - 1) < 100 * ROUNDING)

@@ -1,7 +1,6 @@
 """Say in words why a model's law is not a distribution."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +22,13 @@ def describe_fault(
     dynamics: RateDynamics | KernelDynamics,
     row: int,
     occupancy: Occupancy,
-    individuals: Sequence[Any],
-    time: Any,
+    individuals: Sequence[Hashable],
+    time: Hashable,
 ) -> str | None:
     """The first invalid rate or probability of the step from `row`, if there is one."""
     t = jnp.int32(row)
 
-    def place(n: Any) -> str:
+    def place(n: int) -> str:
         return f"for individual {individuals[int(n)]} at time {time}"
 
     if isinstance(dynamics, KernelDynamics):
@@ -75,7 +74,7 @@ def describe_fault(
 
 
 def describe_memory_fault(
-    states: tuple[str, ...], process: Process, individuals: Sequence[Any]
+    states: tuple[str, ...], process: Process, individuals: Sequence[Hashable]
 ) -> str | None:
     """The first invalid stay, profile or introduction, if there is one."""
     dynamics, memory = process.dynamics, Memory.of(process)

@@ -1,12 +1,12 @@
 """Check rates and weights in the cells that some step reads. The others may hold anything."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from numpyro_simba._tracing.records import known
+from numpyro_simba._tracing.records import AnyArray, known
 from numpyro_simba.hmm.checks import in_range
 from numpyro_simba.hmm.presence import Mask
 
@@ -19,7 +19,7 @@ class Cells(NamedTuple):
     """
 
     name: str
-    values: Any
+    values: AnyArray
     remedy: str
     high: float = np.inf
     is_sent: bool = False
@@ -44,15 +44,15 @@ class Cells(NamedTuple):
             read &= ~np.isnan(values)
         in_range(self.name, np.where(read, values, 0), self.remedy, self.high)
 
-    def marked(self) -> Float[Array, "..."]:
+    def marked(self) -> Float[AnyArray, "..."]:
         """The values, with NaN where they are out of range, to spoil whatever does read them."""
         values = known(self.values)
         if values is not None:
             valid = self._is_valid(values)
-            return self.values if valid.all() else cast(Array, np.where(valid, values, np.nan))
+            return self.values if valid.all() else np.where(valid, values, np.nan)
         if not self.values.ndim:
             return in_range(self.name, self.values, self.remedy, self.high)
         return jnp.where(self._is_valid(self.values), self.values, jnp.nan)
 
-    def _is_valid(self, values: Any) -> Any:
+    def _is_valid(self, values: AnyArray) -> AnyArray:
         return (values >= 0) & (values <= self.high) & (values < np.inf)

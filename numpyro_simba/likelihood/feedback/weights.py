@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.mixing.counts import population_sum
@@ -50,7 +50,7 @@ class Moves:
 
     def ratio_under(self, pressures: Pressures, subset: Subset | None = None) -> LogProduct:
         return self.ratio(
-            self.population.dynamics.law_under(self.population.t, pressures, subset), subset
+            self.population.rates.law_under(self.population.t, pressures, subset), subset
         )
 
     def _probability(self, law: Law, take: Callable[[Array], Array]) -> Array:
@@ -89,12 +89,14 @@ def feedback_weights(plan: FeedbackPlan, buckets: Sequence[Bucket], moves: Moves
     return results
 
 
-def _under_shift(counts: Counts, population: PopulationState, shift: Any, depth: int) -> Pressures:
+def _under_shift(
+    counts: Counts, population: PopulationState, shift: PyTree, depth: int
+) -> Pressures:
     """The pressures if the counts down to level `depth` were shifted."""
     pressures = list(population.pressures)
     for r, (level, source) in counts.place_of:
         if level <= depth:
-            weight = population.dynamics.pressures[r].common_weight(population.t)
+            weight = population.rates.pressures[r].common_weight(population.t)
             pressures[r] = shifted(pressures[r], shift[source] * weight)
     return pressures
 
@@ -104,9 +106,7 @@ def _by_one_count(counts: Any, moves: Moves) -> Masses:
     population, (sources,) = moves.population, counts.sources
 
     def weight(shift: float) -> Array:
-        law = population.dynamics.law_under(
-            population.t, _under_shift(counts, population, [shift], 0)
-        )
+        law = population.rates.law_under(population.t, _under_shift(counts, population, [shift], 0))
         factors, zeros = split_ratio(*moves.probabilities(law))
         whole = len(factors) // 4 * 4
         products = functools.reduce(jnp.multiply, jnp.split(factors[:whole], 4))
@@ -124,7 +124,7 @@ def _by_one_count(counts: Any, moves: Moves) -> Masses:
 def _shift_tables(counts: Counts, moves: Moves) -> list[list[LogProduct]]:
     """For each level and shift, everyone's ratio if the counts down to that level were shifted."""
 
-    def ratio(shift: Any, depth: int) -> LogProduct:
+    def ratio(shift: PyTree, depth: int) -> LogProduct:
         return moves.ratio_under(_under_shift(counts, moves.population, shift, depth))
 
     shifts = counts.shifts.astype(jnp.result_type(float))
@@ -203,7 +203,7 @@ def _by_columns(plan: FeedbackPlan, bucket: Bucket, cases: np.ndarray, moves: Mo
 
     def one(block: Array) -> Array:
         pressures = []
-        for pressure, value in zip(population.dynamics.pressures, actual, strict=True):
+        for pressure, value in zip(population.rates.pressures, actual, strict=True):
             weight = jnp.broadcast_to(pressure.weight_at(population.t), size)[block]
             reach = columns_of(pressure.mixing_at(population.t), block, size) * weight[:, None]
             own = (pressure.sending(population.occupancy)[block, None] * reach).sum(axis=0)
@@ -215,7 +215,7 @@ def _by_columns(plan: FeedbackPlan, bucket: Bucket, cases: np.ndarray, moves: Mo
 
 
 def _by_kernel(plan: FeedbackPlan, bucket: Bucket, moves: Moves) -> LogProduct:
-    def summarise(matrices: Array, block: Array, _: Any) -> Array:
+    def summarise(matrices: Array, block: Array, _: object) -> Array:
         return _sum_outside(plan, block, moves.ratio(as_law(matrices)))
 
     return LogProduct(*probe(moves.population, bucket.members, summarise).transpose(2, 0, 1))

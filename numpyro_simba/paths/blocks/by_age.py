@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.classes import NOWHERE, AgeClasses, at_row
 from numpyro_simba.hmm.ages.memory import Memory, Snapshot, at_ages, is_within
+from numpyro_simba.hmm.transitions.dynamics import Row
 from numpyro_simba.likelihood.evidence import by_age
 from numpyro_simba.paths.backward_sampling import Uniforms
 from numpyro_simba.paths.blocks.surroundings import Block, Effects, Surroundings
@@ -34,7 +35,7 @@ class AgeProposals:
             tables = by_age(aged.channels, aged.obs, population.memory.num_ages)
             self._by_age = list(zip(clocks, tables, strict=True))
 
-    def log_density(self, paths: Paths, floor: Any) -> Float[Array, " individuals"]:
+    def log_density(self, paths: Paths, floor: ArrayLike) -> Float[Array, " individuals"]:
         first, seen, steps = cell_terms(self._population, paths)
         own = jnp.maximum(first + seen.sum(axis=1), LOG_ZERO)
         return own + jnp.where(steps == -jnp.inf, floor, steps).sum(axis=1)
@@ -163,7 +164,7 @@ class _Members(NamedTuple):
             )
             return jnp.take_along_axis(options, chosen, 0)[0], jnp.maximum(logs, LOG_ZERO)
 
-        def forward(now: Classes, inputs: Any) -> tuple[Classes, tuple[Array, Logs]]:
+        def forward(now: Classes, inputs: PyTree) -> tuple[Classes, tuple[Array, Logs]]:
             t, later, *row = inputs
             found = pick(*self._moves(t, now, later), *row)
             if self.population.dynamics.presence is not None:
@@ -282,14 +283,14 @@ class _Members(NamedTuple):
             logs - logs.max(axis=0) + sum(x[:, t] * sent[r] for r, x in self.effects.slopes.items())
         )
 
-    def _by_age(self, t: Any, now: Classes) -> Logs:
+    def _by_age(self, t: Row | int, now: Classes) -> Logs:
         at, total = self._snapshot(t, now), jnp.zeros((len(now), len(self.members)))
         for clock, table in self.by_age:
             is_read = is_within(self.population.dynamics, at.states, clock)
             total += jnp.where(is_read, table[t, at.ages[clock], self.members], 0.0)
         return jnp.maximum(total, LOG_ZERO)
 
-    def _snapshot(self, t: Any, now: Classes) -> Snapshot:
+    def _snapshot(self, t: Row | int, now: Classes) -> Snapshot:
         classes = self.classes
         states, waiting = (jnp.asarray(x)[now] for x in (classes.states, classes.is_waiting))
         ages = {clock: at_row(each, t)[now] for clock, each in classes.ages.items()}
@@ -298,7 +299,7 @@ class _Members(NamedTuple):
     def _law(self, t: Array) -> list[dict[int, Array]]:
         return jax.tree.map(lambda prob: prob[:, t], self.effects.law)
 
-    def _row(self, emissions: tuple[Array, ...], t: Any) -> list[Array]:
+    def _row(self, emissions: tuple[Array, ...], t: Row | int) -> list[Array]:
         return [jnp.maximum(each[self.members, t], LOG_ZERO) for each in emissions]
 
     def _own(self, values: Array) -> Array:

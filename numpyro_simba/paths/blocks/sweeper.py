@@ -5,7 +5,7 @@ proposal's approximations are worth, and however the rates are spelt.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ class BlockProposals:
         if self.classes is not None:
             propose = AgeProposals(population, around, self.classes)
 
-        def update(number: Array, carry: PyTree) -> Any:
+        def update(number: Array, carry: PyTree) -> PyTree:
             (paths, terms, accepted), colour = carry, number % num_colours
             block = self._block(colour, block_of[colour] == number // num_colours)
             drawn, favour = propose(block, paths, noise[block.members, :num_times])

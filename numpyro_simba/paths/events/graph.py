@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
 from numpyro_simba.paths.events.hazards import Hazards
@@ -28,12 +28,12 @@ class Graph:
         parts: The connected part of each individual.
     """
 
-    receivers: Int[Any, " edges"]
-    senders: Int[Any, " edges"]
-    neighbours: Int[Any, "individuals_and_one width"]
-    inward: Int[Any, "individuals_and_one width"]
-    outward: Int[Any, "individuals_and_one width"]
-    parts: Int[Any, " individuals"]
+    receivers: Int[np.ndarray, " edges"]
+    senders: Int[np.ndarray, " edges"]
+    neighbours: Int[AnyArray, "individuals_and_one width"]
+    inward: Int[AnyArray, "individuals_and_one width"]
+    outward: Int[AnyArray, "individuals_and_one width"]
+    parts: Int[AnyArray, " individuals"]
     num_parts: int = static()
 
     @staticmethod

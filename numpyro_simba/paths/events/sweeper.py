@@ -1,13 +1,13 @@
 """The sweep of event times, and their density."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from numpyro_simba._tracing.records import record, static
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.staging import stored
 from numpyro_simba._tracing.unchecked import take
 from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
@@ -134,7 +134,7 @@ class EventSweeper:
         scores -= jnp.log(rarity)
         candidates = jnp.stack(jax.tree.leaves(these.summary(times)), axis=1)
 
-        def links(edges: Array) -> Any:
+        def links(edges: AnyArray) -> PyTree:
             edges = take(edges, members)
             return jax.tree.map(
                 lambda x: jnp.where(edges >= 0, take(x, jnp.maximum(edges, 0)), 0.0), hazards.edges

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ class Visitor:
     """`unpack` makes a `Summary` of its fields."""
 
     profiles: list[Profile | None]
-    unpack: Callable[[Any], Summary]
+    unpack: Callable[[Array | range], Summary]
     num_times: int
     floor: Array | float
 

@@ -1,7 +1,7 @@
 """Each individual's neighbours, in padded segments of one width, so a hub pads nobody else."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_simba._tracing.records import record
+from numpyro_simba._tracing.records import AnyArray, record
 from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.transitions.dynamics import Law
@@ -20,7 +20,7 @@ from numpyro_simba.paths.steps import Codes, Series, probability
 
 Carry = TypeVar("Carry")
 # One pressure's mixing weight for each of `NeighbourTable.entries`.
-Reach = Float[Array, "segments width"]
+Reach = Float[AnyArray, "segments width"]
 Tiles = Bool[Array, "senders tiles"]
 # From members, their open tiles, what more they would send of each pressure, the codes and the
 # pressures, to the log ratio that this makes in the probability of their receivers' steps.
@@ -37,9 +37,9 @@ class NeighbourTable:
         starts: Individual m has the segments from `starts[m]` up to `starts[m + 1]`.
     """
 
-    entries: Int[Any, "segments width"]
-    senders: Int[Any, " segments"]
-    starts: Int[Any, " individuals_and_one"]
+    entries: Int[AnyArray, "segments width"]
+    senders: Int[AnyArray, " segments"]
+    starts: Int[AnyArray, " individuals_and_one"]
 
     @property
     def size(self) -> int:
@@ -62,7 +62,7 @@ class NeighbourTable:
         """The pressure once the senders send so much more."""
         raise NotImplementedError
 
-    def weigher(self, population: Population, floor: Any) -> Weigher:
+    def weigher(self, population: Population, floor: Array | float) -> Weigher:
         raise NotImplementedError
 
     def fold(

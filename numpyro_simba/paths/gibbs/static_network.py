@@ -5,13 +5,12 @@ Only tiles in which someone is sending are visited, so a local outbreak costs it
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from numpyro_simba._tracing.records import record
 from numpyro_simba._tracing.unchecked import take
@@ -59,12 +58,16 @@ class StaticNetwork(NeighbourTable):
         return _push(self, reach, senders, changes, _tiles(changes != 0, num_times), into)
 
     def weigher(self, population: Population, floor: Array | float) -> Weigher:
-        dynamics: Any = population.dynamics
+        dynamics = population.rates
         width = tile_width(population.num_times)
         law = law_of_runs(dynamics, self.size, population.num_times, width)
 
         def weigh(
-            members: Array, is_open: Tiles, changes: list[Series], codes: Codes, pressures: Any
+            members: Array,
+            is_open: Tiles,
+            changes: list[Series],
+            codes: Codes,
+            pressures: list[Series],
         ) -> Series:
             def add(index: Array, segments: Array, total: Array) -> Array:
                 runs = _cells(self, segments, index, is_open).ravel()
@@ -125,12 +128,12 @@ def _pressure_from(contacts: StaticNetwork, reach: Reach, amounts: Series, activ
     )
 
 
-def _pull(inputs: tuple[StaticNetwork, Reach, Series, Tiles], slopes: Series) -> tuple[Any, ...]:
+def _pull(inputs: tuple[StaticNetwork, Reach, Series, Tiles], slopes: Series) -> tuple[PyTree, ...]:
     contacts, reach, amounts, active = inputs
     width = amounts.shape[1] // active.shape[1]
     tiles, slopes = amounts.reshape(-1, width), slopes.reshape(-1, width)
 
-    def add(index: Array, real: Array, segments: Array, cells: Array, totals: Any) -> Any:
+    def add(index: Array, real: Array, segments: Array, cells: Array, totals: PyTree) -> PyTree:
         pulled = slopes[cells] * real[:, None, None]
         return (
             totals[0].at[segments].add((pulled * tiles[index][:, None]).sum(axis=2)),

@@ -54,13 +54,13 @@ class GibbsSweeper:
         return GibbsSweeper(contacts, padded, chunk, counted)
 
     def extras(self, population: Population) -> list[Reach]:
-        dynamics: Any = population.dynamics
+        dynamics = population.rates
         reaches = [self.contacts.reach(p.mixing, population.num_times) for p in dynamics.pressures]
         return reaches + [(reaches[r] > 0).astype(float) for r in self.counted or ()]
 
     def log_terms(self, population: Population, paths: Paths) -> list[Array]:
         tallied = self._tallied(population)
-        dynamics: Any = tallied.dynamics
+        dynamics = tallied.rates
         pressures = self._pressures(tallied, encode(paths, population.num_states))
         law = law_of(dynamics, population.num_times, pressures, jnp.arange(len(paths)))
         return cell_terms(population, paths, law)
@@ -92,10 +92,10 @@ class GibbsSweeper:
         return moved, tuning.after(visits, new_codes != codes), jnp.ones(())
 
     def _tallied(self, population: Population) -> Population:
-        dynamics: Any = population.dynamics
-        if self.counted is not None:
-            dynamics = PressureUpdates(dynamics, self.counted)
-        return population._replace(dynamics=dynamics)
+        if self.counted is None:
+            return population
+        updates: Any = PressureUpdates(population.rates, self.counted)
+        return population._replace(dynamics=updates)
 
     def _pressures(self, population: Population, codes: Codes) -> list[Series]:
         sources = inputs_of(population, [None] * len(population.extras))

@@ -1,7 +1,5 @@
 """Contacts that change from row to row. A sweep pays for each on its own row only."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -67,11 +65,15 @@ class TemporalNetwork(NeighbourTable):
         return self.fold(senders, add, into.ravel()).reshape(into.shape)
 
     def weigher(self, population: Population, floor: Array | float) -> Weigher:
-        dynamics: Any = population.dynamics
+        dynamics = population.rates
         law = law_of_runs(dynamics, self.size, population.num_times, width=1)
 
         def weigh(
-            members: Array, is_open: Tiles, changes: list[Series], codes: Codes, pressures: Any
+            members: Array,
+            is_open: Tiles,
+            changes: list[Series],
+            codes: Codes,
+            pressures: list[Series],
         ) -> Series:
             def add(segments: Array, total: Array) -> Array:
                 table = take(self.entries, segments)

@@ -1,7 +1,5 @@
 """One Gibbs update: the paths of some individuals who share no contact, given all the others."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
@@ -36,7 +34,7 @@ class PathUpdate:
         floor: Array | float,
         num_members: int,
     ) -> None:
-        dynamics: Any = population.dynamics
+        dynamics = population.rates
         num_times, pressures = population.num_times, dynamics.pressures
         self._contacts, self._population, self._is_open = contacts, population, is_open
         self._words, self._floor = key_words(rng_key), floor

@@ -6,12 +6,11 @@ Metropolis-Hastings test makes up for both. For a group that meets nobody else i
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba._tracing.subsets import Subset
@@ -82,7 +81,7 @@ class JointFilter:
             for each, is_local in zip(inputs_of(population, self.cells), self.is_local, strict=True)
         ]
 
-        def law_of_one(t: Row, values: list[Array]) -> Any:
+        def law_of_one(t: Row, values: list[Array]) -> PyTree:
             if isinstance(dynamics, KernelDynamics):
                 law = dynamics.law(t, tuple(values), True)
             else:
@@ -110,7 +109,7 @@ class JointFilter:
     ) -> Paths:
         """log acceptance = log p(new steps) - log p(old steps) - favour, part by part."""
 
-        def test(carry: tuple[Paths, Array], inputs: Any) -> tuple[tuple[Paths, Array], None]:
+        def test(carry: tuple[Paths, Array], inputs: PyTree) -> tuple[tuple[Paths, Array], None]:
             (paths, terms), (places, drawn, favour) = carry, inputs
             proposed = paths.at[places].set(drawn, mode="drop")
             new_terms = log_density(proposed)
@@ -206,7 +205,7 @@ def _forward(
         sums = jnp.cumsum(masses, axis=1)
         return jnp.argmax((sums > uniform[:, None] * sums[:, -1:]) & (masses > 0), axis=1)
 
-    def step(now: Array, inputs: Any) -> tuple[Array, Array]:
+    def step(now: Array, inputs: PyTree) -> tuple[Array, Array]:
         moves, message, uniform = inputs
         return (pick(_product(moves[jnp.arange(len(now)), :, :, now]) * message, uniform),) * 2
 

@@ -4,11 +4,9 @@ The law then cancels from the Metropolis-Hastings ratio, which leaves that of th
 likelihoods. So whatever follows a part's last observation is drawn exactly.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import AnyArray, record
 from numpyro_simba.hmm.ages import history
@@ -49,7 +47,7 @@ def _run_on(noise: Noise, population: Population, paths: Paths, num_kept: Array)
     """`noise` has a seed for each row."""
     memory, old = population.memory, paths.T.astype(jnp.int32)
 
-    def step(now: Snapshot, inputs: Any) -> tuple[Snapshot, Array]:
+    def step(now: Snapshot, inputs: PyTree) -> tuple[Snapshot, Array]:
         t, seed, was = inputs
         law = history.rate_law(memory, t, now)
         drawn = history.draw_step(memory, noise._replace(seed=seed), t, now, law)

@@ -1,11 +1,11 @@
 """Follow any sweeper with moves of whole groups, as often as they repay their cost."""
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import record
 from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
@@ -57,13 +57,13 @@ class WithGroupMoves:
     sweeper: Sweeper
     moves: tuple[GroupMove, ...]
 
-    def extras(self, population: Population) -> Any:
+    def extras(self, population: Population) -> PyTree:
         return self.sweeper.extras(population)
 
     def log_terms(self, population: Population, paths: Paths) -> list[Array]:
         return self.sweeper.log_terms(population, paths)
 
-    def start(self, paths: Paths, num_states: int) -> tuple[Any, list[Jumps]]:
+    def start(self, paths: Paths, num_states: int) -> tuple[PyTree, list[Jumps]]:
         return self.sweeper.start(paths, num_states), [Jumps(*jnp.zeros(3)) for _ in self.moves]
 
     def sweep(
@@ -71,16 +71,16 @@ class WithGroupMoves:
         rng_key: PRNGKeyArray,
         population: Population,
         paths: Paths,
-        tuning: tuple[Any, list[Jumps]],
+        tuning: tuple[PyTree, list[Jumps]],
         relaxation: Relaxation,
-    ) -> tuple[Paths, tuple[Any, list[Jumps]], Float[Array, ""]]:
+    ) -> tuple[Paths, tuple[PyTree, list[Jumps]], Float[Array, ""]]:
         sweep_key, *keys = (derived_key(rng_key, n) for n in range(1 + len(self.moves)))
         swept, tuned, share = self.sweeper.sweep(
             sweep_key, population, paths, tuning[0], relaxation
         )
         uniform, jump = open_uniforms(rng_key, ()), functools.partial(_jump, population)
 
-        def make(move: GroupMove, key: PRNGKeyArray, now: Paths, jumps: Jumps) -> Any:
+        def make(move: GroupMove, key: PRNGKeyArray, now: Paths, jumps: Jumps) -> PyTree:
             moved = move(key, population, now)
             return moved, jumps.after(jump(move.units, paths, swept), jump(move.units, now, moved))
 

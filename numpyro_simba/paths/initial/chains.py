@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import stage
@@ -20,13 +20,14 @@ from numpyro_simba.paths.hmc import select
 from numpyro_simba.paths.initial.first_paths import SETTLING_SWEEPS, first_chain
 from numpyro_simba.paths.initial.guided_simulation import Guidance, run_forwards
 from numpyro_simba.paths.population import Relaxation
+from numpyro_simba.paths.steps import Paths
 from numpyro_simba.paths.target import Position, Target, assess, grids_of
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
 from numpyro_simba.program.sites import Site, transform_of
 from numpyro_simba.program.space import MILDER, ParameterSpace, Vector, call_staged
 
-InitStrategy = Callable[[Site], Any]
+InitStrategy = Callable[[Site], ArrayLike | None]
 Result = TypeVar("Result")
 
 _MOST_HALVINGS = 20
@@ -39,7 +40,7 @@ def chain_from(
     space: ParameterSpace,
     target: Target,
     strategy: InitStrategy | None = None,
-    given: Any = None,
+    given: PyTree = None,
     number: int = 0,
 ) -> Chain:
     """A chain at `given`, or where the strategy says, or in the middle of the priors.
@@ -48,7 +49,7 @@ def chain_from(
     whose keys are traced cannot be told apart, so each tosses a coin for it.
     """
 
-    def position(key: PRNGKeyArray, given: Any) -> Any:
+    def position(key: PRNGKeyArray, given: PyTree) -> PyTree:
         if given is not None:
             return jnp.asarray(given, float)
         return space.visited if strategy is None else _chosen(key, space, strategy)
@@ -88,7 +89,7 @@ def numbered_chain(
 
 
 def chains_apart(
-    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Any]
+    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Vector]
 ) -> list[Chain]:
     next_key = split_keys(rng_key)
     jobs = [(next_key(), space, target, z, number) for number, z in enumerate(starts)]
@@ -181,7 +182,7 @@ def _moved(rng_key: PRNGKeyArray, target: Target, chain: Chain, wanted: Position
 
     z = at(jax.lax.while_loop(is_too_far, lambda halvings: halvings + 1, jnp.int32(0)))
 
-    def settle(paths: Any, key: PRNGKeyArray) -> tuple[Any, None]:
+    def settle(paths: tuple[Paths, ...], key: PRNGKeyArray) -> tuple[tuple[Paths, ...], None]:
         return sweep_all(key, target, z, paths, chain.tunings, Relaxation())[0], None
 
     paths = jax.lax.scan(settle, chain.paths, jax.random.split(rng_key, SETTLING_SWEEPS))[0]

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def first_chain(
     rng_key: PRNGKeyArray,
     space: ParameterSpace,
     target: Target,
-    starts: Sequence[Any],
+    starts: Sequence[Position],
     *,
     forwards: bool = False,
 ) -> Chain:
@@ -92,7 +91,7 @@ def _settled(
     next_key: Callable[[], PRNGKeyArray],
     target: Target,
     z: Position,
-    paths: Any,
+    paths: tuple[Paths, ...],
     tunings: tuple[PyTree, ...],
 ) -> Chain:
     """Sweep until the density has stopped drifting."""

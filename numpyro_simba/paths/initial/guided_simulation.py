@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages.memory import encode
-from numpyro_simba.hmm.draws import one_hot
+from numpyro_simba.hmm.draws import Occupancy, one_hot
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law
 from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
 from numpyro_simba.paths.backward_sampling import backward_messages, choose, log_law
@@ -54,7 +54,7 @@ def _guided(rng_key: PRNGKeyArray, population: Population, guidance: Guidance) -
         sources = [state for pressure in dynamics.pressures for state in pressure.sources]
         rewards = jnp.asarray(np.isin(np.arange(num_states), sources), float)
 
-    def log_step(t: Array, occupancy: Any, is_concrete: bool) -> Law:
+    def log_step(t: Array, occupancy: Occupancy, is_concrete: bool) -> Law:
         """With the emission of the row that it leads to."""
         law = _memoryless(population, dynamics.law(t, occupancy, is_concrete))
         return [
@@ -77,7 +77,7 @@ def _guided(rng_key: PRNGKeyArray, population: Population, guidance: Guidance) -
     messages = jnp.stack(backward_messages(generous, weights)).transpose(2, 0, 1)
     uniforms = open_uniforms(rng_key, (num_times, size))
 
-    def step(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Array]:
+    def step(carry: tuple[Array, Array], inputs: PyTree) -> tuple[tuple[Array, Array], Array]:
         (now, ages), (t, message, uniform) = carry, inputs
         logs: Any = log_step(t, one_hot(now.astype(float), num_states), True)
         scores = [
