@@ -57,6 +57,14 @@ def test_the_route_recovers_the_truth_that_mean_field_misses():
     assert abs(np.mean([fit(y).params["log_beta"] for y in datasets]) - TRUTH) > 2 * error
 
 
+@pytest.mark.slow
+def test_the_key_moves_a_corrected_estimate_by_a_twentieth_of_its_standard_error():
+    call = {"model_args": (data(0),), "progress_bar": False}
+    tables = [simba.infer(jax.random.key(i), model, **call).summary() for i in range(6)]
+    estimates, errors = (np.ravel([x[k] for x in tables]) for k in ("estimate", "std_error"))
+    assert estimates.std(ddof=1) < 0.08 * errors.mean()
+
+
 def test_an_interval_is_widened_for_the_bias_only_while_it_is_there(corrected):
     assert corrected.bias == 0
     assert list(corrected.summary()) == ["estimate", "std_error", "low", "high"]
