@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from numpyro_simba.baselines.lookahead import Table, guide
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
@@ -129,57 +129,85 @@ def _filter(
     num_blocks: int,
     resample_first: bool,
 ) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
+    """By row, the log of the mean weight and the effective number of particles."""
     num_times, num_states, size = log_emissions.shape
     keys = jax.random.split(rng_key, num_times + 1)
-    individuals = individual_words(key_words(keys[-1]), size)
+    guided = _GuidedFilter(hmm, keys, log_emissions, ahead, block_of, num_blocks, resample_first)
+    start = jnp.broadcast_to(jnp.stack(process_of(hmm).initial)[:, None], (num_states, count, size))
+    particles, first = guided.advance(start, 1.0, 0)
+    later = jax.lax.scan(guided.step, particles, jnp.arange(num_times - 1, dtype=jnp.int32))[1]
+    return jnp.append(first[0], later[0]), jnp.append(first[1], later[1])
+
+
+class _GuidedFilter:
+    """Proposes state k for an individual in proportion to p(k) g_t(k) a_t(k).
+
+    Here p is the transition, g the emission and a the guide `ahead`. A block's weight is the
+    product over its members of sum_k p(k) g_t(k) a_t(k) / a_{t-1}(their last state).
+    """
+
+    def __init__(
+        self,
+        hmm: IndividualHMM,
+        keys: PRNGKeyArray,
+        log_emissions: Table,
+        ahead: Table,
+        block_of: Int[Array, " individuals"],
+        num_blocks: int,
+        resample_first: bool,
+    ) -> None:
+        self._dynamics, self._keys = process_of(hmm).dynamics, keys
+        self._log_emissions, self._ahead = log_emissions, ahead
+        self._block_of, self._num_blocks = block_of, num_blocks
+        self._resample_first = resample_first
+        self._individuals = individual_words(key_words(keys[-1]), len(block_of))
+
+    def step(self, particles: Particles, t: Array) -> tuple[Particles, tuple[Array, Array]]:
+        shares = one_hot(particles, self._ahead.shape[1])
+        owed = sum(share * self._ahead[t, k] for k, share in enumerate(shares))
+        return self.advance(jax.vmap(self._predict, (0, None), 1)(particles, t), owed, t + 1)
 
     def advance(
-        predicted: Array, owed: PyTree, t: ArrayLike
+        self, predicted: Array, owed: Array | float, t: Array | int
     ) -> tuple[Particles, tuple[Array, Array]]:
         """Weigh, resample and propose. `owed` is the guide's credit from the row before."""
-        seed_key, resample_key = jax.random.split(keys[t])
-        logs = jnp.log(predicted) + (log_emissions[t] + jnp.log(ahead[t]))[:, None]
+        seed_key, resample_key = jax.random.split(self._keys[t])
+        logs = jnp.log(predicted) + (self._log_emissions[t] + jnp.log(self._ahead[t]))[:, None]
         total = log_sum(logs)
-        weights = total - jnp.log(owed)
-        if num_blocks == 1:
-            weights = weights.sum(axis=1, keepdims=True)
-        else:
-            weights = jax.ops.segment_sum(weights.T, block_of, num_blocks).T
+        weights = self._by_block(total - jnp.log(owed))
         shares = jax.nn.softmax(weights, axis=0)
         parents = _resample(resample_key, shares)
-
-        def inherited(values: Particles) -> Particles:
-            if num_blocks == 1:
-                return values[parents[:, 0]]
-            # A loop keeps XLA from fusing the proposal into the gather, which is far slower.
-            return jax.lax.map(lambda row: values[row[block_of], jnp.arange(size)], parents)
-
-        seeds = jax.random.bits(seed_key, (count, 2), jnp.uint32)
-        uniforms = jax.vmap(lambda seed: Noise(individuals, seed).uniform())(seeds)
-        # A cut is 1 if no later state is possible, so that rounding leaves nothing to those.
-        *sums, whole = itertools.accumulate(jnp.exp(logs - total))
-        cuts = [jnp.where(each == whole, 1.0, each / whole) for each in sums]
-        # The weights do not depend on the proposals, so each offspring can have its own.
-        cuts = list(map(inherited, cuts)) if resample_first else cuts
-        proposed = sum((uniforms >= cut for cut in cuts), jnp.zeros((count, size)))
-        increment = (log_sum(weights) - np.log(count)).sum()
-        survivors = proposed if resample_first else inherited(proposed)
+        survivors = self._propose(seed_key, jnp.exp(logs - total), parents)
+        increment = (log_sum(weights) - np.log(len(weights))).sum()
         return survivors, (increment, 1 / (shares**2).sum(axis=0).max())
 
-    def step(particles: Particles, t: Array) -> tuple[Particles, tuple[Array, Array]]:
-        def predict(states: Array) -> Array:
-            occupancy = one_hot(states, num_states)
-            return jnp.stack(
-                propagate(process_of(hmm).dynamics.law(t, occupancy, one_hot=True), occupancy)
-            )
+    def _predict(self, states: Array, t: Array) -> Float[Array, "states individuals"]:
+        occupancy = one_hot(states, self._ahead.shape[1])
+        return jnp.stack(propagate(self._dynamics.law(t, occupancy, one_hot=True), occupancy))
 
-        owed = sum(share * ahead[t, k] for k, share in enumerate(one_hot(particles, num_states)))
-        return advance(jax.vmap(predict, out_axes=1)(particles), owed, t + 1)
+    def _propose(self, rng_key: PRNGKeyArray, probabilities: Array, parents: Array) -> Particles:
+        seeds = jax.random.bits(rng_key, (len(parents), 2), jnp.uint32)
+        uniforms = jax.vmap(lambda seed: Noise(self._individuals, seed).uniform())(seeds)
+        # A cut is 1 if no later state is possible, so that rounding leaves nothing to those.
+        *sums, whole = itertools.accumulate(probabilities)
+        cuts = [jnp.where(each == whole, 1.0, each / whole) for each in sums]
+        if self._resample_first:
+            # The weights do not depend on the proposals, so each offspring can have its own.
+            cuts = [self._inherited(cut, parents) for cut in cuts]
+        proposed = sum((uniforms >= cut for cut in cuts), jnp.zeros(whole.shape))
+        return proposed if self._resample_first else self._inherited(proposed, parents)
 
-    start = jnp.broadcast_to(jnp.stack(process_of(hmm).initial)[:, None], (num_states, count, size))
-    particles, first = advance(start, 1.0, 0)
-    later = jax.lax.scan(step, particles, jnp.arange(num_times - 1, dtype=jnp.int32))[1]
-    return jnp.append(first[0], later[0]), jnp.append(first[1], later[1])
+    def _by_block(self, logs: Particles) -> Float[Array, "particles blocks"]:
+        if self._num_blocks == 1:
+            return logs.sum(axis=1, keepdims=True)
+        return jax.ops.segment_sum(logs.T, self._block_of, self._num_blocks).T
+
+    def _inherited(self, values: Particles, parents: Int[Array, "particles blocks"]) -> Particles:
+        if self._num_blocks == 1:
+            return values[parents[:, 0]]
+        # A loop keeps XLA from fusing the proposal into the gather, which is far slower.
+        everyone = jnp.arange(len(self._block_of))
+        return jax.lax.map(lambda row: values[row[self._block_of], everyone], parents)
 
 
 def _resample(

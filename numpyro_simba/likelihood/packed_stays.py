@@ -6,7 +6,7 @@ the filter is normalised at every row, and each row's evidence goes to that row'
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from numpyro_simba._tracing.rows import for_all
 from numpyro_simba.hmm.draws import draw_from, draw_next, one_hot, propagate
 from numpyro_simba.hmm.observation.emissions import Grid, safe_log
+from numpyro_simba.hmm.presence import Presence
 from numpyro_simba.hmm.slots import Slots
 from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy
 from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
@@ -38,54 +39,14 @@ def slot_emissions(
 def log_likelihoods(
     slots: Slots, obs: Observations, words: UInt32[Array, " 5"], options: Options, log_space: bool
 ) -> Float[Array, " individuals"]:
-    """For each individual, the log of their likelihood averaged over the simulations."""
+    """For each individual, the log of their likelihood averaged over the simulations.
+
+    That is log mean_p prod_t g(p, t), over the rows t of their stay. The gain g(p, t) is the
+    probability of their results at t, given their earlier ones and simulation p of the others.
+    """
     emissions, offset = slot_emissions(slots, obs, log_space)
-    (num_times, width), dynamics = slots.occupant.shape, slots.dynamics
-    presence: Any = dynamics.presence
-    own_words = individual_words(words, slots.size)[slots.occupant]
-    correct = _correct_logs if log_space else _correct
-    as_belief = safe_log if log_space else jnp.asarray
-
-    def shares(belief: Occupancy) -> Occupancy:
-        return tuple(map(jnp.exp, belief)) if log_space else belief
-
-    def from_belief(noise: Noise, belief: Occupancy) -> Array | None:
-        if options.simulation == "mean_field":
-            return None
-        return draw_from(noise, jax.lax.stop_gradient(shares(belief)))
-
-    def step(t: Array, carry: PyTree, seed: Array, emission: Occupancy) -> tuple[PyTree, Array]:
-        (belief, others), noise = carry, Noise(own_words[t + 1], seed)
-        occupancy = shares(belief) if others is None else one_hot(others, len(belief))
-        law = dynamics.law(t, occupancy, options.one_hot)
-        # Data that were impossible for the last occupant must not empty the next one's filter.
-        staying = presence.staying(t)
-        belief = tuple(
-            jnp.where(staying, each, as_belief(float(state == 0)))
-            for state, each in enumerate(belief)
-        )
-        predict = _predict_logs if log_space else propagate
-        belief, gain = correct(predict(law, belief), emission)
-        if options.simulation == "unconditional":
-            return (belief, draw_next(noise, law, jnp.where(staying, others, 0))), gain
-        return (belief, from_belief(noise, belief)), gain
-
-    start, first_gain = correct(tuple(map(as_belief, slots.initial)), [e[0] for e in emissions])
-    examples = (start, from_belief(Noise(own_words[0], words[:2]), start)), words[:2], start
-    rest, prepared = for_all(step, (jnp.arange(num_times - 1, dtype=jnp.int32),), *examples)
-    later = tuple(each[1:] for each in emissions)
-
-    def one_simulation(number: Array) -> Float[Array, " individuals"]:
-        seeds = row_seeds(words, number, num_times)
-        noise = Noise(own_words[0], seeds[0])
-        is_blind = options.simulation == "unconditional"
-        others = draw_from(noise, slots.initial) if is_blind else from_belief(noise, start)
-        lean = jax.checkpoint(lambda carry, x: rest(x[0], carry, *x[1:]), prevent_cse=False)
-        gains = jax.lax.scan(lean, (start, others), (prepared, seeds[1:], later))[1]
-        gains = jnp.concatenate([first_gain[None], gains])
-        return slots.totals(gains if log_space else safe_log(gains))
-
-    count = options.num_simulations
+    one_simulation = _SlotFilters(slots, emissions, words, options, log_space).log_likelihoods
+    count, width = options.num_simulations, slots.occupant.shape[1]
     if count == 1:
         logs = one_simulation(jnp.zeros((), jnp.int32))
     else:
@@ -95,6 +56,63 @@ def log_likelihoods(
     # Someone nobody looked at contributes exactly 0, unless the model is invalid there.
     seen = ~jnp.isnan(slots.cells(obs)).all(axis=-1).reshape(offset.shape)
     return jnp.minimum(slots.totals(seen), 1) * logs + slots.totals(offset)
+
+
+class _SlotFilters:
+    """The filters of all slots, with the work that the simulations share done once."""
+
+    def __init__(
+        self, slots: Slots, emissions: list[Grid], words: Array, options: Options, log_space: bool
+    ) -> None:
+        self._slots, self._words, self._options, self._log_space = slots, words, options, log_space
+        self._own_words = individual_words(words, slots.size)[slots.occupant]
+        self._correct = _correct_logs if log_space else _correct
+        self._as_belief = safe_log if log_space else jnp.asarray
+        prior = tuple(map(self._as_belief, slots.initial))
+        self._start, self._first_gain = self._correct(prior, [each[0] for each in emissions])
+        carry = self._start, self._drawn_from(Noise(self._own_words[0], words[:2]), self._start)
+        rows = jnp.arange(len(slots.occupant) - 1, dtype=jnp.int32)
+        self._rest, self._prepared = for_all(self._step, (rows,), carry, words[:2], self._start)
+        self._later = tuple(each[1:] for each in emissions)
+
+    def log_likelihoods(self, simulation: Array) -> Float[Array, " individuals"]:
+        seeds = row_seeds(self._words, simulation, len(self._slots.occupant))
+        noise, start = Noise(self._own_words[0], seeds[0]), self._start
+        is_blind = self._options.simulation == "unconditional"
+        others = (
+            draw_from(noise, self._slots.initial) if is_blind else self._drawn_from(noise, start)
+        )
+        lean = jax.checkpoint(lambda carry, x: self._rest(x[0], carry, *x[1:]), prevent_cse=False)
+        gains = jax.lax.scan(lean, (start, others), (self._prepared, seeds[1:], self._later))[1]
+        gains = jnp.concatenate([self._first_gain[None], gains])
+        return self._slots.totals(gains if self._log_space else safe_log(gains))
+
+    def _step(
+        self, t: Array, carry: PyTree, seed: Array, emission: Occupancy
+    ) -> tuple[PyTree, Array]:
+        """The beliefs and the others' states at the next row, and that row's gains."""
+        (belief, others), noise = carry, Noise(self._own_words[t + 1], seed)
+        occupancy = self._shares(belief) if others is None else one_hot(others, len(belief))
+        law = self._slots.dynamics.law(t, occupancy, self._options.one_hot)
+        # Data that were impossible for the last occupant must not empty the next one's filter.
+        staying = cast(Presence, self._slots.dynamics.presence).staying(t)
+        belief = tuple(
+            jnp.where(staying, each, self._as_belief(float(state == 0)))
+            for state, each in enumerate(belief)
+        )
+        predict = _predict_logs if self._log_space else propagate
+        belief, gain = self._correct(predict(law, belief), emission)
+        if self._options.simulation == "unconditional":
+            return (belief, draw_next(noise, law, jnp.where(staying, others, 0))), gain
+        return (belief, self._drawn_from(noise, belief)), gain
+
+    def _shares(self, belief: Occupancy) -> Occupancy:
+        return tuple(map(jnp.exp, belief)) if self._log_space else belief
+
+    def _drawn_from(self, noise: Noise, belief: Occupancy) -> Array | None:
+        if self._options.simulation == "mean_field":
+            return None
+        return draw_from(noise, jax.lax.stop_gradient(self._shares(belief)))
 
 
 def _correct(prior: Occupancy, emission: Sequence[Array]) -> tuple[Occupancy, Array]:
