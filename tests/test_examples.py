@@ -55,9 +55,8 @@ def test_cattle_fit_and_errors_match_the_exact_ones(shared_data):
     print(((table["high"] - table["low"]) / (high - low)).round(2))
 
 
-@pytest.mark.parametrize(
-    "simulation", ["mean_field", pytest.param("unconditional", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("simulation", ["mean_field", "unconditional"])
 def test_household_estimates_are_inside_the_published_intervals(shared_data, simulation):
     folder = shared_data / "antidote"
     panel = household_carriage.read(folder / "individuals.csv", folder / "tests.csv")
@@ -69,20 +68,16 @@ def test_household_estimates_are_inside_the_published_intervals(shared_data, sim
         assert low < fit.params[name] < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
         "quickstart",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in (
-                "household_carriage",
-                "cattle_pens",
-                "tomato_field",
-                "hospital_ward",
-                "farm_outbreak",
-            )
-        ),
+        "household_carriage",
+        "cattle_pens",
+        "tomato_field",
+        "hospital_ward",
+        "farm_outbreak",
     ],
 )
 @pytest.mark.usefixtures("few_sweeps")

@@ -61,6 +61,7 @@ def test_ctrl_c_returns_the_draws_so_far_and_they_can_be_continued(monkeypatch):
     assert not stopped.resume().doubts
 
 
+@pytest.mark.slow
 def test_a_run_is_continued_alike_from_memory_and_from_its_file(tmp_path):
     first = infer(min_ess=100, num_chains=3)
     first.save(path := tmp_path / "fit.nc")
@@ -121,6 +122,7 @@ def test_a_chain_leaves_a_mode_that_holds_next_to_nothing():
     assert_allclose([found.z.mean(), found.z.std()], [0, 0.5], atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("time_for_1000_iterations")
 def test_modes_of_like_mass_are_a_doubt():
     found = sample_two_modes(0.1)
@@ -142,6 +144,7 @@ def test_a_site_with_no_elements_and_dates_of_the_plague_years_are_saved(tmp_pat
     assert_array_equal(loaded.to_arviz().observed_data["time"], y.index)
 
 
+@pytest.mark.slow
 def test_an_analysis_refuses_a_model_that_has_changed_but_is_saved_as_fitted(tmp_path):
     now = fitted = {"y": Y, "scale": 1.0, "power": 1, "link": jnp.positive}
 

@@ -20,6 +20,7 @@ from support.survival import survival, survival_data
 import numpyro_simba as simba
 
 RELEASED = Path(__file__).resolve().parents[1] / "release"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(params=["auto", "exact"])

@@ -138,6 +138,7 @@ def test_the_answers_of_an_analysis_match_enumeration(method, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_forecast_without_an_analysis_goes_on_from_the_ages_reached():
     features = FEATURES.removesuffix(" introduce")  # which no filter of one individual gets right
     _, future = enumerated(Design(features), Y, 3)
@@ -150,6 +151,7 @@ def test_a_forecast_without_an_analysis_goes_on_from_the_ages_reached():
     assert future[0, 0, E] == 0
 
 
+@pytest.mark.slow
 def test_a_future_with_ages_must_keep_the_length_of_a_step():
     def weekly(sites):
         hmm = simba.IndividualHMM(("S", "E", "I"), num_individuals=2, num_times=4, dt=7.0)

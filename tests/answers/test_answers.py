@@ -89,6 +89,7 @@ def test_the_fit_check_sees_a_wrong_rate_and_an_odd_individual():
     assert right.individuals["z"][1:].std() == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_simulation_check_asks_for_more_until_there_are_enough():
     y = sis((20, 60)).simulate(KEY).observations
 

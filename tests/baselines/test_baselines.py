@@ -45,6 +45,7 @@ def test_the_block_filter_is_exact_when_its_blocks_do_not_interact():
     assert_allclose(result.log_likelihood, twin().exact(), atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_collapse_names_its_time_and_looking_ahead_avoids_it():
     hmm = blank(size=20).transition("S", "I", prob=0.5).observe(PERFECT)
     y = np.full((5, 20), np.nan)
@@ -62,12 +63,14 @@ def test_the_block_filter_gives_the_value_of_the_paper(shared_data):
     assert result.log_likelihood == pytest.approx(-79558.4, abs=3 * 4.0)
 
 
+@pytest.mark.slow
 def test_looking_ahead_comes_near_the_paper_under_its_stated_sis_model(shared_data):
     covariates, y = paper.load(shared_data, "sis_1000")
     result = LOOKAHEAD(KEY, paper.build(covariates, len(y), paper.SIS), y, horizon=5)
     assert result.log_likelihood == pytest.approx(-79552.2, abs=3.5 * 1.6)
 
 
+@pytest.mark.slow
 def test_the_auxiliary_filter_gives_the_value_of_the_paper(shared_data):
     covariates, y = paper.load(shared_data, "sis_1000")
     hmm = reproduce.earlier_model(covariates, len(y), seir=False)

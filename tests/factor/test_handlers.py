@@ -83,10 +83,8 @@ def test_what_is_data_parameter_weight_and_name(case):
     assert not space.data_sites
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name == "scale" else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_every_function_honours(name):
     handled, data, weight, prefix = CASES[name]
     (p, error), site, y = exact_probability(data), prefix + "p", prefix + "y"

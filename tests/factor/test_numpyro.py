@@ -45,10 +45,10 @@ def run_svi(guide, *args, steps=200, **kwargs):
 @pytest.mark.parametrize(
     ("guide_type", "route"),
     [
-        (autoguide.AutoDelta, "sample"),
+        pytest.param(autoguide.AutoDelta, "sample", marks=pytest.mark.slow),
         (autoguide.AutoNormal, "log_prob"),
-        (autoguide.AutoMultivariateNormal, "method"),
-        (autoguide.AutoLaplaceApproximation, "method"),
+        pytest.param(autoguide.AutoMultivariateNormal, "method", marks=pytest.mark.slow),
+        pytest.param(autoguide.AutoLaplaceApproximation, "method", marks=pytest.mark.slow),
     ],
 )
 def test_autoguides_recover_the_rate(y, guide_type, route):
@@ -66,6 +66,7 @@ def test_param_sites_with_forward_mode(y):
     assert float(params["gamma"]) == pytest.approx(0.3, abs=0.06)
 
 
+@pytest.mark.slow
 def test_nuts_with_mean_field_and_its_log_likelihood(y):
     mcmc = infer.MCMC(infer.NUTS(model), num_warmup=60, num_samples=60, progress_bar=False)
     mcmc.run(KEY, y, simulation="mean_field")
@@ -125,6 +126,7 @@ def test_a_plate_around_the_factor_is_refused(y, route):
         ROUTES[route](simba.SimBaCLFactor(sis(SHAPE)), y)
 
 
+@pytest.mark.slow
 def test_an_absorbing_state_with_one_value_initialises():
     def dying(y):
         hmm = blank(("alive", "dead")).transition(

@@ -37,6 +37,7 @@ def test_the_mode_is_the_closed_form_without_a_jacobian():
     assert_allclose(result.params["p"], exact_probability(y, 29, 9)[0], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_simulated_fit_is_a_root_of_the_mean_score():
     y = outbreak()
     result = fit(epidemic, y, "unconditional")
@@ -138,6 +139,7 @@ def test_unscaled_ages_converge(start):
     assert_allclose(result.params["slope"], 0.04, atol=0.01)
 
 
+@pytest.mark.slow
 def test_hundreds_of_parameters():
     def model(y):
         with numpyro.plate("people", SHAPE[1]):
@@ -158,6 +160,7 @@ def test_impossible_data_stop_the_fit():
         fit(survival, y)
 
 
+@pytest.mark.slow
 def test_too_few_simulations_stop_the_fit():
     def model(y):
         beta = numpyro.sample("beta", dist.LogNormal())

@@ -58,6 +58,7 @@ def test_counting_the_data_four_times_does_not_shrink_the_error():
         assert_allclose(result.standard_error, ERROR, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_several_factors_other_data_and_the_prior_all_add_information():
     other = survival_data(seed=1)
 
@@ -178,6 +179,7 @@ def test_too_few_data_sets_or_simulations_are_reported():
     assert any("simulated data sets had zero likelihood" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_simulated_factor_is_measured_unless_data_sets_are_selected():
     def model(y):
         hmm = sis(y.shape, numpyro.param("beta", 1.0), mixing=PAIRS, weight=1)
@@ -209,6 +211,7 @@ def test_the_sensitivity_is_steady_along_a_ridge():
     assert_allclose(across, 16, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_simba.InferenceWarning")
 def test_a_simulated_factor_does_not_overstate_what_it_knows_of_a_small_rate():
     shape, known, small = (6, 400), 0.1, 0.01
@@ -283,6 +286,7 @@ def test_the_ratio_test_refits_and_undoes_a_scale_and_compare_ranks():
         simba.compare({"one": one, "other": analyse(model, Y, 1)})
 
 
+@pytest.mark.slow
 def test_value_based_methods_refuse_a_simulated_factor():
     def model(y):
         hmm = sis(y.shape, numpyro.sample("beta", dist.LogNormal()))

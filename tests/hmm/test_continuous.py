@@ -118,6 +118,7 @@ def test_stages_keep_the_mean_of_a_stay():
     assert rows.mean() == pytest.approx(10.5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("returns", [False, True])
 def test_shared_rates_beside_personal_ones_give_the_matrix_exponential(returns):
     moves = [(0, 1), (1, 2), (2, 3), *[(3, 0)] * returns]

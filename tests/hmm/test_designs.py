@@ -24,6 +24,7 @@ def twin(features, beta=1.5):
     return design(features, beta)[2]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "blocks"),
     [
@@ -46,6 +47,7 @@ def test_mean_field_and_its_gradient(features, blocks, float64):
     assert_allclose(jax.jit(jax.value_and_grad(value))(1.5), (expected(1.5), slope), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unconditional_and_relaxed_simulation():
     expected = [twin(EVERYTHING).without_feedback([n]) for n in SINGLES]
     assert_allclose(terms(EVERYTHING, num_simulations=MANY // 10), expected, atol=2 * TOLERANCE)
@@ -71,6 +73,7 @@ def test_simulate_gives_declared_states_of_those_present():
     assert (np.isnan(y) == ~MASK).all()
 
 
+@pytest.mark.slow
 def test_a_particle_filter_finds_the_exact_likelihood():
     hmm, y, maker = design("present arrive contacts stages")
     result = simba.baselines.lookahead_particle_filter(KEY, hmm, y, num_particles=20_000)

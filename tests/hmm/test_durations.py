@@ -41,6 +41,7 @@ def expected(law, dt):
         return np.log([going_on / rows, ends / rows, rows / rows.sum()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dt"), [(name, 0.7) for name in LAWS] + [("counts", 2.0)])
 def test_tables_and_their_slopes_keep_their_digits_in_the_tails(name, dt):
     ours, theirs = LAWS[name]

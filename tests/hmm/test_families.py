@@ -274,6 +274,7 @@ def test_a_reporting_probability_may_be_unknown_where_nobody_looked():
     assert np.isfinite(slopes).all()
 
 
+@pytest.mark.slow
 def test_the_fit_check_compares_the_mean_of_a_titre():
     def build(level):
         return chain({"S": dist.LogNormal(0.0, 0.3), "I": Assay(level, 0.3)}, (6, 200))

@@ -16,6 +16,7 @@ from numpyro_simba.hmm.simulation import simulate
 from numpyro_simba.likelihood.evidence import PathEvidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "features",
     ["stay fork cut second start present own titre entry", "stay introduce profile entry"],

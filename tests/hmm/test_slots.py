@@ -49,7 +49,7 @@ def hospital(beta, kind):
     ("kind", "simulation"),
     [
         ("wards", "mean_field"),
-        ("contacts", "conditional"),
+        pytest.param("contacts", "conditional", marks=pytest.mark.slow),
         pytest.param("wards", "unconditional", marks=pytest.mark.slow),
     ],
 )

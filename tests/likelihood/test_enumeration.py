@@ -35,13 +35,13 @@ def terms(hmm, y=Y, **options):
     return simba.SimBaCLFactor(hmm, rng_key=KEY, **options).block_log_prob(y)
 
 
-def every_other_slow(cases):
-    return [pytest.param(*x, marks=[pytest.mark.slow] * (n % 2)) for n, x in enumerate(cases)]
+def all_but_the_first_slow(cases):
+    return [cases[0], *(pytest.param(*x, marks=pytest.mark.slow) for x in cases[1:])]
 
 
 @pytest.mark.parametrize(
     ("kind", "num_states", "blocks", "style"),
-    [*CASES[:2], *(pytest.param(*x, marks=pytest.mark.slow) for x in CASES[2:])],
+    all_but_the_first_slow(CASES),
     ids=str,
 )
 def test_simulation_converges_to_the_marginals(kind, num_states, blocks, style):
@@ -103,7 +103,7 @@ def test_one_block_of_everyone_is_exact(num_states, style, float64):
 
 @pytest.mark.parametrize(
     ("kind", "blocks", "simulation", "general"),
-    every_other_slow(
+    all_but_the_first_slow(
         [
             ("homogeneous", SINGLES, "unconditional", "dense"),
             ("nested", [0, 0, 1, 2], "conditional", "dense"),
@@ -142,6 +142,7 @@ def test_local_feedback_stays_inside_the_split_block():
     assert_allclose(run(tiny("nested", style="kernel")[0], [0, 0, 0, 1], "local"), local, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gumbel_value_and_gradient_approach_the_true_ones():
     def value(beta, temperature):
         options = {"gradient": "gumbel", "temperature": temperature, "num_simulations": MANY}
@@ -157,6 +158,7 @@ def test_gumbel_value_and_gradient_approach_the_true_ones():
     assert abs(slope - true_slope) < 0.3 * abs(fixed - true_slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulation", ["unconditional", "conditional"])
 def test_cold_gumbel_draws_with_blocks_are_the_discrete_ones(simulation):
     hmm, twin = tiny("sparse", 3, y=Y[:2])

@@ -102,6 +102,7 @@ def test_no_observations_give_exactly_zero():
     assert jax.value_and_grad(lambda beta: log_prob(sis(y.shape, beta), y))(0.8) == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulation", ["unconditional", "mean_field"])
 def test_sharp_emissions_over_2000_rows_agree_across_precisions(simulation):
     def build(z):

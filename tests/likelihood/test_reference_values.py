@@ -17,6 +17,7 @@ def mean_over_keys(folder, name, count, params=paper.SIS, **options):
     return np.mean([float(factor.log_prob(y)) for factor in factors])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "published", "sd"),
     [

@@ -35,6 +35,7 @@ def data():
     return y, gradient(y.shape, num_simulations=13)(0.8, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chunk_size", "devices"), [(1, None), (5, None), (None, 2), (2, 3)])
 def test_chunks_and_devices_do_not_change_the_result(data, chunk_size, devices):
     y, expected = data

@@ -31,6 +31,7 @@ def build(z, own_weights):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "own_weights", "unused"),
     [

@@ -45,7 +45,7 @@ def case(kind, sweeper, limits=None, *, quick=False, **options):
         case("own", GibbsSweeper),
         case("weighted", BlockProposals, WIDE),
         case("groups", BlockProposals, WIDE),
-        case("nested", BlockProposals, HOUSEHOLDS, quick=True),
+        case("nested", BlockProposals, HOUSEHOLDS),
         case("sparse and homogeneous", BlockProposals, WIDE, num_states=3),
         case("own", BlockProposals, WIDE),
         case("dense", BlockProposals, quick=True, style="kernel"),
@@ -78,13 +78,14 @@ def test_paths_and_parameter_follow_the_enumerated_posterior(
     assert gap(np.c_[z, z**2], moments).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "sweeper", "limits"),
     [
-        pytest.param("present arrive wards weighted stages", GibbsSweeper, {}),
-        pytest.param("contacts continuous", GibbsSweeper, {}, marks=pytest.mark.slow),
-        pytest.param("present stages continuous", BlockProposals, WIDE, marks=pytest.mark.slow),
-        pytest.param("present wards", BlockProposals, WIDE, marks=pytest.mark.slow),
+        ("present arrive wards weighted stages", GibbsSweeper, {}),
+        ("contacts continuous", GibbsSweeper, {}),
+        ("present stages continuous", BlockProposals, WIDE),
+        ("present wards", BlockProposals, WIDE),
     ],
 )
 def test_study_designs_follow_the_enumerated_posterior(features, sweeper, limits, monkeypatch):

@@ -85,6 +85,7 @@ def drifts(has_community, count=600):
     return abs(changes.mean(axis=0)) / changes.std(axis=0) * np.sqrt(count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_community", [False, True])
 def test_the_joint_distribution_is_left_unchanged(has_community):
     assert drifts(has_community).max() < 3.5

@@ -29,10 +29,8 @@ def run(model=survival, *args, kernel=None, extra_fields=(), **options):
     return mcmc
 
 
-@pytest.mark.parametrize(
-    "chain_method",
-    ["vectorized", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sequential", "parallel"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("chain_method", ["vectorized", "sequential", "parallel"])
 def test_each_chain_method_gives_distinct_chains_from_the_posterior(chain_method, capsys):
     mcmc = run(num_chains=2, chain_method=chain_method, thinning=2, extra_fields=("counts",))
     draws = mcmc.get_samples(group_by_chain=True)

@@ -21,7 +21,7 @@ from numpyro_simba.paths.chain import blank_paths, sweep_all
 from numpyro_simba.paths.population import Relaxation
 
 NUM_WARMUP, NUM_DRAWS, NUM_EXACT = 100, 3000, 40_000
-QUICK, SLOW = (1, 2), range(3, 15)
+QUICK, SLOW = (2,), (1, *range(3, 15))
 
 
 def features(paths, num_states):

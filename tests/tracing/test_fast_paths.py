@@ -86,6 +86,7 @@ def test_a_kernel_is_differentiated_by_its_slopes(monkeypatch):
     assert list(map(len, slopes)) == [1]
 
 
+@pytest.mark.slow
 def test_unknown_primitives_cost_only_time(monkeypatch):
     y = np.asarray(sis((4, 6)).simulate(KEY).observations)
 

@@ -66,6 +66,7 @@ def spatial_total(kernel, cutoff):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 4])
 def test_a_kernels_slopes_give_the_dense_derivatives(size, float64):
     def derivatives(cutoff):
@@ -115,6 +116,7 @@ def test_slopes_are_kept_for_a_few_numbers_only():
     assert [jax.jit(count)(jnp.ones(size)) for size in (1, 3, 4)] == [1, 3, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [
