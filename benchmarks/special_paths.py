@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.special_paths [PATH ...]
 
-A path that is not a fifth faster should be deleted.
+A path that saves less than a fifth of the time should be deleted.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import numpyro_simba as simba
 from benchmarks import designs
@@ -47,6 +48,17 @@ def on_sis(wrap=lambda function: function, size=1000, **options):
     return lambda: (wrap(value), paper.UNCONSTRAINED, *paper.simulate(0, size, 100))
 
 
+def seir_gradient():
+    def value(params, covariates, y):
+        hmm = paper.build(covariates, len(y), params)
+        return simba.SimBaCLFactor(hmm, rng_key=KEY, num_simulations=512).log_prob(y)
+
+    def gradient(*args):
+        return ravel_pytree(jax.grad(value)(*args))[0]
+
+    return gradient, paper.SEIR, *paper.simulate(0, 1000, 100, paper.SEIR)
+
+
 def switch(owner, name, value):
     return lambda: mock.patch.object(owner, name, value)
 
@@ -61,6 +73,7 @@ PATHS = {
         switch(plan, "_nested_counts", lambda *_: None),
     ),
     "adjoints": (on_sis(jax.grad, num_simulations=512), switch(ScorePass, "of", lambda *_: None)),
+    "adjoints_seir": (seir_gradient, switch(ScorePass, "of", lambda *_: None)),
     "large_blocks": (
         on_sis(jax.grad, blocks=np.arange(1000) // 4, simulation="mean_field"),
         switch(small_blocks, "_is_small", lambda *_: True),
@@ -91,4 +104,4 @@ if __name__ == "__main__":
         *lowered, args = both_ways(name)
         timings = measure({k: (each, *args) for k, each in enumerate(lowered)})
         taken, avoided = (each.seconds for each in timings.values())
-        row(name, f"{avoided / taken:.1f}x: {taken:.3f} s against {avoided:.3f} s", "1.2x")
+        row(name, f"{avoided / taken:.2f}x: {taken:.3f} s against {avoided:.3f} s", "1.25x")
