@@ -130,6 +130,7 @@ def test_modes_of_like_mass_are_a_doubt():
     assert_allclose(found.z.mean(axis=(1, 2)), [30, 0], atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_site_with_no_elements_and_dates_of_the_plague_years_are_saved(tmp_path):
     def model(y):
         numpyro.sample("effects", dist.Normal().expand([0]).to_event(1))

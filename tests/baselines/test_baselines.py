@@ -22,6 +22,7 @@ def test_exact_equals_enumeration_and_refuses_a_crowd():
         baselines.exact_log_likelihood(sis((3, 50)), np.zeros((3, 50)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "style"),
     [

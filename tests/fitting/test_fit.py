@@ -57,6 +57,7 @@ def test_a_simulated_fit_is_a_root_of_the_mean_score():
     assert abs(here["beta"].mean()) < 0.1 * abs(away["beta"].mean())
 
 
+@pytest.mark.slow
 def test_new_data_of_the_same_shape_compile_nothing():
     def analyse(seed):
         call = {"model_args": (outbreak(seed), "unconditional"), "progress_bar": False}

@@ -311,6 +311,7 @@ def test_adjusted_draws_keep_their_centre_and_shape(laplace):
     assert_allclose(adjusted["mean_time"], 1 / adjusted["p"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_product_is_not_identified_in_a_simulated_model_either():
     def model(y):
         hmm = sis(y.shape, numpyro.param("a", 1.0) * numpyro.param("b", 0.5))

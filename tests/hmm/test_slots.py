@@ -45,13 +45,10 @@ def hospital(beta, kind):
     return hmm.transition("S", "I", rate=infection).transition("I", "S", rate=beta, stages=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "simulation"),
-    [
-        ("wards", "mean_field"),
-        pytest.param("contacts", "conditional", marks=pytest.mark.slow),
-        pytest.param("wards", "unconditional", marks=pytest.mark.slow),
-    ],
+    [("wards", "mean_field"), ("contacts", "conditional"), ("wards", "unconditional")],
 )
 def test_slots_give_the_terms_and_gradients_of_the_whole_grid(kind, simulation, float64):
     y = np.asarray(hospital(0.4, kind).simulate(KEY).observations).reshape(T, N, -1)

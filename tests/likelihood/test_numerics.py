@@ -62,6 +62,7 @@ def test_gradient_through_large_blocks_and_edge_weights(float64):
     assert_allclose(jax.jit(jax.grad(value))(weights), slope, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulation", SIMULATIONS)
 def test_exact_zeros_give_finite_derivatives(simulation):
     def value(z):
