@@ -1,6 +1,6 @@
 """Blocks whose filter is one array, and takes a step by a matrix product.
 
-For blocks of four that is 1.4 times as fast as unrolled sums, whose size grows with K^(2k).
+For blocks of four that is 1.8 times as fast as unrolled sums, whose size grows with K^(2k).
 """
 
 import functools

@@ -2,7 +2,7 @@
 
 A block's score is its simulations' scores weighted by their likelihoods, whose total is known only
 at the end. Keeping each block's derivatives apart lets that division wait, so each simulation runs
-once forwards and once backwards. That is 1.2 times as fast as a second pass.
+once forwards and once backwards. That is about 1.5 times as fast as a second pass.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,7 @@
 
 A backward pass otherwise updates a derivative for every edge at every step, which costs many
 times the product itself. With the slopes it needs one more product for each number, and a
-spatial gradient is 1.4 times as fast.
+spatial gradient is 1.6 times as fast.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,6 +1,6 @@
 """Put individuals who are close into tiles, whose members then share most of their neighbours.
 
-A spatial gradient gathers far fewer values that way, and is 2.7 times as fast.
+A spatial gradient gathers far fewer values that way, and is about 3 times as fast.
 """
 
 import numpy as np

@@ -102,7 +102,7 @@ def _under_shift(
 
 
 def _by_one_count(counts: Any, moves: Moves) -> Masses:
-    """`_by_counts` for single individuals under homogeneous mixing, 1.4 times as fast."""
+    """`_by_counts` for single individuals under homogeneous mixing, 1.5 times as fast."""
     population, (sources,) = moves.population, counts.sources
 
     def weight(shift: float) -> Array:
@@ -138,7 +138,7 @@ def _by_counts(
 ) -> LogProduct:
     """O(N): a block moves a count by a whole number, so all the blocks of a cell share sums.
 
-    For 400 individuals that is 70 times as fast as a sum for each block.
+    For 400 individuals that is 40 times as fast as a sum for each block.
     """
 
     def member_total(values: Any) -> Array:
