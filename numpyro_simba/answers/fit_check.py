@@ -114,6 +114,8 @@ def check_fitted_factor(
         },
         labels.individuals.rename("individual"),
     )
+    # In single precision, a rounded table prints as -17.530001.
+    individuals = individuals.astype(dict.fromkeys(["log_likelihood", "expected", "z"], float))
     return FitCheck(
         positives[positives["tested"] > 0],
         individuals[individuals["num_tests"] > 0].sort_values("z"),

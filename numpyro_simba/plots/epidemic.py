@@ -118,7 +118,10 @@ def heatmap(
         )
     ticks = rows[:: -(-len(rows) // 20)]
     ax.set_yticks(ticks, [*map(as_text, grid["individual"].to_numpy()[ticks])])
-    ax.set(ylabel="individual", ylim=(len(rows) - 0.5, -0.5))
+    size = estimates.smoothed.sizes["individual"]
+    is_cut = individuals is None and len(rows) < size
+    ax.set(ylabel=f"individual, the first {len(rows)} of {size}" if is_cut else "individual")
+    ax.set(ylim=(len(rows) - 0.5, -0.5))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return concise_dates(ax)
 

@@ -85,7 +85,8 @@ def infectors(
         x = on_time_axis(ax, sources.counts["time"])[rows]
         y = _tree_order(shown[np.argsort(rows[shown], kind="stable")], heads, tails, len(people))
         ax.set(xlabel=ax.get_xlabel().replace("time", "time of infection"), ylabel="cases")
-        ax.set(yticks=[], ylim=(len(shown), -1))
+        margin = max(1, 0.04 * len(shown))
+        ax.set(yticks=[], ylim=(len(shown) - 1 + margin, -margin))
     else:
         x, y = checked_places(coords, len(people)).T
         ax.scatter(x, y, 6, color="0.8", linewidths=0)

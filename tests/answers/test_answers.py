@@ -147,6 +147,7 @@ def test_plots_draw_their_numbers_on_the_given_axes():
     )
     assert_allclose(axes["positives"].lines[1].get_ydata(), y.sum(axis=1))
     assert len(axes["heatmap"].collections[1].get_offsets()) == y[:, :50].sum()
+    assert axes["heatmap"].get_ylabel() == "individual, the first 50 of 60"
     assert_allclose(axes["risk_map"].collections[0].get_array(), np.sort(states.smoothed[-1, :, 1]))
     offsets = np.log(axes["ellipse"].lines[0].get_xydata()) - laplace.mean
     assert_allclose(
