@@ -82,8 +82,11 @@ def report(folder, name):
             pd.DataFrame(list(done[column])) for column in ("covered", "error", "std_error")
         )
         routes = done["route"].value_counts().to_dict() if method in ROUTES else ""
+        joint = (
+            "not judged" if done["joint"].isna().all() else f"{done['joint'].sum() / len(rows):.2f}"
+        )
         print(
-            f"joint coverage {done['joint'].sum() / len(rows):.2f}, {routes}, "
+            f"joint coverage {joint}, {routes}, "
             f"{done['doubts'].map(bool).sum()} doubted, {done['seconds'].median():.1f} CPU seconds"
         )
         typical = np.sqrt((std_error**2).mean())

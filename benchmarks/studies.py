@@ -38,7 +38,9 @@ def households(largest_block):
         panel = household.read(*household.simulated_tables(seed))
         return panel.covariates, panel, "mean_field", largest_block
 
-    return Study(household.model, data, dict(household.PUBLISHED["published"]))
+    # In blocks, the composite route alone can take a minute on one core.
+    settings = {"min_ess": 100, "max_seconds": 240}
+    return Study(household.model, data, dict(household.PUBLISHED["published"]), settings=settings)
 
 
 def network():
