@@ -1,5 +1,6 @@
 """From a mode to a normal approximation of the posterior, with all that speaks against it."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from numpyro_simba.godambe.precision import refine
 from numpyro_simba.godambe.predictive_checks import information_ratios, predictive_check
 from numpyro_simba.godambe.sandwich import Sandwich, sandwich
 from numpyro_simba.godambe.sensitivity import Draws
+from numpyro_simba.program.deadline import OutOfTimeError, after_share, time_limit
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Replicates, Rows, is_exact
@@ -38,6 +40,8 @@ _MOST_WEIGHTED = 20
 _FEWEST_DRAWS = 640
 # They leave the estimate a Monte Carlo error under a twentieth of its standard error.
 _LAST_DATASETS = 512
+# Of the time that is left.
+_LAST_SHARE = 0.5
 
 
 class Approximation(NamedTuple):
@@ -175,15 +179,17 @@ class Bootstrap:
     def _polished(self, bootstrap: ParametricBootstrap, z: Vector) -> tuple[Vector, int]:
         """A last step where the bias is clear, with the number of data sets behind the result.
 
-        Its residual is small and precise, so the noise of the slope hardly enters.
+        Its residual is small and precise, so the noise of the slope hardly enters. The answer is
+        sound without it, so it gives way if it would use up the time that the intervals need.
         """
         replicates, count = bootstrap.replicates, min(_LAST_DATASETS, self.max_datasets)
         if count > bootstrap.sizes.scores and len(bootstrap.draws().responses):
             replicates.progress.expect(count)
-            if (sample := Sample.at(replicates, z, count)).is_usable:
-                residual = sample.real.mean(axis=0) - sample.simulated.mean(axis=0)
-                residual += replicates.objective.outside(z).gradient
-                return z + step_along(_slope_of(bootstrap), residual, z).change, count
+            with suppress(OutOfTimeError), time_limit(after_share(_LAST_SHARE)):
+                if (sample := Sample.at(replicates, z, count)).is_usable:
+                    residual = sample.real.mean(axis=0) - sample.simulated.mean(axis=0)
+                    residual += replicates.objective.outside(z).gradient
+                    return z + step_along(_slope_of(bootstrap), residual, z).change, count
         return z, bootstrap.sizes.scores
 
     def _is_lost(self, bootstrap: ParametricBootstrap) -> bool:

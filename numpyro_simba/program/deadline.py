@@ -23,6 +23,12 @@ def time_limit(deadline: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
+def after_share(share: float) -> float:
+    """When this share of the time that is now left will have passed."""
+    now = time.monotonic()
+    return now + share * (_DEADLINE.get() - now)
+
+
 def check_time() -> None:
     if time.monotonic() > _DEADLINE.get():
         raise OutOfTimeError

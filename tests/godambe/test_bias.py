@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support.chains import sis
 
 import numpyro_simba as simba
+from numpyro_simba.analysis import approximation
 
 KEY = jax.random.key(0)
 SIZE, TRUTH = 6000, -1.4
@@ -63,6 +64,16 @@ def test_the_key_moves_a_corrected_estimate_by_a_twentieth_of_its_standard_error
     tables = [simba.infer(jax.random.key(i), model, **call).summary() for i in range(6)]
     estimates, errors = (np.ravel([x[k] for x in tables]) for k in ("estimate", "std_error"))
     assert estimates.std(ddof=1) < 0.08 * errors.mean()
+
+
+@pytest.mark.slow
+def test_a_last_step_that_runs_out_of_time_leaves_the_answer_standing(monkeypatch):
+    call = {"model_args": (data(0),), "progress_bar": False}
+    whole = simba.infer(KEY, model, **call).summary().iloc[0]
+    monkeypatch.setattr(approximation, "_LAST_SHARE", 0.0)
+    hurried = simba.infer(KEY, model, **call)
+    assert (hurried.method, list(hurried.doubts)) == ("composite", [])
+    assert 0 < abs(hurried.params["log_beta"] - whole["estimate"]) < 0.4 * whole["std_error"]
 
 
 def test_an_interval_is_widened_for_the_bias_only_while_it_is_there(corrected):
