@@ -160,14 +160,15 @@ class ExactRoute:
                 kept = Kept.of(traces, self._warm, may_search=True)
                 convergence = judge_parameters(kept.z, self._space.names, budget.min_ess)
                 fault = convergence.fault or judge_paths(kept, self._space, grids, budget.min_ess)
+                note = f"ESS {convergence.ess:.0f}, aiming at {budget.min_ess}"
+                only_paths_differ = fault and not convergence.fault
+                progress.advance(0, "the paths still differ" if only_paths_differ else note)
                 if self._length < self._warm + _WARMUPS[0]:
                     fault = fault or "they had barely finished their warm-up"
                 if fault is None:
                     return self._collect(kept, None)
                 if driver.is_late:
                     return self._collect(kept, self._ran_out(fault, convergence))
-                note = f"ESS {convergence.ess:.0f} of {budget.min_ess}"
-                progress.advance(0, note if convergence.fault else "the paths still differ")
                 count = self._plan(kept, convergence)
         except KeyboardInterrupt:
             if self._length < FEWEST_ITERATIONS:

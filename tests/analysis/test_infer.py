@@ -1,5 +1,7 @@
 """The choice of route, and what `infer` says when no route will do."""
 
+import re
+
 import jax
 import numpy as np
 import numpyro
@@ -33,6 +35,12 @@ def test_the_exact_route_gives_the_closed_form_posterior():
     assert analysis.contains({"p": exact.ppf(0.05)})
     assert not analysis.contains({"p": exact.ppf(0.01)})
     assert (analysis.summary()["ess"] >= 2000).all()
+
+
+def test_the_progress_bar_ends_on_the_effective_size_reached(capsys):
+    simba.infer(KEY, survival, model_args=(Y,), method="exact", min_ess=300)
+    *_, last = re.findall(r"ESS (\d+)", capsys.readouterr().err)
+    assert int(last) >= 300
 
 
 def test_a_budget_that_ends_first_is_a_doubt_in_the_table():
