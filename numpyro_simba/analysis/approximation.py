@@ -187,8 +187,7 @@ class Bootstrap:
             replicates.progress.expect(count)
             with suppress(OutOfTimeError), time_limit(after_share(_LAST_SHARE)):
                 if (sample := Sample.at(replicates, z, count)).is_usable:
-                    residual = sample.real.mean(axis=0) - sample.simulated.mean(axis=0)
-                    residual += replicates.objective.outside(z).gradient
+                    residual = sample.residual(replicates.objective)
                     return z + step_along(_slope_of(bootstrap), residual, z).change, count
         return z, bootstrap.sizes.scores
 

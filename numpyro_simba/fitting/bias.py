@@ -71,6 +71,11 @@ class Sample(NamedTuple):
         whitened = self.real @ inverse_root(covariance_of(self.simulated), floor=1e-3)
         return bool(whitened.var(axis=0).mean() > _NOISE_SHARE)
 
+    def residual(self, objective: Objective, is_correcting: bool = True) -> Vector:
+        """U(z; y) - mean U(z; Y), or U(z; y) alone, plus the gradient of the other terms."""
+        score = self.real.mean(axis=0) + objective.outside(self.z).gradient
+        return score - is_correcting * self.simulated.mean(axis=0)
+
 
 def rough_count(z: Vector) -> int:
     """Enough data sets to see a large bias, and to steer by."""
@@ -122,9 +127,7 @@ class _UnbiasedScore:
             if (lost := losses > 1.2 * LOST).any():
                 message = describe_loss(objective.space.names, losses, lost)
                 return start._replace(converged=False, message=message)
-        residual = sample.real.mean(axis=0) + objective.outside(z).gradient
-        residual -= self._is_correcting * sample.simulated.mean(axis=0)
-        step = step_along(self._slope, residual, z)
+        step = step_along(self._slope, sample.residual(objective, self._is_correcting), z)
         if (longest := abs(step.shifts).max()) < _TOLERANCE:
             # Staying put lets the next stage use these scores again.
             end = z if self._is_rough and longest < _TOLERANCE / 5 else z + step.change
