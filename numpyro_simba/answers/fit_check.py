@@ -91,8 +91,8 @@ def check_fit(
         by: A label for each individual, to count the positives within each group.
 
     Warns:
-        InferenceWarning: If the results seem to have decided which tests were taken, or when each
-            group's rows begin. The simulated data sets cannot follow such a design.
+        InferenceWarning: If the results seem to have decided which tests were taken, or when
+            the rows begin. The simulated data sets cannot follow such a design.
     """
     arguments = rng_key, model, params, model_args, model_kwargs, site
     return check_fitted_factor(lambda: fitted_factor_at(*arguments), positive, level, num_draws, by)
@@ -121,10 +121,12 @@ def check_fitted_factor(
     by_mean = [positive is above_zero and _is_quantitative(x) for x in likelihood.process.channels]
     is_averaged = np.resize(np.repeat(by_mean, len(tested)), len(index))
     patterns: list[np.ndarray] = []
+    by_row: list[np.ndarray] = []
 
     def statistics(data: Array) -> tuple[np.ndarray, np.ndarray]:
         values = np.asarray(data)  # of one type, so that one compilation serves real and simulated
         is_positive = np.logical_and(np.asarray(positive(data)), tested)
+        by_row.append(is_positive.sum(axis=(1, 2)))
         if len(patterns) <= _NUM_COMPARED:
             patterns.append(is_positive)
         summary = np.bincount(places[is_positive[tested]], minlength=len(index))
@@ -141,7 +143,7 @@ def check_fitted_factor(
     counts, terms = map(np.array, zip(*map(statistics, replicates), strict=True))
     if np.isnan(terms).any():
         raise ValueError("Some parameter draws make a rate invalid: bound it, or pass fit.params.")
-    if design := unfollowed_design(fitted_factor.evaluation, patterns[0], patterns[1:]):
+    if design := unfollowed_design(fitted_factor.evaluation, patterns[0], patterns[1:], by_row):
         warnings.warn(design, InferenceWarning, stacklevel=3)
     positives = band(counts, index, level)
     positives.insert(0, "tested", num_tested)

@@ -15,6 +15,8 @@ Cells = Bool[np.ndarray, "times individuals channels"]
 _FEWEST_EXPECTED, _MOST_EXCEPTIONS = 10, 0.05
 # Groups have a clock of their own if this share of them have their first positive on one row.
 _ALIGNED = 0.9
+# One outbreak has, if it begins with at most so many cases, and few simulations begin as early.
+_MOST_FIRST_CASES, _FEW_AS_EARLY = 3, 0.05
 
 
 def last_rows_followed(evaluation: Evaluation) -> Int[np.ndarray, " individuals"]:
@@ -34,14 +36,33 @@ def last_rows_followed(evaluation: Evaluation) -> Int[np.ndarray, " individuals"
 
 
 def unfollowed_design(
-    evaluation: Evaluation, real: Cells, simulated: Sequence[Cells]
+    evaluation: Evaluation, real: Cells, simulated: Sequence[Cells], by_row: Sequence[np.ndarray]
 ) -> str | None:
-    """A warning, if the real positives obey a rule of recruiting or testing that these do not."""
-    found = _own_clocks(evaluation, real, simulated) or _testing_rule(evaluation, real, simulated)
+    """A warning, if the real positives obey a rule of recruiting or testing that these do not.
+
+    `by_row` counts the positives on each row: the real ones, and then those of every simulation.
+    """
+    found = (
+        _own_clocks(evaluation, real, simulated)
+        or _testing_rule(evaluation, real, simulated)
+        or _early_start(evaluation, np.array(by_row))
+    )
     return found and (
         f"{found} If the study was run that way, the simulated data sets cannot follow it, and "
         "this check may reject a model that is right. Compare the data with your own simulations "
         "from IndividualHMM.simulate, recruited and tested by the same rule."
+    )
+
+
+def _early_start(evaluation: Evaluation, by_row: Int[np.ndarray, "datasets times"]) -> str | None:
+    first = (by_row[0] > 0).argmax()
+    as_early = by_row[:, : first + 1].any(axis=1)
+    if not 0 < by_row[0, first] <= _MOST_FIRST_CASES or as_early.mean() > _FEW_AS_EARLY:
+        return None
+    return (
+        f"The first positive result is at time {evaluation.labels.times[first]}, and only "
+        f"{as_early[1:].sum()} of {len(by_row) - 1} simulations have one so early, as if the "
+        "study's clock started at its first case."
     )
 
 

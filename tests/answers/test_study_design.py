@@ -51,6 +51,17 @@ def test_a_check_warns_where_each_clock_starts_at_the_first_case():
         check(hmm, aligned)
 
 
+def test_a_check_warns_where_one_outbreak_starts_at_its_first_case():
+    hmm = blank(size=30, num_times=300).introduce({"I": 1.0}, groups=np.zeros(30, int))
+    hmm = hmm.pressure("all", source="I").observe(PERFECT)
+    hmm = hmm.transition("S", "I", rate=lambda t, p: 0.003 * p["all"])
+    y = np.array(hmm.simulate(KEY).observations)
+    check(hmm, y)
+    rows = np.minimum(np.arange(300) + y.any(axis=1).argmax() - 1, 299)
+    with pytest.warns(simba.InferenceWarning, match="at time 1, and only 0 of 20 simulations"):
+        check(hmm, y[rows])
+
+
 def test_follow_up_ends_where_the_tests_stop_for_longer_than_usual():
     tests = ["x..x..x..x", "x..x..x...", "x..x...x..", "x..x......", "..........", "x.      x."]
     cells = np.array([list(each) for each in tests]).T
