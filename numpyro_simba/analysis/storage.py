@@ -19,6 +19,7 @@ from numpyro_simba._version import __version__
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.stored_paths import StoredPaths
+from numpyro_simba.export.labels import without_slashes
 from numpyro_simba.godambe.intervals import Description
 from numpyro_simba.godambe.region import Region
 
@@ -49,7 +50,8 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         raise IsADirectoryError(f"{path} is a folder: give a file's name, such as 'analysis.nc'.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist: make it first.")
-    groups = contents.groups | {_GROUP: _own_group(contents)}
+    groups = {name: without_slashes(each) for name, each in contents.groups.items()}
+    groups[_GROUP] = _own_group(contents)
     encoding = {
         f"/{name}": {
             variable: {"zlib": True, "complevel": 3, "fletcher32": True}

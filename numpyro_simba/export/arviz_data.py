@@ -12,7 +12,7 @@ import xarray as xr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from numpyro_simba._tracing.staging import stage
-from numpyro_simba.export.labels import DRAWS, Axes
+from numpyro_simba.export.labels import DRAWS, Axes, without_slashes
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective
@@ -247,7 +247,6 @@ def _informative(name: str, terms: xr.DataArray, taken: set[Hashable]) -> xr.Dat
 def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
     numbered = dict(zip(DRAWS, map(np.arange, shape), strict=True))
     datasets: dict[str, xr.Dataset] = {}
-    with_gaps = [site for site, x in groups.get("observed_data", {}).items() if x.isnull().any()]
     for name, group in groups.items():
         # A site cannot share its name with a dimension.
         group = {
@@ -256,17 +255,8 @@ def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr
         }
         if group:
             dataset = xr.Dataset(group, attrs={"inference_library": "numpyro_simba"})
-            dataset = dataset.assign_coords({} if name.endswith("_data") else numbered)
-            # ArviZ plots every variable and no coordinate, and would count NaN cells as data.
-            dataset = dataset.set_coords([site for site in with_gaps if f"{site}_tested" in group])
-            datasets[name] = _without_slashes(dataset)
+            datasets[name] = dataset.assign_coords({} if name.endswith("_data") else numbered)
     return datasets
-
-
-def _without_slashes(dataset: xr.Dataset) -> xr.Dataset:
-    """Dots for the slashes of `handlers.scope`, which netCDF and `DataTree` take for paths."""
-    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
-    return dataset.rename({name: name.replace("/", ".") for name in names if "/" in name})
 
 
 def sample_stats(stats: Mapping[str, Float[np.ndarray, "chains draws"]]) -> dict[str, xr.Dataset]:
@@ -281,11 +271,15 @@ def as_arviz(datasets: Mapping[str, xr.Dataset]) -> Any:
     import arviz  # slow to import, and needed nowhere else
 
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**cast(Any, datasets))
+        from numpyro_simba.export.inference_data import InferenceData
+
+        return InferenceData(**cast(Any, datasets))
     # ArviZ 1 cannot summarise truth values.
     numeric = {
         name: each.assign({k: v.astype(np.int8) for k, v in each.items() if v.dtype == bool})
         for name, each in datasets.items()
         if name in ("posterior", "prior")
     }
-    return xr.DataTree.from_dict({**datasets, **numeric})
+    return xr.DataTree.from_dict(
+        {k: without_slashes(x) for k, x in {**datasets, **numeric}.items()}
+    )

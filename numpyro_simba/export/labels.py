@@ -36,6 +36,12 @@ def without_zone(labels: Sequence[Hashable] | pd.Index) -> np.ndarray:
     return (local if is_in_order else values.tz_convert(None)).to_numpy()
 
 
+def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
+    """Dots for the slashes of `handlers.scope`, which netCDF and `DataTree` take for paths."""
+    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
+    return dataset.rename({name: name.replace("/", ".") for name in names if "/" in name})
+
+
 def labelled(evaluation: Evaluation, values: ArrayLike) -> xr.DataArray:
     """Values shaped like the observations, after any axes of chains and draws."""
     dims = ["time", "individual", "channel"]

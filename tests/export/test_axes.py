@@ -64,3 +64,4 @@ def test_a_plate_of_another_size_is_another_dimension(idata):
 def test_a_scoped_name_can_be_stored(idata, tmp_path):
     idata.to_netcdf(tmp_path / "fit.nc")
     assert "farm.odds" in arviz.from_netcdf(tmp_path / "fit.nc").posterior
+    assert ("farm/odds" if arviz.__version__.startswith("0.") else "farm.odds") in idata.posterior
