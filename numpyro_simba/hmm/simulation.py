@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.memory import Memory, Snapshot
@@ -17,8 +17,8 @@ from numpyro_simba.hmm.observation.emissions import (
 )
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy, Row
-from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words, row_seeds
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy
+from numpyro_simba.hmm.uniforms import Noise
 
 INVALID = -2
 
@@ -53,17 +53,13 @@ def simulate(
     of the hidden paths, not the declared states.
     """
     state_key, *channel_keys = jax.random.split(rng_key, 1 + len(channels))
-    words = key_words(state_key)
-    individuals = individual_words(words, len(initial[0]))
-    seeds = row_seeds(words, jnp.zeros((), jnp.uint32), len(rows))
-
     process = Process(initial, dynamics, channels, (len(rows), len(initial[0])))
     memory = Memory.of(process, None if start is None else start.num_ages + len(rows))
-    paths = _paths(memory, initial, start, Noise(individuals, seeds), rows)
+    noise = Noise.of(state_key, *process.grid)
+    paths, invalid = draw_paths(memory, start or initial, noise, rows)
     states, declared_of = paths, dynamics.declared_of
     if len(declared_of) > len(set(declared_of)) or dynamics.stays:
-        declared = jnp.asarray(declared_of, jnp.int32)[paths % len(declared_of)]
-        states = jnp.where(paths == INVALID, INVALID, declared)
+        states = jnp.asarray(declared_of, jnp.int32)[paths % len(declared_of)]
 
     def observe(channel: Channel, key: PRNGKeyArray) -> PerCell:
         if isinstance(channel, DistributionChannel) and channel.aged:
@@ -71,42 +67,55 @@ def simulate(
         values = channel.sample(key, states)
         if channel.on_entry:
             values = jnp.where(history.entries(dynamics, paths), values, UNREPORTED)
-        return jnp.where(states == INVALID, jnp.inf, values).astype(float)
+        return jnp.where(invalid, jnp.inf, values).astype(float)
 
     values = list(map(observe, channels, channel_keys))
     if dynamics.presence is not None:
         there = jax.vmap(dynamics.presence.at)(rows)
-        states = jnp.where(there | (states == INVALID), states, ABSENT)
+        states = jnp.where(there, states, ABSENT)
         values = [jnp.where(there, each, jnp.nan) for each in values]
-    states = paths if hidden else states
+    states = jnp.where(invalid, INVALID, paths if hidden else states)
     if not values:
         return Simulation(states, None)  # type: ignore[arg-type]
     return Simulation(states, values[0] if len(values) == 1 else jnp.stack(values, axis=-1))
 
 
-def _paths(
+def draw_paths(
     memory: Memory,
-    initial: Occupancy,
-    start: Snapshot | None,
+    start: Occupancy | Snapshot,
     noise: Noise,
     rows: Int[Array, " times"],
-) -> history.Paths:
-    """`noise` has a seed for each row."""
+    kept: history.Paths | None = None,
+) -> tuple[history.Paths, Bool[Array, "times individuals"]]:
+    """Hidden paths, and the cells that an invalid probability has spoiled.
+
+    Args:
+        memory: The dynamics.
+        start: The law of the first of `rows`, or the population there.
+        noise: With a seed for each row.
+        rows: Consecutive rows.
+        kept: Codes that take the place of the draws wherever they are not negative.
+    """
     introduction = memory.dynamics.introduction
     targets = [] if introduction is None else [introduction.targets]
 
-    def step(carry: tuple[Snapshot, Array], inputs: tuple[Row, Array]) -> tuple[tuple, Array]:
-        (now, invalid), (t, seed) = carry, inputs
+    def step(carry: tuple[Snapshot, Array], inputs: PyTree) -> tuple[PyTree, PyTree]:
+        (now, invalid), (t, seed, given) = carry, inputs
         law = history.rate_law(memory, t, now)
         chances = [*history.with_stays(memory, t, now, law), *targets]
         invalid |= jnp.isnan(sum(prob for row in chances for prob in row.values()))
-        now = history.draw_step(memory, noise._replace(seed=seed), t, now, law)
-        return (now, invalid), jnp.where(invalid, INVALID, memory.codes(now))
+        now = history.draw_step(memory, noise._replace(seed=seed), t, now, law, given)
+        return (now, invalid), (memory.codes(now), invalid)
 
     first_noise = noise._replace(seed=noise.seed[0])
-    if start is None:
-        start, invalid = history.draw_first(memory, first_noise, initial), jnp.isnan(sum(initial))
+    if isinstance(start, Snapshot):
+        now, invalid = history.with_more_ages(memory, first_noise, start), start.states < 0
     else:
-        start, invalid = history.with_more_ages(memory, first_noise, start), start.states < 0
-    later = jax.lax.scan(step, (start, invalid), (rows[:-1], noise.seed[1:]))[1]
-    return jnp.concatenate([jnp.where(invalid, INVALID, memory.codes(start))[None], later])
+        now, invalid = history.draw_first(memory, first_noise, start), jnp.isnan(sum(start))
+    if kept is not None:
+        now, kept = (
+            history.begin(memory, jnp.where(kept[0] < 0, memory.codes(now), kept[0])),
+            kept[1:],
+        )
+    later = jax.lax.scan(step, (now, invalid), (rows[:-1], noise.seed[1:], kept))[1]
+    return history.prepended((memory.codes(now), invalid), later)

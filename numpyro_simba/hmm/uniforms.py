@@ -30,6 +30,12 @@ class Noise(NamedTuple):
     individuals: UInt32[Array, " individuals"]
     seed: UInt32[Array, " 2"]
 
+    @staticmethod
+    def of(rng_key: PRNGKeyArray, num_rows: int, size: int) -> "Noise":
+        """With a seed for each row, along a leading axis."""
+        words, simulation = key_words(rng_key), jnp.zeros((), jnp.uint32)
+        return Noise(individual_words(words, size), row_seeds(words, simulation, num_rows))
+
     def bits(self, stream: int = 0) -> UInt32[Array, " individuals"]:
         """Uniform on 0 .. 2^31 - 1, which resolves probabilities down to 5e-10."""
         first, second = self.seed if stream == 0 else _scramble(self.seed + np.uint32(stream))

@@ -8,18 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import AnyArray, known, record
-from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Snapshot
-from numpyro_simba.hmm.uniforms import (
-    Noise,
-    individual_words,
-    key_words,
-    open_uniforms,
-    row_seeds,
-)
+from numpyro_simba.hmm.simulation import draw_paths
+from numpyro_simba.hmm.uniforms import Noise, open_uniforms
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.population import Population
 
@@ -107,32 +100,16 @@ class Rerun:
         return jax.ops.segment_sum(values, self.parts, len(self.num_seen))
 
     def _move(self, rng_key: PRNGKeyArray, population: Population, paths: Paths) -> Paths:
-        (size, num_times), words = paths.shape, key_words(rng_key)
-        seeds = row_seeds(words, jnp.zeros((), jnp.uint32), num_times + 1)
-        noise = Noise(individual_words(words, size), seeds)
-        own = Noise(noise.individuals[: len(self.num_seen)], seeds[-1])
+        size, num_times = paths.shape
+        individuals, seeds = Noise.of(rng_key, num_times + 1, size)
+        own = Noise(individuals[: len(self.num_seen)], seeds[-1])
         # A third start after the data, a third from nothing, and the rest anywhere between.
         share = jnp.clip(3 * own.uniform() - 1, 0, 1)
         num_kept = jnp.round(share * self.num_seen)[self.parts]
-        proposed = _run_on(noise._replace(seed=seeds[:-1]), population, paths, num_kept)
+        rows, noise = jnp.arange(num_times, dtype=jnp.int32), Noise(individuals, seeds[:-1])
+        given = jnp.where(rows[:, None] < num_kept, paths.T.astype(jnp.int32), -1)
+        drawn = draw_paths(population.memory, population.initial, noise, rows, given)[0]
+        proposed = drawn.T.astype(paths.dtype)
         new, old = (jnp.maximum(population.log_emissions(x), _LOG_ZERO) for x in (proposed, paths))
         kept = jnp.log(own.uniform(1)) < self._totals((new - old).sum(axis=0))
         return jnp.where(kept[self.parts, None], proposed, paths)
-
-
-def _run_on(noise: Noise, population: Population, paths: Paths, num_kept: Array) -> Paths:
-    """`noise` has a seed for each row."""
-    memory, old = population.memory, paths.T.astype(jnp.int32)
-
-    def step(now: Snapshot, inputs: PyTree) -> tuple[Snapshot, Array]:
-        t, seed, was = inputs
-        law = history.rate_law(memory, t, now)
-        drawn = history.draw_step(memory, noise._replace(seed=seed), t, now, law)
-        codes = jnp.where(t + 1 < num_kept, was, memory.codes(drawn))
-        return history.advance(memory, t, now, codes), codes
-
-    fresh = history.draw_first(memory, noise._replace(seed=noise.seed[0]), population.initial)
-    first = jnp.where(num_kept > 0, old[0], memory.codes(fresh))
-    inputs = jnp.arange(len(old) - 1, dtype=jnp.int32), noise.seed[1:], old[1:]
-    later = jax.lax.scan(step, history.begin(memory, first), inputs)[1]
-    return jnp.concatenate([first[None], later]).T.astype(paths.dtype)

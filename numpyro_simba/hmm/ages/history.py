@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.hmm.ages.introductions import Flags
@@ -62,6 +62,11 @@ def snapshots(memory: Memory, paths: Paths) -> Snapshot:
 
     first = begin(memory, paths[0])
     later = jax.lax.scan(step, first, (_steps(paths), paths[1:]))[1]
+    return prepended(first, later)
+
+
+def prepended(first: PyTree, later: PyTree) -> PyTree:
+    """What holds at the first row, joined to the results of a scan over the others."""
     return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, later)
 
 
@@ -116,8 +121,10 @@ def draw_first(memory: Memory, noise: Noise, initial: Occupancy) -> Snapshot:
     return begin(memory, _at_typical_ages(memory, noise, draw_from(noise, initial), there))
 
 
-def draw_step(memory: Memory, noise: Noise, t: Row, now: Snapshot, law: Law) -> Snapshot:
-    """The population at row t + 1, given the `rate_law` of the step."""
+def draw_step(
+    memory: Memory, noise: Noise, t: Row, now: Snapshot, law: Law, kept: Codes | None = None
+) -> Snapshot:
+    """The population at row t + 1, given the `rate_law` of the step and any codes to be `kept`."""
     dynamics = memory.dynamics
     states = draw_next(noise, with_stays(memory, t, now, law), now.states.astype(float))
     if dynamics.introduction is not None:
@@ -125,7 +132,8 @@ def draw_step(memory: Memory, noise: Noise, t: Row, now: Snapshot, law: Law) -> 
         states = jnp.where(held, dynamics.introduction.draw(noise, t, held), states)
     if dynamics.presence is not None:
         states = _at_typical_ages(memory, noise, states, dynamics.presence.at(t + 1))
-    return advance(memory, t, now, states.astype(jnp.int32))
+    codes = states.astype(jnp.int32)
+    return advance(memory, t, now, codes if kept is None else jnp.where(kept < 0, codes, kept))
 
 
 def with_more_ages(memory: Memory, noise: Noise, now: Snapshot) -> Snapshot:
