@@ -27,10 +27,10 @@ from numpyro_simba.godambe.doubts import NOISY, NOT_IDENTIFIED, Doubt
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace, doubts_of
 from numpyro_simba.godambe.precision import refine
 from numpyro_simba.paths.diagnostics import estimators
-from numpyro_simba.program.deadline import OutOfTimeError, time_limit
-from numpyro_simba.program.differences import inverse_root, matrix_power
 from numpyro_simba.program.keys import generator_of
+from numpyro_simba.program.matrices import inverse_root, matrix_power
 from numpyro_simba.program.objective import Objective
+from numpyro_simba.program.parallel import OutOfTimeError, time_limit
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import Rows, is_exact
 from numpyro_simba.program.space import ParameterSpace, Vector, map_staged

@@ -24,9 +24,8 @@ from numpyro_simba.godambe.normal_approximation import (
 from numpyro_simba.godambe.region import Region
 from numpyro_simba.hmm.checks import checked_level
 from numpyro_simba.paths.diagnostics import ChainDiagnostics
-from numpyro_simba.program.differences import inverse_root
-from numpyro_simba.program.information import covariance_of
 from numpyro_simba.program.keys import generator_of
+from numpyro_simba.program.matrices import covariance_of, inverse_root
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 # Intervals are kept at the usual levels, and at enough others to interpolate between.

@@ -28,8 +28,8 @@ from numpyro_simba.paths.evidence.reweighting import Points, relative_terms
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.initial.chains import chain_at, chains_apart
 from numpyro_simba.paths.target import Position, Target, assess
-from numpyro_simba.program.information import covariance_of
 from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.matrices import covariance_of
 from numpyro_simba.program.parallel import on_threads
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, call_staged

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from numpyro_simba.paths.diagnostics import estimators
-from numpyro_simba.program.information import axis_steps
+from numpyro_simba.program.matrices import axis_steps
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.space import Vector

@@ -19,7 +19,7 @@ from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.hmm.uniforms import derived_key
 from numpyro_simba.likelihood.observations import Labels
-from numpyro_simba.program.constants import plain
+from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import HANDLERS, Site
 from numpyro_simba.program.warning import InferenceWarning
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_simba.program.differences import (
+from numpyro_simba.program.matrices import (
     Evaluate,
     bounded,
     inverse_root,

@@ -14,18 +14,20 @@ from jaxtyping import Bool
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts
 from numpyro_simba.fitting.newton import Slope, Step, solve, stable
 from numpyro_simba.fitting.starts import EDGE_ERROR
-from numpyro_simba.program.deadline import OutOfTimeError, after_share, time_limit
-from numpyro_simba.program.differences import bounded, inverse_root, square_root
-from numpyro_simba.program.information import (
+from numpyro_simba.program.matrices import (
     axis_steps,
+    bounded,
     covariance_of,
     curvature_errors,
     informed_inverse,
+    inverse_root,
     is_clearly_nonzero,
     positive_part,
+    square_root,
     with_responses,
 )
 from numpyro_simba.program.objective import Objective, Point, Square
+from numpyro_simba.program.parallel import OutOfTimeError, after_share, time_limit
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import (
     Replicates,

@@ -15,10 +15,9 @@ from jaxtyping import Array
 from numpyro_simba._tracing.staging import inputs_read
 from numpyro_simba.fitting.ascent import rough_spread
 from numpyro_simba.fitting.surface import Surface
-from numpyro_simba.program.differences import Evaluate, bounded
-from numpyro_simba.program.information import axis_steps
+from numpyro_simba.program.matrices import Evaluate, axis_steps, bounded
 from numpyro_simba.program.objective import Square
-from numpyro_simba.program.priors import centre_and_spread
+from numpyro_simba.program.sites import centre_and_spread
 from numpyro_simba.program.space import Mask, ParameterSpace, Vector, jacobian
 
 # A coordinate is a scale if the log of a prior's spread follows it with this slope.

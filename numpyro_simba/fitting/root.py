@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.fitting.ascent import Outcome, describe_shifts
 from numpyro_simba.fitting.newton import Slope, Step, solve, whitened
-from numpyro_simba.program.differences import bounded, negative_jacobian
+from numpyro_simba.program.matrices import bounded, negative_jacobian
 from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.replicates import FEW_SIMULATIONS, cheap_variants
 from numpyro_simba.program.space import Vector

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from numpyro_simba.program.differences import inverse_root
-from numpyro_simba.program.information import covariance_of, positive_part
+from numpyro_simba.program.matrices import covariance_of, inverse_root, positive_part
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged

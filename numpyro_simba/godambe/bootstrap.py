@@ -11,8 +11,13 @@ from numpyro_simba.godambe.adjustments import from_scaled_data, key_noise
 from numpyro_simba.godambe.sandwich import BIAS_LEVEL, sandwich
 from numpyro_simba.godambe.sensitivity import FEWEST_SENSITIVITIES, Draws, Method
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.program.differences import bounded, inverse_root
-from numpyro_simba.program.information import axis_steps, covariance_of, is_clearly_nonzero
+from numpyro_simba.program.matrices import (
+    axis_steps,
+    bounded,
+    covariance_of,
+    inverse_root,
+    is_clearly_nonzero,
+)
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.replicates import (
     Replicates,

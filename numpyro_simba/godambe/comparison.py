@@ -27,10 +27,9 @@ def by_information_criterion(fits: Mapping[str, GodambeLaplace]) -> pd.DataFrame
                 f"{name!r} and {first!r} differ in their data or their blocks, or in a mask or "
                 "scale, so their likelihoods cannot be compared. Refit them with the same."
             )
-        value = objective(fit.mean, jax.random.key(0)).value - objective.log_prior(fit.mean)
-        sites = spaces[name].sites
-        if priors := [k for k in sites if is_other_observation(sites[k]) and k not in data[name]]:
-            value -= float(spaces[name].run(fit.mean, jax.random.key(0)).total(priors))
+        run = spaces[name].run(fit.mean, key := jax.random.key(0))
+        fixed = [k for k, x in run.sites.items() if is_other_observation(x) and k not in data[name]]
+        value = objective(fit.mean, key).value - float(run.log_prior + run.total(fixed))
         penalty = np.trace(fit._sandwich.bread @ (fit.variability + fit._other_curvature))
         rows[name] = value, penalty, -2 * (value - penalty)
     columns = ["log_likelihood", "effective_parameters", "clic"]

@@ -12,7 +12,7 @@ from numpyro_simba.godambe.bias_correction import BiasCorrection
 from numpyro_simba.godambe.predictive_checks import InformationRatios, PredictiveCheck
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.program.information import (
+from numpyro_simba.program.matrices import (
     flat_directions,
     moves_along,
     positive_part,

@@ -12,7 +12,7 @@ from numpyro_simba.godambe import intervals
 from numpyro_simba.godambe.restrictions import Quantities, Slopes
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
-from numpyro_simba.program.differences import standardised_eigh
+from numpyro_simba.program.matrices import standardised_eigh
 from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
 

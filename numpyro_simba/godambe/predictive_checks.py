@@ -9,7 +9,7 @@ from numpyro_simba.godambe.bootstrap import ParametricBootstrap
 from numpyro_simba.godambe.clustering import clustering
 from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.program.information import curvature_errors
+from numpyro_simba.program.matrices import curvature_errors
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.space import Vector

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from numpyro_simba.hmm.checks import checked_level
-from numpyro_simba.program.differences import inverse_root
+from numpyro_simba.program.matrices import inverse_root
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.space import Vector

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from numpyro_simba.program.information import (
+from numpyro_simba.program.matrices import (
     flat_directions,
     informed_inverse,
     positive_part,

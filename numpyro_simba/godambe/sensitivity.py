@@ -6,8 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from numpyro_simba.godambe.sandwich import sandwich
-from numpyro_simba.program.differences import inverse_root, standardised_eigh
-from numpyro_simba.program.information import covariance_of, with_responses
+from numpyro_simba.program.matrices import (
+    covariance_of,
+    inverse_root,
+    standardised_eigh,
+    with_responses,
+)
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Squares
 from numpyro_simba.program.space import Vector

@@ -18,7 +18,7 @@ from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB, Adaptation
 from numpyro_simba.paths.initial.chains import InitStrategy, chain_from, outside_any_trace
 from numpyro_simba.paths.target import Position, Target, grids_of
-from numpyro_simba.program.constants import plain
+from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params
 

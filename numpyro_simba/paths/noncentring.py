@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from numpyro_simba._tracing.staging import Staged
-from numpyro_simba.program.priors import centre_and_spread
-from numpyro_simba.program.sites import Site, transform_of
+from numpyro_simba.program.sites import Site, centre_and_spread, transform_of
 from numpyro_simba.program.space import ParameterSpace
 
 

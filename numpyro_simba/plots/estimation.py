@@ -20,7 +20,7 @@ from numpyro_simba.plots.drawing import (
     axes_of,
     with_legend,
 )
-from numpyro_simba.program.differences import square_root
+from numpyro_simba.program.matrices import square_root
 from numpyro_simba.program.space import element_names
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 
@@ -23,3 +24,10 @@ def generator_of(rng_key: PRNGKeyArray) -> np.random.Generator:
     if words.ndim != 1:
         raise ValueError(f"rng_key holds keys of shape {words.shape[:-1]}, but must be one key.")
     return np.random.default_rng(words)
+
+
+def plain(value: ArrayLike) -> np.ndarray:
+    """As a NumPy array, even if it holds PRNG keys."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return np.asarray(jax.random.key_data(value))
+    return np.asarray(value)

@@ -101,16 +101,13 @@ class Objective:
 
     def outside(self, z: Vector) -> Point:
         """Everything but the factors."""
-        value, gradient = _outside_total(self._outside, jnp.asarray(z, float), self._zero_terms)
+        value, gradient = _outside_total(self._outside, jnp.asarray(z, float))
         return Point(z, float(value), np.asarray(gradient, float))
 
     def outside_curvatures(self, z: Vector) -> Float[np.ndarray, "2 parameters parameters"]:
         """Minus the Hessians of the priors, and of the other likelihood terms."""
-        arguments = self._outside, jnp.asarray(z, float), self._zero_terms
-        return -np.asarray(interruptibly(_outside_hessians, *arguments), float)
-
-    def log_prior(self, z: Vector) -> float:
-        return float(call_staged(self._outside, jnp.asarray(z, float), self._zero_terms)[0])
+        hessians = interruptibly(_outside_hessians, self._outside, jnp.asarray(z, float))
+        return -np.asarray(hessians, float)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Evaluate side by side, where that is safe and faster."""
@@ -173,16 +170,11 @@ class Objective:
 
     @cached_property
     def _outside(self) -> Staged:
-        def outside(z: Array, terms: list[Array]) -> Array:
-            supplied = iter(terms)
-            run = self.space.run(z, jax.random.key(0), lambda evaluation: next(supplied))
+        def outside(z: Array) -> Array:
+            run = self.space.run(z, jax.random.key(0))
             return jnp.stack([self.space.log_prior(z, run), run.log_likelihood])
 
-        return self.space.stage(outside, self._zero_terms)
-
-    @cached_property
-    def _zero_terms(self) -> list[Array]:
-        return [jnp.zeros(each.layout.num_blocks) for each in self.likelihoods]
+        return self.space.stage(outside)
 
     def _arguments(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None) -> tuple[PyTree, ...]:
         if data is not None:
@@ -211,10 +203,10 @@ def _block_scores(density: Staged, z: Array, *rest: PyTree) -> list[Array]:
 
 
 @jax.jit
-def _outside_total(outside: Staged, z: Array, terms: list[Array]) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda z: outside(z, terms).sum())(z)
+def _outside_total(outside: Staged, z: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda z: outside(z).sum())(z)
 
 
 @jax.jit
-def _outside_hessians(outside: Staged, z: Array, terms: list[Array]) -> Array:
-    return jax.hessian(lambda z: outside(z, terms))(z)
+def _outside_hessians(outside: Staged, z: Array) -> Array:
+    return jax.hessian(outside)(z)

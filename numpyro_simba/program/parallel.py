@@ -1,11 +1,14 @@
-"""Run independent evaluations side by side: on threads, or on the devices of a mesh."""
+"""Run evaluations side by side, on threads or on a mesh, so that Ctrl-C or a deadline ends them."""
 
 import functools
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -14,12 +17,37 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from numpyro_simba.likelihood.average import AXIS, flattened
-from numpyro_simba.program.deadline import check_time
 
+_DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.1
+
+
+class OutOfTimeError(Exception):
+    """The deadline of the enclosing `time_limit` has passed."""
+
+
+@contextmanager
+def time_limit(deadline: float) -> Iterator[None]:
+    """`deadline` is a reading of `time.monotonic`. It holds for this thread only."""
+    token = _DEADLINE.set(deadline)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def after_share(share: float) -> float:
+    """When this share of the time that is now left will have passed."""
+    now = time.monotonic()
+    return now + share * (_DEADLINE.get() - now)
+
+
+def _check_time() -> None:
+    if time.monotonic() > _DEADLINE.get():
+        raise OutOfTimeError
 
 
 def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -27,12 +55,12 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
 
     Ctrl-C or a time limit drops the items not yet begun, and does not wait for the others.
     """
-    check_time()
+    _check_time()
     pool, work = ThreadPoolExecutor(min(os.cpu_count() or 1, 8)), with_precision(function)
     try:
         futures = [pool.submit(work, item) for item in items]
         while wait(futures, _POLL_SECONDS).not_done:
-            check_time()
+            _check_time()
         return [future.result() for future in futures]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -41,7 +69,7 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
 def interruptibly(function: Callable[..., Result], *args: object) -> Result:
     """Call a jitted function. Python hears no signal on a thread that is compiling."""
     if threading.current_thread() is not threading.main_thread():
-        check_time()
+        _check_time()
         return function(*args)
     return on_threads(lambda _: jax.block_until_ready(function(*args)), [None])[0]
 

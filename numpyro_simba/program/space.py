@@ -20,7 +20,6 @@ from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.hmm.uniforms import derived_key
-from numpyro_simba.program.priors import plain_prior
 from numpyro_simba.program.sites import (
     BoundModel,
     Run,
@@ -28,10 +27,10 @@ from numpyro_simba.program.sites import (
     has_edge,
     is_module,
     is_other_observation,
+    plain_prior,
     transform_of,
 )
-from numpyro_simba.program.weighting import Weighting, find_weighting
-from numpyro_simba.program.wiring import Wiring
+from numpyro_simba.program.weighting import Weighting, Wiring, find_weighting
 
 Vector = Float[np.ndarray, " parameters"]
 Mask = Bool[np.ndarray, " parameters"]
@@ -99,7 +98,7 @@ class ParameterSpace:
             ones = [np.ones(each.likelihood.layout.num_blocks) for each in run.evaluations]
             self.weighting = Weighting(ones, ones)
         else:
-            self.weighting = find_weighting(self.wiring.slopes, self.visited, self.evaluations)
+            self.weighting = find_weighting(self.wiring, self.visited, self.evaluations)
 
     @functools.cached_property
     def wiring(self) -> Wiring:

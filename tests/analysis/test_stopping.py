@@ -13,8 +13,7 @@ from support.survival import exact_probability, survival, survival_data
 from numpyro_simba.analysis import composite
 from numpyro_simba.analysis.composite import composite_route, composite_start
 from numpyro_simba.fitting.search import Search
-from numpyro_simba.program.deadline import OutOfTimeError
-from numpyro_simba.program.parallel import on_threads
+from numpyro_simba.program.parallel import OutOfTimeError, on_threads
 
 KEY = jax.random.key(0)
 Y = survival_data()
