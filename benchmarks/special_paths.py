@@ -19,8 +19,7 @@ from benchmarks import designs
 from benchmarks import paper_models as paper
 from benchmarks.timing import measure, row
 from numpyro_simba.hmm.mixing import neighbours, network, spatial
-from numpyro_simba.likelihood import small_blocks
-from numpyro_simba.likelihood.feedback import plan
+from numpyro_simba.likelihood import blocks, feedback
 from numpyro_simba.likelihood.scores import ScorePass
 
 KEY = jax.random.key(0)
@@ -67,20 +66,20 @@ def switch(owner, name, value):
 PATHS = {
     "tiles": (spatial_gradient, switch(neighbours, "_TILED_EDGES", ())),
     "slopes": (spatial_gradient, switch(spatial, "slopes_of", lambda _: ())),
-    "one_count": (on_sis(feedback=True), switch(plan.FeedbackPlan, "is_one_count", False)),
+    "one_count": (on_sis(feedback=True), switch(feedback.FeedbackPlan, "is_one_count", False)),
     "nested_counts": (
         on_sis(size=400, feedback=True, blocks=np.arange(400) // 2, num_simulations=16),
-        switch(plan, "_nested_counts", lambda *_: None),
+        switch(feedback, "_nested_counts", lambda *_: None),
     ),
     "adjoints": (on_sis(jax.grad, num_simulations=512), switch(ScorePass, "of", lambda *_: None)),
     "adjoints_seir": (seir_gradient, switch(ScorePass, "of", lambda *_: None)),
     "large_blocks": (
         on_sis(jax.grad, blocks=np.arange(1000) // 4, simulation="mean_field"),
-        switch(small_blocks, "_is_small", lambda *_: True),
+        switch(blocks, "_is_small", lambda *_: True),
     ),
     "unrolled_pairs": (
         on_sis(blocks=np.arange(1000) // 2),
-        switch(small_blocks, "_MOST_UNROLLED", 0),
+        switch(blocks, "_MOST_UNROLLED", 0),
     ),
 }
 

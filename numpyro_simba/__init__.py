@@ -21,10 +21,9 @@ from numpyro_simba.fitting.fit import fit_map
 from numpyro_simba.fitting.search import MAPResult
 from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace
-from numpyro_simba.hmm.mixing.contact_table import read_contacts
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
-from numpyro_simba.hmm.mixing.network import Network
+from numpyro_simba.hmm.mixing.network import Network, read_contacts
 from numpyro_simba.hmm.mixing.spatial import Spatial
 from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.observation.emissions import UNREPORTED, Reported

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from numpyro_simba._tracing.fingerprint import Atom, aval_of, opened
 from numpyro_simba._tracing.records import record, static
@@ -178,3 +178,11 @@ def _run_selected(subset: Subset, jaxpr: Jaxpr, inputs: Sequence[Array]) -> list
         return wholes
 
     return [part(whole) for whole in interpret(jaxpr, inputs, rule)]
+
+
+def take(values: ArrayLike, index: ArrayLike) -> Array:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(total: Array, index: ArrayLike, values: ArrayLike) -> Array:
+    return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

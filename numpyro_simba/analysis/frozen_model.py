@@ -6,9 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from numpyro_simba.likelihood.evidence import Observations
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.likelihood.observations import Labels
+from numpyro_simba.likelihood.observations import Labels, Observations
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.parallel import outside_mesh
 from numpyro_simba.program.space import ParameterSpace, Params, Vector, call_staged

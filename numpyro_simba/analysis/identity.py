@@ -12,10 +12,10 @@ from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.analysis.frozen_model import FrozenModel
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.arguments import ParameterValues
-from numpyro_simba.likelihood.evidence import Observations, PathEvidence
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
+from numpyro_simba.likelihood.observations import Observations, PathEvidence
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.program.space import ParameterSpace, Vector
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from numpyro_simba.hmm.transitions.stages import Jump
+from numpyro_simba.hmm.transitions.laws import Jump
 
 Cells = Int[np.ndarray, " cells"]
 Weights = Float[np.ndarray, "states cells"]

@@ -23,14 +23,13 @@ from numpyro_simba.answers.scenarios import Future, built, check_reach, checked_
 from numpyro_simba.answers.state_counts import Histories, frequencies
 from numpyro_simba.export.labels import storable
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory, Snapshot
+from numpyro_simba.hmm.ages.history import Memory, Snapshot
 from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.draws import one_hot
+from numpyro_simba.hmm.draws import derived_key, one_hot
 from numpyro_simba.hmm.model import process_of
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, simulate
-from numpyro_simba.hmm.uniforms import derived_key
 from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.program.space import call_staged
 

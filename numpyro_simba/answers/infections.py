@@ -11,7 +11,7 @@ from numpyro_simba.answers.infectors import Events, Infectors
 from numpyro_simba.answers.routes import Forces, Routes, forces_along
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
-from numpyro_simba.hmm.transitions.stages import jumps
+from numpyro_simba.hmm.transitions.laws import jumps
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.program.parallel import interruptibly
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory, Snapshot
+from numpyro_simba.hmm.ages.history import Memory, Snapshot
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics, Row
 

@@ -13,11 +13,11 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_simba._tracing.records import evolve, known, numpy_for
+from numpyro_simba.hmm.draws import derived_key
 from numpyro_simba.hmm.mixing.views import rows_of, timed_links_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
-from numpyro_simba.hmm.uniforms import derived_key
 from numpyro_simba.likelihood.observations import Labels
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import HANDLERS, Site

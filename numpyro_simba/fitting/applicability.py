@@ -16,7 +16,7 @@ from numpyro_simba.hmm.observation.emissions import Channel
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
 from numpyro_simba.hmm.transitions.step_length import long_step_warning
-from numpyro_simba.likelihood.evidence import Observations, evidence
+from numpyro_simba.likelihood.observations import Observations, evidence
 
 # Between declared states.
 Graph = Bool[np.ndarray, "states states"]

@@ -11,11 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro_simba._limits import require_room
 from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, known, record, static
 from numpyro_simba.hmm import checks
-from numpyro_simba.hmm.ages import combinations
-from numpyro_simba.hmm.ages.distributions import as_duration
+from numpyro_simba.hmm.ages.distributions import OfAge, as_duration, as_profile
+from numpyro_simba.hmm.ages.durations import Stay
 from numpyro_simba.hmm.ages.introductions import Introduction
-from numpyro_simba.hmm.ages.profiles import OfAge, as_profile
-from numpyro_simba.hmm.ages.stays import Stay
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers, RateFunction
 from numpyro_simba.hmm.checks import as_floats, check_shape, state_index
 from numpyro_simba.hmm.draws import one_hot
@@ -26,6 +24,7 @@ from numpyro_simba.hmm.observation.emissions import Channel, Reported, make_chan
 from numpyro_simba.hmm.presence import Presence, Probabilities, as_mask
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
+from numpyro_simba.hmm.transitions import faults
 from numpyro_simba.hmm.transitions.dynamics import (
     KernelDynamics,
     Occupancy,
@@ -36,12 +35,7 @@ from numpyro_simba.hmm.transitions.dynamics import (
     trace,
     trace_rate,
 )
-from numpyro_simba.hmm.transitions.faults import (
-    Bounded,
-    Lookups,
-    describe_fault,
-    describe_memory_fault,
-)
+from numpyro_simba.hmm.transitions.faults import Bounded, Lookups
 
 _EVERYONE = Homogeneous()
 # What simulating takes: the states and one channel of observations, each with a copy.
@@ -181,7 +175,7 @@ class IndividualHMM:
                 f"introduce lists {list(probabilities)}, but must name the states that a case "
                 f"enters on leaving {self.states[0]!r}, as in {{{self.states[1]!r}: 1.0}}."
             )
-        spoil = combinations.unless_whole("The introduction probabilities", sum(targets.values()))
+        spoil = faults.unless_whole("The introduction probabilities", sum(targets.values()))
         targets = {state: prob + spoil for state, prob in targets.items()}
         introduction = Introduction.of(targets, groups, self._grid)
         return self._with(evolve(dynamics, introduction=introduction))
@@ -354,11 +348,11 @@ class IndividualHMM:
             if row < 0:
                 raise ValueError("The initial probabilities are not valid.")
             everyone = range(self.num_individuals)
-            if fault := describe_memory_fault(self.states, process_of(self), everyone):
+            if fault := faults.describe_memory_fault(self.states, process_of(self), everyone):
                 raise ValueError(fault)
             hidden = simulate(rng_key, initial, dynamics, channels, rows, hidden=True).states
             occupancy = one_hot((hidden[row] % len(initial)).astype(float), len(initial))
-            fault = describe_fault(self.states, dynamics, row, occupancy, everyone, row)
+            fault = faults.describe_fault(self.states, dynamics, row, occupancy, everyone, row)
             raise ValueError(fault or "The arrival probabilities are not valid.")
         return result
 
@@ -383,11 +377,11 @@ class IndividualHMM:
 
     def _with(self, dynamics: RateDynamics | KernelDynamics) -> "IndividualHMM":
         if isinstance(dynamics, RateDynamics):
-            combinations.check(self.states, dynamics)
+            faults.check_combination(self.states, dynamics)
         return evolve(self, _dynamics=dynamics)
 
     def _even_step(self, name: str) -> Float[ArrayLike, ""]:
-        return combinations.even_step(name, self._dynamics.dt)
+        return faults.even_step(name, self._dynamics.dt)
 
     def _with_stay(
         self, source: int, target: int, stay: dist.Distribution, share: Any
@@ -465,7 +459,7 @@ def _holds_nan(arrays: Sequence[AnyArray]) -> bool:
 def check_complete(hmm: IndividualHMM) -> None:
     """The checks that a later call of the builder could still have satisfied."""
     _check_cells(hmm)
-    combinations.check_shares(hmm.states, hmm._dynamics.stays)
+    faults.check_shares(hmm.states, hmm._dynamics.stays)
 
 
 def _check_cells(hmm: IndividualHMM) -> None:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory, Snapshot
+from numpyro_simba.hmm.ages.history import Memory, Snapshot
+from numpyro_simba.hmm.draws import Noise
 from numpyro_simba.hmm.observation.emissions import (
     UNREPORTED,
     Channel,
@@ -18,7 +19,6 @@ from numpyro_simba.hmm.observation.emissions import (
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy
-from numpyro_simba.hmm.uniforms import Noise
 
 INVALID = -2
 

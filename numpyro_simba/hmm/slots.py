@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, evolve, known, record, static
 from numpyro_simba._tracing.subsets import is_elementwise
-from numpyro_simba.hmm.ages.profiles import stage_by_age
+from numpyro_simba.hmm.ages.distributions import stage_by_age
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.mixing.timed import NO_GROUP, TimedEdges, TimedGroups

@@ -9,10 +9,9 @@ from jaxtyping import Array, Int
 from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics
-from numpyro_simba.likelihood.feedback.plan import FeedbackPlan, is_confined, plan_feedback
-from numpyro_simba.likelihood.options import FeedbackName
-from numpyro_simba.likelihood.partition import Partition
-from numpyro_simba.likelihood.small_blocks import Bucket, make_bucket, merged
+from numpyro_simba.likelihood.blocks import Bucket, make_bucket, merged
+from numpyro_simba.likelihood.feedback import FeedbackPlan, is_confined, plan_feedback
+from numpyro_simba.likelihood.options import FeedbackName, Partition
 
 
 @record

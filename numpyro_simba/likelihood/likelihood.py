@@ -10,22 +10,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
-from numpyro_simba.hmm.ages.classes import Chart
+from numpyro_simba.hmm.draws import key_words
 from numpyro_simba.hmm.model import IndividualHMM, check_complete, process_of
 from numpyro_simba.hmm.observation.emissions import PerCell, ReportChannel
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.slots import Slots, pack, totals
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
-from numpyro_simba.hmm.uniforms import key_words
-from numpyro_simba.likelihood.age_filter import AgeFilter, chart_of
-from numpyro_simba.likelihood.average import log_mean_likelihood
+from numpyro_simba.likelihood.age_filter import AgeFilter, Chart, chart_of
+from numpyro_simba.likelihood.average import Schedule, log_mean_likelihood, make_schedule
 from numpyro_simba.likelihood.beliefs import PerBlock
-from numpyro_simba.likelihood.evidence import Observations, PathEvidence, by_age, evidence
 from numpyro_simba.likelihood.layout import BlockLayout, make_layout
-from numpyro_simba.likelihood.options import Options
-from numpyro_simba.likelihood.partition import Partition, make_partition
+from numpyro_simba.likelihood.observations import Observations, PathEvidence, by_age, evidence
+from numpyro_simba.likelihood.options import Options, Partition, make_partition
 from numpyro_simba.likelihood.recursion import Problem
-from numpyro_simba.likelihood.schedule import Schedule, make_schedule
 
 
 @record

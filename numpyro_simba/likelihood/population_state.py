@@ -23,7 +23,7 @@ from numpyro_simba.hmm.transitions.dynamics import (
     RateDynamics,
     Row,
 )
-from numpyro_simba.likelihood.partition import joint_states
+from numpyro_simba.likelihood.options import joint_states
 
 # Loops that cost O(N) an item take enough items at once to hold about this many numbers.
 _BATCH_ELEMENTS = 2**16

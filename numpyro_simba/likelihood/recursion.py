@@ -10,13 +10,20 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba._tracing.rows import for_all
-from numpyro_simba._tracing.staging import hoist
+from numpyro_simba._tracing.staging import for_all, hoist
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.draws import draw_from, draw_next, draw_relaxed, one_hot, propagate
+from numpyro_simba.hmm.draws import (
+    Noise,
+    draw_from,
+    draw_next,
+    draw_relaxed,
+    individual_words,
+    one_hot,
+    propagate,
+    row_seeds,
+)
 from numpyro_simba.hmm.slots import Slots
 from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy, RateDynamics, Row
-from numpyro_simba.hmm.uniforms import Noise, individual_words, row_seeds
 from numpyro_simba.likelihood.age_filter import AgeFilter
 from numpyro_simba.likelihood.beliefs import (
     LogBelief,
@@ -24,11 +31,11 @@ from numpyro_simba.likelihood.beliefs import (
     ScaledBelief,
     with_stored_derivative,
 )
-from numpyro_simba.likelihood.feedback.weights import Moves, feedback_weights
+from numpyro_simba.likelihood.blocks import SmallBlocks
+from numpyro_simba.likelihood.feedback import Moves, feedback_weights
 from numpyro_simba.likelihood.layout import BlockLayout
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.population_state import PopulationState
-from numpyro_simba.likelihood.small_blocks import SmallBlocks
 
 # A backward pass recomputes each step, all but the sums over a network.
 _KEEP_PRESSURES = jax.checkpoint_policies.save_only_these_names("neighbours")

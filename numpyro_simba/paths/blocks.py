@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from numpyro_simba.hmm.uniforms import open_uniforms
+from numpyro_simba.hmm.draws import open_uniforms
 from numpyro_simba.paths.groups import Groups
 
 # A sweep tests at most so many, so that an iteration's time has a bound.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.staging import hoist
-from numpyro_simba.hmm.uniforms import derived_key
+from numpyro_simba.hmm.draws import derived_key
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.hmc import Adaptation, Move, adapt, move, select, start_adaptation
 from numpyro_simba.paths.noncentring import Noncentring

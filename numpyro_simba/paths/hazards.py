@@ -17,7 +17,7 @@ from numpyro_simba._tracing.proofs import is_affine
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba._tracing.staging import inputs_read, stage
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory, Snapshot
+from numpyro_simba.hmm.ages.history import Memory, Snapshot
 from numpyro_simba.hmm.draws import Law
 from numpyro_simba.hmm.transitions.dynamics import Pressures, RateDynamics, Row
 from numpyro_simba.paths.callbacks import Paths

@@ -16,7 +16,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging, welford_covariance
 from numpyro.infer.util import ParamInfo
 
-from numpyro_simba.hmm.uniforms import open_uniforms
+from numpyro_simba.hmm.draws import open_uniforms
 
 TARGET_ACCEPT_PROB = 0.75
 

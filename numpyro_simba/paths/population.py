@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy
-from numpyro_simba.likelihood.evidence import PathEvidence
+from numpyro_simba.likelihood.observations import PathEvidence
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.tables import Evidence, Numbers

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import AnyArray, known, record
+from numpyro_simba.hmm.draws import Noise, open_uniforms
 from numpyro_simba.hmm.simulation import draw_paths
-from numpyro_simba.hmm.uniforms import Noise, open_uniforms
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.population import Population
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.proofs import is_separable
 from numpyro_simba._tracing.records import record, static
+from numpyro_simba.hmm.draws import derived_key, open_uniforms
 from numpyro_simba.hmm.mixing.contacts import Contacts, components, contacts_of
 from numpyro_simba.hmm.mixing.counts import Groups as ByLabel
-from numpyro_simba.hmm.uniforms import derived_key, open_uniforms
 from numpyro_simba.paths import callbacks
 from numpyro_simba.paths.blocks import Blocks
 from numpyro_simba.paths.callbacks import Paths, PerColumn

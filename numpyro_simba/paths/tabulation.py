@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.records import known, record, static
-from numpyro_simba.hmm.ages.stays import StayTable
+from numpyro_simba.hmm.ages.durations import StayTable
 from numpyro_simba.hmm.mixing.contacts import Contacts, contacts_of
 from numpyro_simba.hmm.process import Clock
 from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics

@@ -11,7 +11,7 @@ from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Program, Staged, inputs_read, run, split
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.ages.durations import FixedDuration
-from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.likelihood.likelihood import path_inputs
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.grid import Grid

@@ -17,10 +17,9 @@ from numpyro import handlers
 from numpyro.distributions import Unit, biject_to, constraints
 from numpyro.primitives import Messenger
 
-from numpyro_simba.factor.distribution import SimBaCLFactor
-from numpyro_simba.factor.handlers import conditioned_names, fits
+from numpyro_simba.factor.distribution import SimBaCLFactor, conditioned_names, fits
 from numpyro_simba.factor.interception import Evaluation, Interceptor, intercept
-from numpyro_simba.hmm.observation.degenerate import finite_slopes
+from numpyro_simba.hmm.observation.families import finite_slopes
 from numpyro_simba.likelihood.observations import NO_OBSERVATIONS
 
 Site = dict[str, Any]

@@ -19,7 +19,7 @@ from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import unknown_name
-from numpyro_simba.hmm.uniforms import derived_key
+from numpyro_simba.hmm.draws import derived_key
 from numpyro_simba.program.sites import (
     BoundModel,
     Run,

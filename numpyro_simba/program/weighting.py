@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba._tracing.staging import Staged, inputs_read, stage
-from numpyro_simba.factor.handlers import REPEATED
+from numpyro_simba.factor.distribution import REPEATED
 from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.likelihood.likelihood import Observations
 from numpyro_simba.program.sites import Run, holds_terms, is_repeated

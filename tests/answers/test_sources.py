@@ -13,7 +13,7 @@ from support.histories import sources_along
 
 import numpyro_simba as simba
 from numpyro_simba.answers.bridges import draw_jumps
-from numpyro_simba.hmm.transitions.stages import Jump
+from numpyro_simba.hmm.transitions.laws import Jump
 
 HOMES = simba.Groups(np.arange(12) // 4)
 SPELLINGS = [

@@ -10,7 +10,7 @@ from jax import random
 import numpyro_simba as simba
 from numpyro_simba import Groups, IndividualHMM
 from numpyro_simba.data import read_stays
-from numpyro_simba.hmm.mixing.contact_table import read_contacts
+from numpyro_simba.hmm.mixing.network import read_contacts
 
 
 def histories(panel, mixing):

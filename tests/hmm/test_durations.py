@@ -11,7 +11,7 @@ from support.chains import blank
 from support.times import COUNTS, FAMILIES, mixed, moved
 
 import numpyro_simba as simba
-from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.model import process_of
 
 AGES = 40

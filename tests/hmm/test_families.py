@@ -11,8 +11,8 @@ from scipy import stats
 from support.chains import blank, forward
 
 import numpyro_simba as simba
-from numpyro_simba.hmm.observation.degenerate import finite_slopes
 from numpyro_simba.hmm.observation.emissions import make_channel
+from numpyro_simba.hmm.observation.families import finite_slopes
 
 KEY = jax.random.key(0)
 GRID = (40, 50)

@@ -10,10 +10,10 @@ from support.ages import Design
 from support.chains import blank
 
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Memory
+from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.model import process_of
 from numpyro_simba.hmm.simulation import simulate
-from numpyro_simba.likelihood.evidence import PathEvidence
+from numpyro_simba.likelihood.observations import PathEvidence
 
 
 @pytest.mark.slow

@@ -11,9 +11,9 @@ from support.chains import blank, sis
 from support.tiny import tiny
 
 import numpyro_simba as simba
-from numpyro_simba.hmm import uniforms
+from numpyro_simba.hmm import draws
 from numpyro_simba.hmm.draws import draw
-from numpyro_simba.hmm.transitions.hazards import compete
+from numpyro_simba.hmm.transitions.laws import compete
 
 KEY = jax.random.key(3)
 
@@ -21,10 +21,10 @@ KEY = jax.random.key(3)
 @pytest.fixture(scope="module")
 def cube():
     """Uniforms by simulation, row and individual."""
-    words = uniforms.key_words(KEY)
-    individuals = uniforms.individual_words(words, 256)
-    seeds = jax.vmap(lambda s: uniforms.row_seeds(words, s, 128))(jnp.arange(128))
-    one_row = jax.vmap(jax.vmap(lambda seed: uniforms.Noise(individuals, seed).uniform()))
+    words = draws.key_words(KEY)
+    individuals = draws.individual_words(words, 256)
+    seeds = jax.vmap(lambda s: draws.row_seeds(words, s, 128))(jnp.arange(128))
+    one_row = jax.vmap(jax.vmap(lambda seed: draws.Noise(individuals, seed).uniform()))
     return np.asarray(one_row(seeds), float)
 
 
@@ -46,16 +46,16 @@ def test_independence_along_each_counter(cube, axis):
 
 
 def test_a_probability_of_1e_8_keeps_its_share_beside_a_large_one():
-    words = uniforms.key_words(KEY)
-    individuals = uniforms.individual_words(words, 2**16)
+    words = draws.key_words(KEY)
+    individuals = draws.individual_words(words, 2**16)
 
     def counts(seed):
-        bits, rare = uniforms.Noise(individuals, seed).bits(), jnp.float32(1e-8)
+        bits, rare = draws.Noise(individuals, seed).bits(), jnp.float32(1e-8)
         alone = draw(bits, {0: 1 - rare, 1: rare}, default=0)
         beside = draw(bits, {0: jnp.float32(0.5), 1: jnp.float32(0.5), 2: rare}, default=0)
         return jnp.any(alone == 1), jnp.any(beside == 2)
 
-    hits = jax.lax.map(counts, uniforms.row_seeds(words, jnp.int32(0), 2**15))
+    hits = jax.lax.map(counts, draws.row_seeds(words, jnp.int32(0), 2**15))
     # 2^31 draws: 21.5 are expected.
     assert all(8 <= each.sum() <= 38 for each in hits)
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import numpyro_simba as simba
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.factor.distribution import likelihood_of
-from numpyro_simba.likelihood.evidence import PathEvidence
 from numpyro_simba.likelihood.likelihood import path_inputs
+from numpyro_simba.likelihood.observations import PathEvidence
 
 KEY, T, N = jax.random.key(1), 14, 40
 RNG, ROWS = np.random.default_rng(0), np.arange(T)[:, None]

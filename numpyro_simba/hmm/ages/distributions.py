@@ -1,4 +1,4 @@
-"""A user's distribution of times, taken apart by its structure and checked against itself.
+"""A user's stay or profile. A distribution is taken apart, and checked against itself.
 
 What NumPyro declares of a whole is not to be trusted: 1 + Poisson(2) calls its support real, and
 a hurdle's `log_prob` is a probability at 0 and a density elsewhere. Those of the pieces are sound.
@@ -20,7 +20,8 @@ from numpyro.distributions import transforms
 from numpyro.distributions.discrete import HurdleProbs
 from numpyro.distributions.transforms import AffineTransform, Transform
 
-from numpyro_simba._tracing.records import is_traced, known
+from numpyro_simba._tracing.nan_masking import flat_where_singular
+from numpyro_simba._tracing.records import is_traced, known, record
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.ages import durations
 from numpyro_simba.hmm.ages.durations import (
@@ -33,7 +34,7 @@ from numpyro_simba.hmm.ages.durations import (
 )
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.observation import families
-from numpyro_simba.hmm.observation.user_family import as_counts_if_needed, support_of
+from numpyro_simba.hmm.observation.families import as_counts_if_needed, support_of
 
 # Where the line is cut: the logarithm of a distance to a bound, and a time itself.
 _END_OF_LOGS, _END_OF_REALS = 40.0, 1e12
@@ -41,6 +42,7 @@ _END_OF_LOGS, _END_OF_REALS = 40.0, 1e12
 _CHECKED_STEPS, _NUM_DRAWS = 128, 40_000
 # A bound beyond so many steps is taken for a formality, and an age this rare for one that none has.
 _FAR, _RARE = 8192, 1e-3
+OfAge = Callable[[Array], ArrayLike]
 
 
 def as_duration(
@@ -315,3 +317,58 @@ def _reference(whole: dist.Distribution, law: Part, times: np.ndarray) -> tuple[
 @jax.jit
 def _beside(law: Part, reference: Staged) -> tuple[Rounded, Array]:
     return law.rounded(_CHECKED_STEPS), reference()
+
+
+@record
+class Profile:
+    """A function of the age, or a generation time."""
+
+    curve: Staged | Duration
+    dt: Float[ArrayLike, ""]
+
+    def table(self, num_ages: int) -> Float[Array, " ages"]:
+        """The weight at each age in steps, and NaN where it is negative or not finite."""
+        if not isinstance(self.curve, Staged):
+            return jnp.exp(self.curve.rounded(num_ages).masses[:, 0]) / self.dt
+        weights = jax.vmap(self.curve)(jnp.arange(num_ages) * self.dt).reshape(num_ages)
+        return weights * jnp.where((weights >= 0) & (weights < jnp.inf), 1.0, jnp.nan)
+
+    def long_after(self, steps: float) -> Float[ArrayLike, "..."]:
+        """The weight at an age far beyond the table, by when a generation time has run out."""
+        return self.curve(steps * self.dt) if isinstance(self.curve, Staged) else 0.0
+
+
+def as_profile(name: str, value: OfAge | dist.Distribution, dt: Float[ArrayLike, ""]) -> Profile:
+    curve: Staged | Duration
+    if isinstance(value, dist.Distribution):
+        _require_shared(name, value.shape())
+        curve = as_duration(name, value, dt, 1)
+    elif callable(value):
+        curve = stage_by_age(name, lambda age: jnp.asarray(as_floats(name, value(age))), ())
+        _require_shared(name, curve.output_shapes[0])
+    else:
+        raise TypeError(
+            f"{name} is {value!r}, but must be a function of the age, or the generation time as a "
+            "NumPyro distribution. For a table, write lambda age: jnp.interp(age, ages, values)."
+        )
+    return Profile(curve, dt)
+
+
+def stage_by_age(name: str, function: Callable[[Array], object], shape: tuple[int, ...]) -> Staged:
+    """Stage a user's function of ages that have this shape."""
+    ages = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+    try:
+        return flat_where_singular(stage(function, ages), ages)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} is compiled by JAX, so the age is traced. Use jax.numpy in place of numpy, "
+            "jnp.interp to look it up in a table, and jnp.where in place of `if`."
+        ) from error
+
+
+def _require_shared(name: str, shape: tuple[int, ...]) -> None:
+    if shape not in ((), (1,)):
+        raise ValueError(
+            f"{name} has shape {shape} at one age, but must be the same for everyone. Put what "
+            "differs in weight=, or declare a pressure for each kind of sender."
+        )

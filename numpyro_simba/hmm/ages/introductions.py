@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import check_shape, factorize
-from numpyro_simba.hmm.draws import draw
+from numpyro_simba.hmm.draws import Noise, draw
 from numpyro_simba.hmm.observation.families import safe_log
 from numpyro_simba.hmm.presence import Mask, Probabilities
-from numpyro_simba.hmm.uniforms import Noise
 
 Flags = Bool[Array, " individuals"]
 

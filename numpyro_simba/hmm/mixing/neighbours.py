@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, evolve, numpy_for, record
-from numpyro_simba._tracing.unchecked import take
+from numpyro_simba._tracing.subsets import take
 from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
 
 Coords = Float[np.ndarray, "individuals dimensions"]

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
-from numpyro_simba._tracing.unchecked import add_at, take
+from numpyro_simba._tracing.subsets import add_at, take
 from numpyro_simba.hmm.checks import check_shape
 from numpyro_simba.hmm.mixing.adjacency import Adjacency
 from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba._tracing.records import AnyArray, evolve, numpy_for, record, static
 from numpyro_simba._tracing.staging import Staged
-from numpyro_simba.hmm.ages.profiles import stage_by_age
+from numpyro_simba.hmm.ages.distributions import stage_by_age
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, grid_shapes, probability, state_index
 from numpyro_simba.hmm.labelled import axes_of, remember

@@ -1,6 +1,9 @@
 """One state's distribution of observations, made safe to evaluate in every cell."""
 
+import contextlib
+import copy
 import functools
+import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -8,22 +11,97 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
+from numpyro.distributions.distribution import COERCIONS
 
 from numpyro_simba._tracing.nan_masking import cell_by_cell
-from numpyro_simba._tracing.records import AnyArray, evolve, owned
-from numpyro_simba.hmm.observation.degenerate import certainty
-from numpyro_simba.hmm.observation.user_family import UserFamily, as_counts_if_needed, is_users_own
+from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, owned, record, static
+from numpyro_simba._tracing.staging import Staged, stage
 
 PerCell = Float[Array, "times individuals"]
 Where = Bool[AnyArray, "#times #individuals"] | bool
-Family: TypeAlias = dist.Distribution | UserFamily
 
 CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 TABULAR = dist.BernoulliProbs, dist.BernoulliLogits, *CATEGORICAL
 CENSORED = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
 _BINOMIAL = dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial
+# The argument, and the value of it, at which each spelling of the negative binomial has mean 0.
+_ZERO_MEAN = {
+    dist.NegativeBinomial2: ("mean", 0.0),
+    dist.NegativeBinomialProbs: ("probs", 0.0),
+    dist.NegativeBinomialLogits: ("logits", -jnp.inf),
+}
+_PARTS = dist.Distribution, dist.transforms.Transform, dist.constraints.Constraint
+
+
+@record
+class UserFamily:
+    """A user's own distribution, staged on the grid. As a pytree it would lose its attributes.
+
+    Attributes:
+        valid: Where its declared parameters meet their constraints.
+        feasible: A supported value for each cell.
+        sampler: None if it has no `sample`.
+    """
+
+    name: str = static()
+    description: str = static()
+    is_discrete: bool = static()
+    valid: AnyArray | bool
+    feasible: AnyArray
+    support: Staged
+    log_prob: Staged
+    sampler: Staged | None
+
+    @staticmethod
+    def of(
+        distribution: dist.Distribution, grid: tuple[int, int], valid: AnyArray | bool
+    ) -> "UserFamily":
+        name, support = type(distribution).__name__, support_of(distribution)
+        cells = jax.ShapeDtypeStruct(grid, jnp.result_type(float))
+
+        # Each trace gets a copy, in which a lazy property may keep its tracer.
+        def log_prob(values: Array) -> Array:
+            return jnp.broadcast_to(as_counts_if_needed(copy.copy(distribution), values), grid)
+
+        def sample(rng_key: PRNGKeyArray) -> Array:
+            draws = copy.copy(distribution).expand(grid).sample(rng_key)
+            return jnp.asarray(draws, float).reshape(grid)
+
+        try:
+            staged = stage(log_prob, cells)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"{name}.log_prob is compiled by JAX, so its argument is traced. Use jax.numpy in "
+                "place of numpy and scipy, and jnp.where in place of `if`."
+            ) from error
+        try:
+            sampler = stage(sample, jax.random.key(0))
+        except Exception:  # the likelihood needs none, and `sample` will say what is missing
+            sampler = None
+        try:
+            feasible = support.feasible_like(jnp.zeros(()))
+        except (NotImplementedError, ValueError):
+            feasible = 1.0
+        supports = stage(lambda values: jnp.broadcast_to(support(values), grid), cells)
+        description = f"{name}'s {type(support).__name__.lstrip('_')}"
+        return UserFamily(
+            name, description, support.is_discrete, valid, feasible, supports, staged, sampler
+        )
+
+    def sample(self, rng_key: PRNGKeyArray) -> Array:
+        if self.sampler is None:
+            raise ValueError(
+                f"The emission {self.name} cannot be simulated, as intervals and checks require. "
+                "Give it a method sample(key, sample_shape=()), written with jax.random, that "
+                "returns an array of shape sample_shape + batch_shape."
+            )
+        is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+        return self.sampler(rng_key if is_typed else jax.random.wrap_key_data(rng_key))
+
+
+Family: TypeAlias = dist.Distribution | UserFamily
 
 
 def family_of(distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
@@ -245,3 +323,79 @@ def _is_mass(family: Family, values: PerCell) -> Where:
     left, right = (jnp.isfinite(side) for side in sides)
     jumps = [jnp.isfinite(side) & (abs(side - here) > 1e-2) for side in sides]
     return jnp.isfinite(here) & (jumps[0] | jumps[1] | ~(left | right))
+
+
+def certainty(family: dist.Distribution) -> tuple[Bool[Array, "..."], ArrayLike] | None:
+    """Where only one value is possible, and that value. NumPyro gives NaN there, or clamps."""
+    if isinstance(family, dist.BinomialProbs):
+        return (family.probs == 0) | (family.probs == 1), family.total_count * (family.probs == 1)
+    if isinstance(family, dist.BinomialLogits):
+        return jnp.isinf(family.logits), family.total_count * (family.logits > 0)
+    if isinstance(family, dist.BetaBinomial):
+        never, always = family.concentration1 == 0, family.concentration0 == 0
+        return never != always, family.total_count * always
+    if isinstance(family, dist.GammaPoisson):
+        return (family.rate == jnp.inf) | (family.concentration == 0), 0
+    if isinstance(family, dist.BetaNegativeBinomial):
+        return (family.concentration1 == 0) | (family.n == 0), 0
+    if isinstance(family, dist.GeometricLogits):
+        return family.logits == jnp.inf, 0
+    return None
+
+
+@contextlib.contextmanager
+def finite_slopes() -> Iterator[None]:
+    """Within this, a negative binomial with mean 0 leaves the gradient of its dispersion finite.
+
+    NumPyro divides by the mean as it builds one and keeps only the quotient. Any later use of that
+    sends 0 / 0 back to the dispersion, so the remedy cannot wait until the emission is read.
+    """
+    COERCIONS.append(_build_negative_binomial)
+    try:
+        yield
+    finally:
+        COERCIONS.remove(_build_negative_binomial)
+
+
+def _build_negative_binomial(
+    cls: type, args: tuple[object, ...], kwargs: dict[str, object]
+) -> dist.Distribution | None:
+    if cls not in _ZERO_MEAN or not is_traced((args, kwargs)):
+        return None
+    (name, edge), given = _ZERO_MEAN[cls], inspect.signature(cls).bind(*args, **kwargs).arguments
+    at_edge = given[name] == edge
+    built = type.__call__(cls, **given | {name: jnp.where(at_edge, 0.5, given[name])})
+    built.rate = jnp.where(at_edge, jnp.inf, built.rate)
+    built._gamma = dist.Gamma(built.concentration, built.rate, validate_args=False)
+    if name in vars(built):
+        setattr(built, name, jnp.where(at_edge, edge, getattr(built, name)))
+    return built
+
+
+def support_of(distribution: dist.Distribution) -> dist.constraints.Constraint:
+    """The real line, if it declares none."""
+    support = distribution.support
+    is_declared = support is not None and not dist.constraints.is_dependent(support)
+    return support if is_declared else dist.constraints.real
+
+
+def as_counts_if_needed(distribution: dist.Distribution, values: Array) -> Array:
+    """The log density. Observations are floats, which a table of probabilities will not take."""
+    try:
+        return distribution.log_prob(values)
+    except (TypeError, ValueError, IndexError):
+        return distribution.log_prob(values.astype(int))
+
+
+def is_users_own(distribution: dist.Distribution) -> bool:
+    """Whether any part of it, such as a base or a transform, is not NumPyro's."""
+    return any(not type(part).__module__.startswith("numpyro.") for part in _parts(distribution))
+
+
+def _parts(value: object) -> Iterator[object]:
+    if isinstance(value, _PARTS):
+        yield value
+        value = [each for name, each in vars(value).items() if name != "_inv"]
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from _parts(each)

@@ -10,17 +10,22 @@ from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba._tracing.subsets import Subset, evaluate_on
+from numpyro_simba.hmm.ages.distributions import Profile
+from numpyro_simba.hmm.ages.durations import Stay
 from numpyro_simba.hmm.ages.introductions import Introduction
-from numpyro_simba.hmm.ages.profiles import Profile
-from numpyro_simba.hmm.ages.stays import Stay
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_name
 from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.presence import Mask, Presence
-from numpyro_simba.hmm.transitions.continuous import exponentiate
-from numpyro_simba.hmm.transitions.hazards import compete
-from numpyro_simba.hmm.transitions.stages import Jump, declared_states, jumps, staged_law
+from numpyro_simba.hmm.transitions.laws import (
+    Jump,
+    compete,
+    declared_states,
+    exponentiate,
+    jumps,
+    staged_law,
+)
 
 Row = Int[Array, ""]
 Pressures = list[Float[Array, " individuals"]]

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, PyTree
 
 from numpyro_simba._limits import require_room
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Snapshot
+from numpyro_simba.hmm.ages.history import Snapshot
 from numpyro_simba.hmm.observation.families import safe_log
 from numpyro_simba.hmm.process import Clock
-from numpyro_simba.likelihood.evidence import by_age
+from numpyro_simba.likelihood.observations import by_age
 from numpyro_simba.paths.callbacks import Paths, PerColumn
 from numpyro_simba.paths.population import Population
 

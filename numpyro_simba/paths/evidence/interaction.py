@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import evolve, record
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.memory import Snapshot
+from numpyro_simba.hmm.ages.history import Snapshot
 from numpyro_simba.hmm.draws import one_hot
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, RateDynamics, Row
 from numpyro_simba.paths.callbacks import Paths, PerColumn

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.staging import hoist
-from numpyro_simba.hmm.uniforms import derived_key
+from numpyro_simba.hmm.draws import derived_key
 from numpyro_simba.paths import hmc
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain, sweep_all

@@ -79,7 +79,7 @@ def count_ages(model: Model, paths: Paths, span: int, clock: int, ages: np.ndarr
 def encode(
     model: Model, paths: Paths, oldest: int, codes: Int[np.ndarray, "columns times"]
 ) -> None:
-    """Add the ages in stays to `codes`, which hold the states, as in `hmm/ages/memory.py`."""
+    """Add the ages in stays to `codes`, which hold the states, as in `hmm/ages/history.py`."""
     for span, who in enumerate(model.spans):
         t, age = who.first, paths.first_ages[span]
         while t < who.end:

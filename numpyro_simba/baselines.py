@@ -1,4 +1,8 @@
-"""Particle filters that propose each individual's state in the light of their own data."""
+"""The full likelihood, to check the composite one against.
+
+It is found exactly, or by particle filters that propose each individual's state in the light of
+their own data.
+"""
 
 import functools
 import itertools
@@ -13,21 +17,41 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.draws import one_hot, propagate
+from numpyro_simba.hmm.draws import Noise, individual_words, key_words, one_hot, propagate
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.transitions.dynamics import Law
-from numpyro_simba.hmm.uniforms import Noise, individual_words, key_words
 from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 from numpyro_simba.likelihood.observations import checked_observations, labels_of
-from numpyro_simba.likelihood.partition import make_partition
+from numpyro_simba.likelihood.options import make_partition
+
+__all__ = [
+    "ParticleResult",
+    "auxiliary_particle_filter",
+    "block_particle_filter",
+    "exact_log_likelihood",
+    "lookahead_particle_filter",
+]
 
 Particles = Float[Array, "particles individuals"]
 ByState = Float[Array, "times states individuals"]
 
 # The guide only shapes the proposal. Keeping it above 0 keeps the estimate unbiased.
 _LEAST = 1e-20
+
+
+def exact_log_likelihood(hmm: IndividualHMM, obs: Numbers) -> Float[Array, ""]:
+    """The exact, differentiable log likelihood. A step costs K^(2N), so N must be small."""
+    try:
+        factor = SimBaCLFactor(hmm, blocks=np.zeros(hmm.num_individuals, int))
+    except MemoryError:
+        size, num_states = hmm.num_individuals, len(process_of(hmm).initial)
+        raise MemoryError(
+            f"{size} individuals have {num_states}^{size} joint "
+            "states, too many for the exact algorithm. Use lookahead_particle_filter."
+        ) from None
+    return factor.log_prob(obs)
 
 
 class ParticleResult(NamedTuple):
