@@ -56,7 +56,7 @@ def unfollowed_design(
 
 def _early_start(evaluation: Evaluation, by_row: Int[np.ndarray, "datasets times"]) -> str | None:
     first = (by_row[0] > 0).argmax()
-    as_early = by_row[:, : first + 1].any(axis=1)
+    as_early = by_row[:, : first + 1].sum(axis=1) > 0
     if not 0 < by_row[0, first] <= _MOST_FIRST_CASES or as_early.mean() > _FEW_AS_EARLY:
         return None
     return (

@@ -13,31 +13,46 @@ from numpyro_simba.data.assembly.covariates import (
     covariate_frame,
     roster_covariates,
 )
-from numpyro_simba.data.assembly.individuals import list_participants
-from numpyro_simba.data.assembly.line_list import Event, censor, place_events, read_follow_up
+from numpyro_simba.data.assembly.individuals import list_individuals
 from numpyro_simba.data.assembly.observations import (
     Repeats,
-    are_enrolled,
+    censor,
     check_repeats,
+    check_timed,
+    place_events,
     place_results,
+    read_follow_up,
     without_forms,
 )
-from numpyro_simba.data.assembly.records import TableForm
-from numpyro_simba.data.assembly.spans import TimeAxis, read_spans
-from numpyro_simba.data.assembly.time_axis import Moment, PlacedTimes, Step, is_short, place_times
-from numpyro_simba.data.assembly.wide import Wide
-from numpyro_simba.data.files.loading import Source, load_tables
-from numpyro_simba.data.files.table import Column
-from numpyro_simba.data.options import DateOrder, Name, Names, Options, as_names, check_limit
+from numpyro_simba.data.assembly.records import Event, TableForm, Wide
+from numpyro_simba.data.assembly.time_axis import (
+    Moment,
+    Placement,
+    Step,
+    TimeAxis,
+    is_short,
+    place_times,
+    read_spans,
+)
+from numpyro_simba.data.files.loading import (
+    DateOrder,
+    Name,
+    Names,
+    Options,
+    Source,
+    as_names,
+    check_limit,
+    load_tables,
+)
 from numpyro_simba.data.panel import Panel
-from numpyro_simba.data.parsing.results import (
+from numpyro_simba.data.parsing.times import parse_times
+from numpyro_simba.data.parsing.values import (
     UNREPORTED,
     Censored,
     check_censored,
     check_states,
     parse_channels,
 )
-from numpyro_simba.data.parsing.times import parse_times
 
 
 def read_panel(
@@ -113,75 +128,69 @@ def read_panel(
     ids = as_names("individual", individual)
     changing = as_names("varying", varying, may_be_empty=True)
     state_names = check_states(states)
-    form = TableForm.of(time, value, wide, event, state_names)
-    events, channels = form.events, form.channels
-    _check_line_list(form, step, until, codes=codes, censored=censored, repeats=repeats)
+    form = TableForm(time, value, wide, event, state_names)
+    channels = form.channels
+    if event is not None:
+        _check_line_list(step, channels, codes=codes, censored=censored, repeats=repeats)
+    elif until is not None:
+        raise ValueError(
+            f"until={until!r} ends the follow-up in a line list, so it needs event=. Times with "
+            "no test are NaN already. For those who leave, use read_stays."
+        )
     limits, rules = check_censored(censored), check_repeats(repeats, channels)
     options = Options(date_order, decimal, encoding, sheet, max_cells)
     check_limit("max_times", max_times)
 
-    wanted = (*ids, *form.columns)
-    table, roster = load_tables(source, individuals, wanted, ids, options)
-    table.locate_each(wanted)
-    people = list_participants(table, roster, ids)
+    table, roster = load_tables(source, individuals, (*ids, *form.columns), ids, options)
+    table.locate_each((*ids, *form.columns))
+    labels, owners, listed = list_individuals(table, roster, ids)
     from_roster = [name for name in changing if roster and roster.has(name) and not table.has(name)]
     from_table = [name for name in changing if name not in from_roster]
-    long, source_rows, used = form.records(table, ids, from_table)
-    tested = replace(people, owners=people.owners[source_rows])
+    long, used = form.records(table, ids, from_table)
 
     time_column = without_forms(long.column(time), [long.column(name) for name in channels])
     times = parse_times(time_column, (start, end), is_steady=is_short(step))
+    # The order that one table's dates show says nothing about the other's.
+    table, long = (replace(each, date_order=times.order) for each in (table, long))
+    # Only the table of individuals says how long those with no event were followed.
+    both = (roster, listed), (table, owners)
+    ends = [] if until is None else read_follow_up(until, both, times.clock)
+    followed = [each.times.values for each in ends]
+    grid, dt, slots = place_times(time_column, times, step, max_times, followed)
     row_times = times.values.to_numpy()[time_column.codes]
-    ends = [] if until is None else read_follow_up(until, table, roster, people, times)
-    grid = place_times(time_column, times, step, max_times, [each.times.values for each in ends])
-    shape = len(grid.times), len(people.labels)
-    reports = [events.report_channel] if events and events.states else []
-    options.check_size(*shape, len(reports) + len(channels) + len(changing))
+    placed = Placement(grid, labels, row_times, slots, np.resize(owners, len(slots)))
+    reported = "/".join(dict.fromkeys(state_names[state] for state in form.reports.values()))
+    reports = [reported] if form.reports else []
+    options.check_size(*placed.shape, len(reports) + len(channels) + len(changing))
 
-    layers = []
-    if events and reports:
-        layers.append(
-            place_events(table, events, state_names, row_times, grid.slots, grid.times, people)
-        )
+    layers = [place_events(table, form.reports, placed)] if reports else []
     if channels:
         columns = {channel: long.column(channel) for channel in channels}
         averaged = [channel for channel, rule in rules.items() if rule == "mean"]
         values = parse_channels(columns, codes, () if reports else state_names, limits, averaged)
-        are_people = (
-            bool(roster) or long is not table or are_enrolled(table, grid.slots, tested.owners)
-        )
-        _check_timed(time_column, grid, values, are_people)
+        check_timed(time_column, values, placed, bool(roster) or long.under is not None)
         layers += [
-            place_results(column, column_values, row_times, grid, tested, rules.get(channel))
+            place_results(column, column_values, placed, rules.get(channel))
             for (channel, column), column_values in zip(columns.items(), values, strict=True)
         ]
+    observations = layers[0] if len(layers) == 1 else np.stack(layers, axis=-1)
     blank = (UNREPORTED,) * len(reports) + (np.nan,) * len(channels)
-    for layer, nothing in zip(layers, blank, strict=True):
-        for each in ends:
-            reported = ~np.isnan(layer) & (layer != nothing)
-            censor(layer, reported, each, TimeAxis(grid.times), people.labels)
+    for each in ends:
+        censor(observations, blank, each, placed)
 
-    # The order that one table's dates show says nothing about the other's.
-    table, long = (replace(each, date_order=times.order) for each in (table, long))
-    over_time = {
-        name: carry_forward(long.column(name), row_times, grid.slots, tested.owners, shape)
-        for name in from_table
-    }
+    over_time = {name: carry_forward(long.column(name), placed) for name in from_table}
     covariates = {}
-    if roster is not None and (owners := people.roster_owners) is not None:
+    if roster is not None:
         if from_roster:  # It has a row for each of an individual's records.
-            axis = TimeAxis(grid.times, times.clock)
+            axis = TimeAxis(grid, times.clock)
             moments = read_spans(roster, time, None, axis, may_be_untimed=True).starts
-            slots = axis.nearest(moments)
-            for name in from_roster:
-                over_time[name] = carry_forward(roster.column(name), moments, slots, owners, shape)
+            records = Placement(grid, labels, moments, axis.nearest(moments), listed)
+            over_time |= {name: carry_forward(roster.column(name), records) for name in from_roster}
         skipped = [*(ids if len(ids) == 1 else ()), *from_roster, *([time] if from_roster else [])]
-        covariates = roster_covariates(roster, roster.locate_each(skipped), owners)
+        covariates = roster_covariates(roster, roster.locate_each(skipped), listed)
     elif len(ids) > 1:  # Each part of the id is a covariate too, such as the household.
         used -= table.locate_each(ids)
-    covariates = add_constant_columns(
-        covariates, table, used, people.owners, name_the_rest=varying is None
-    )
+    covariates = add_constant_columns(covariates, table, used, owners, varying is None)
     kinds = [times.values, *covariates.values(), *over_time.values()]
     if date_order is not None and not any(map(pd.api.types.is_datetime64_any_dtype, kinds)):
         raise ValueError(
@@ -189,48 +198,27 @@ def read_panel(
             f"{table.origin} holds numbers. Leave it out, or format the column as dates."
         )
     return Panel(
-        observations=layers[0] if len(layers) == 1 else np.stack(layers, axis=-1),
-        individuals=people.labels,
-        times=grid.times.rename(time),
+        observations=observations,
+        individuals=labels,
+        times=grid.rename(time),
         channels=(*reports, *channels),
-        dt=grid.dt,
-        covariates=covariate_frame(covariates, people.labels),
+        dt=dt,
+        covariates=covariate_frame(covariates, labels),
         varying={name: over_time[name] for name in changing},
         _blank=blank,
         _clock=times.clock,
     )
 
 
-def _check_line_list(
-    form: TableForm, step: Step | None, until: str | None, **for_results: object
-) -> None:
-    if form.events is None:
-        if until is not None:
-            raise ValueError(
-                f"until={until!r} ends the follow-up in a line list, so it needs event=. Times "
-                "with no test are NaN already. For those who leave, use read_stays."
-            )
-        return
+def _check_line_list(step: Step | None, channels: Sequence[str], **for_results: object) -> None:
     if step is None:
         raise ValueError(
             "event= needs step=, such as step=1, because the times with no report carry "
             "information too."
         )
     for name, option in for_results.items():
-        if option is not None and not form.channels:
+        if option is not None and not channels:
             raise ValueError(
                 f"event= reads a line list, which has no column of results for {name}={option!r}. "
                 f"Leave out event= or {name}=."
             )
-
-
-def _check_timed(
-    column: Column, grid: PlacedTimes, values: list[np.ndarray], are_people: np.ndarray | bool
-) -> None:
-    """A missed visit or an enrolment form is harmless, but a footnote is not a person."""
-    untimed = (grid.slots < 0) & ~(np.isnan(values).all(axis=0) & are_people)
-    if untimed.any():
-        raise ValueError(
-            f"{column.table.rows(np.flatnonzero(untimed))}: column {column.name!r} has no time. "
-            "Fill it in, or delete the row. List those never tested in individuals=."
-        )

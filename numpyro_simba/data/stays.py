@@ -13,18 +13,27 @@ from numpyro_simba.data.assembly.covariates import (
     carry_forward,
     covariate_frame,
 )
-from numpyro_simba.data.assembly.individuals import add_participants, id_columns
-from numpyro_simba.data.assembly.spans import (
+from numpyro_simba.data.assembly.individuals import add_individuals, id_columns
+from numpyro_simba.data.assembly.observations import have_results
+from numpyro_simba.data.assembly.time_axis import (
     INSTANT,
+    Placement,
     Spans,
     TimeAxis,
     check_inside,
     expand,
     read_spans,
 )
-from numpyro_simba.data.files.loading import Source, load_tables
+from numpyro_simba.data.files.loading import (
+    DateOrder,
+    Name,
+    Names,
+    Options,
+    Source,
+    as_names,
+    load_tables,
+)
 from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, listing, warn
-from numpyro_simba.data.options import DateOrder, Name, Names, Options, as_names
 from numpyro_simba.data.panel import Panel, check_panel
 
 _WHOLE = re.compile(r"(?:0|[1-9][0-9]{0,14})(?:\.0)?")
@@ -73,7 +82,7 @@ def read_stays(
     wanted = (*ids, admitted, discharged, *([] if group is None else [group]))
     table, _ = load_tables(source, None, wanted, ids, options)
     used = table.locate_each(wanted) | {table.locate(name) for name in changing}
-    labels, former, owners = add_participants(panel.individuals, table, ids)
+    labels, former, owners = add_individuals(panel.individuals, table, ids)
     axis = TimeAxis(panel.times, panel._clock)
     spans = read_spans(table, admitted, discharged, axis)
     order = _in_sequence(table, spans, owners, group)
@@ -87,11 +96,10 @@ def read_stays(
     labels, former = labels[kept], np.searchsorted(kept, former)
     # Those left out get a position past the end.
     owners = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), len(kept))
-    shape = num_times, len(kept)
 
     order = order[inside[order]]
     which, rows = expand(firsts[order], np.minimum(lasts[order], num_times - 1))
-    stay = np.full(shape, -1, dtype=np.int32)
+    stay = np.full((num_times, len(kept)), -1, dtype=np.int32)
     np.maximum.at(stay, (rows, owners[order][which]), which.astype(np.int32))
     present = stay >= 0
     groups = None
@@ -100,7 +108,16 @@ def read_stays(
         groups = _places(column)[np.append(column.codes[order], -1)][stay]
 
     observations = _widened(panel.observations, former, len(kept), panel._blank)
-    _check_results(observations, present, panel, labels, table, owners)
+    if len(strays := np.argwhere(have_results(observations, panel._blank) & ~present)):
+        row, owner = strays[0]
+        where = f"but no stay in {table.origin}"
+        if (own := np.flatnonzero(owners == owner)).size:
+            where = f"outside their stays ({table.rows(own)})"
+        raise ValueError(
+            f"Individual {listing([labels[owner]])} has a result at time {panel.times[row]}, "
+            f"{where}. Correct the stay or the result, or delete the result. Results outside "
+            f"every stay: {len(strays)}."
+        )
     observations[~present] = np.nan
 
     over_time = {
@@ -112,17 +129,14 @@ def read_stays(
     owners = owners[listed]
     # Stays that begin together are told apart by their order.
     ranks = np.argsort(np.lexsort((spans.ends[listed], spans.starts[listed])))
+    placed = Placement(panel.times, labels, ranks, firsts[listed], owners)
     for name in changing:
         if name in over_time:
             raise ValueError(f"varying names {name!r}, which the panel has. Rename the column.")
-        over_time[name] = carry_forward(table.column(name), ranks, firsts[listed], owners, shape)
-    covariates = add_constant_columns(
-        {name: values.set_axis(former) for name, values in panel.covariates.items()},
-        table,
-        used - ({table.locate(name) for name in ids} if len(ids) > 1 else set()),
-        owners,
-        name_the_rest=varying is None,
-    )
+        over_time[name] = carry_forward(table.column(name), placed)
+    earlier = {name: values.set_axis(former) for name, values in panel.covariates.items()}
+    used -= table.locate_each(ids) if len(ids) > 1 else set()
+    covariates = add_constant_columns(earlier, table, used, owners, varying is None)
     return replace(
         panel,
         observations=observations,
@@ -210,28 +224,3 @@ def _widened(values: np.ndarray, former: np.ndarray, size: int, blank: object) -
     widened = np.full((len(values), size, *values.shape[2:]), blank, dtype=values.dtype)
     widened[:, former] = values
     return widened
-
-
-def _check_results(
-    observations: np.ndarray,
-    present: np.ndarray,
-    panel: Panel,
-    labels: pd.Index,
-    table: Table,
-    owners: np.ndarray,
-) -> None:
-    results = ~np.isnan(observations) & (observations != np.array(panel._blank))
-    strays = np.argwhere(results.reshape(*present.shape, -1).any(axis=-1) & ~present)
-    if len(strays):
-        row, owner = strays[0]
-        own = np.flatnonzero(owners == owner)
-        where = (
-            f"outside their stays ({table.rows(own)})"
-            if own.size
-            else (f"but no stay in {table.origin}")
-        )
-        raise ValueError(
-            f"Individual {listing([labels[owner]])} has a result at time {panel.times[row]}, "
-            f"{where}. Correct the stay or the result, or delete the result. Results outside "
-            f"every stay: {len(strays)}."
-        )

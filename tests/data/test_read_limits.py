@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pyarrow import parquet
 
-from numpyro_simba.data.files.loading import load_tables
-from numpyro_simba.data.options import Options
+from numpyro_simba.data.files.loading import Options, load_tables
 
 CHILD = """
 import resource, sys

@@ -10,12 +10,17 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba.data.assembly.individuals import find_individuals
-from numpyro_simba.data.assembly.spans import INSTANT, TimeAxis, check_inside, expand, read_spans
-from numpyro_simba.data.files.loading import Source, load_tables
-from numpyro_simba.data.files.table import Table, fold, warn
-from numpyro_simba.data.options import Name, Names, Options, as_names
+from numpyro_simba.data.assembly.time_axis import (
+    INSTANT,
+    TimeAxis,
+    check_inside,
+    expand,
+    read_spans,
+)
+from numpyro_simba.data.files.loading import Name, Names, Options, Source, as_names, load_tables
+from numpyro_simba.data.files.table import Table, fold
 from numpyro_simba.data.panel import Panel, check_panel
-from numpyro_simba.data.parsing.numerals import parse_numbers
+from numpyro_simba.data.parsing.values import parse_numbers
 
 _MEETING = ["sender", "receiver", "start", "end"]
 # Weights with such a name measure each row's own length, so they add up over spells.
@@ -51,11 +56,11 @@ def timed_edges(
     firsts, lasts = axis.containing(spans.starts), axis.containing(lasts)
     inside = (lasts >= 0) & (firsts < len(panel.times))
     check_inside(table, inside, axis, "contacts")
-    if (ongoing := np.flatnonzero(inside & np.isinf(spans.ends))).size:
-        warn(
-            f"{table.rows(ongoing)}: column {until!r} is empty, so the contact lasts to the end of "
-            "the panel. For a single meeting, repeat its time there."
-        )
+    table.doubt(
+        inside & np.isinf(spans.ends),
+        f"column {until!r} is empty, so the contact lasts to the end of the panel. For a single "
+        "meeting, repeat its time there.",
+    )
     table = table.only(np.flatnonzero(inside))
     contacts = pd.DataFrame(
         {
@@ -69,15 +74,14 @@ def timed_edges(
             "weight": 1.0 if weight is None else _weights(table, weight),
         }
     )
-    if (alone := np.flatnonzero(contacts["sender"] == contacts["receiver"])).size:
-        if alone.size == len(contacts):
-            raise ValueError(f"between={between!r} gives one id twice in every row. Name two.")
-        warn(f"{table.rows(alone)}: a contact with oneself has no effect. Check the ids.")
-        contacts = contacts.drop(alone)
+    is_alone = (contacts["sender"] == contacts["receiver"]).to_numpy()
+    if is_alone.all():
+        raise ValueError(f"between={between!r} gives one id twice in every row. Name two.")
+    table.doubt(is_alone, "a contact with oneself has no effect. Check the ids.")
     are_spells = until is not None and not (
         weight is not None and _DURATION.search(fold(table.column(weight).name))
     )
-    return _by_step(_as_meetings(contacts, symmetric, are_spells), options.max_cells)
+    return _by_step(_as_meetings(contacts[~is_alone], symmetric, are_spells), options.max_cells)
 
 
 def _weights(table: Table, name: Name) -> np.ndarray:

@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from numpyro_simba.data.assembly.time_axis import Placement
 from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, listing, warn
 from numpyro_simba.data.parsing.dates import ORDERS, is_date
-from numpyro_simba.data.parsing.numerals import is_number, narrow, parse_numbers, to_number
-from numpyro_simba.data.parsing.results import loose_key
 from numpyro_simba.data.parsing.times import doubtful_dates, parse_dates
+from numpyro_simba.data.parsing.values import is_number, loose_key, narrow, parse_numbers, to_number
 
 # Each series is indexed by positions in the population.
 Covariates: TypeAlias = dict[Hashable, pd.Series]
@@ -40,16 +40,13 @@ def roster_covariates(roster: Table, used: Collection[int], owners: np.ndarray) 
 
 
 def add_constant_columns(
-    covariates: Covariates,
-    table: Table,
-    used: Collection[int],
-    owners: np.ndarray,
-    *,
-    name_the_rest: bool,
+    earlier: Covariates, table: Table, used: Collection[int], owners: np.ndarray, warns: bool
 ) -> Covariates:
-    """Join the columns of `table` that never change within an individual."""
-    covariates = dict(covariates)
-    left_out = []
+    """Join the columns of `table` that never change within an individual.
+
+    If it `warns`, it names those that do.
+    """
+    covariates, left_out = dict(earlier), []
     for column in _other_columns(table, used):
         firsts, changed = _first_records(column, owners)
         if changed is not None:
@@ -63,16 +60,15 @@ def add_constant_columns(
         kept, given = kept.dropna(), values.dropna()
         shared = given.index.intersection(kept.index)
         differs = shared[given[shared].astype(object) != kept[shared].astype(object)]
-        if len(differs):
-            warn(
-                f"{table.rows(np.flatnonzero(np.isin(owners, differs)))}: column "
-                f"{column.name!r} disagrees with the column of that name read before it, which is "
-                "kept. Make them agree, or rename one."
-            )
+        table.doubt(
+            np.isin(owners, differs),
+            f"column {column.name!r} disagrees with the column of that name read before it, which "
+            "is kept. Make them agree, or rename one.",
+        )
         if len(shared) < len(given):
             added = given.drop(shared)
             covariates[column.name] = pd.concat([kept, added]) if len(kept) else added
-    if left_out and name_the_rest:
+    if left_out and warns:
         warn(
             f"{table.origin}: left out of the covariates, for changing within an individual: "
             f"{listing(left_out, 30)}. Pass varying={left_out[:1]} to keep a column over time, or "
@@ -106,23 +102,14 @@ def _first_records(column: Column, owners: np.ndarray) -> tuple[np.ndarray, int 
     return firsts, None
 
 
-def carry_forward(
-    column: Column,
-    moments: np.ndarray,
-    slots: np.ndarray,
-    owners: np.ndarray,
-    shape: tuple[int, int],
-) -> np.ndarray:
-    """Each record holds from its slot until the next; an individual's first also holds before it.
-
-    `moments`, `slots` and `owners` have one entry for each row. A slot of T is after the panel.
-    """
+def carry_forward(column: Column, placed: Placement) -> np.ndarray:
+    """Each record holds from its slot until the next; an individual's first also before it."""
+    times, individuals, moments, slots, owners = placed
     filled = column.filled[column.codes]
-    if (untimed := np.flatnonzero(filled & pd.isna(moments))).size:
-        raise ValueError(
-            f"{column.table.rows(untimed)}: column {column.name!r} has a value but no time. "
-            "Fill in the time, or empty the cell."
-        )
+    column.table.reject(
+        filled & pd.isna(moments),
+        f"column {column.name!r} has a value but no time. Fill in the time, or empty the cell.",
+    )
     rows = np.flatnonzero(filled)
     rows = rows[np.lexsort((moments[rows], owners[rows]))]
     values = _with_blank(_typed_rows(column, rows))
@@ -135,7 +122,7 @@ def carry_forward(
             f"{column.table.rows(pair)}: one individual has two values of {column.name!r} at one "
             "time. Keep one of them."
         )
-    latest = np.full((shape[0] + 1, shape[1]), -1, dtype=np.int32)
+    latest = np.full((len(times) + 1, len(individuals)), -1, dtype=np.int32)
     firsts = np.flatnonzero(~pd.Index(owners).duplicated())
     latest[0, owners[firsts]] = firsts
     np.maximum.at(latest, (slots, owners), np.arange(len(rows), dtype=np.int32))
@@ -203,8 +190,7 @@ def _dates(column: Column, present: list, date_order: str | None) -> pd.Series |
             problems.append(error)
             continue
         for is_doubtful, reason in doubtful_dates(column, dates):
-            if is_doubtful.any():
-                warn(f"{column.quote(np.flatnonzero(is_doubtful))} {reason}")
+            column.doubt(is_doubtful, reason)
         return pd.Series(dates)
     if not all(map(is_number, present)):
         warn(f"{problems[-1]} Until then the column is kept as text.")

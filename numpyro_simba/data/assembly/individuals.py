@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,32 +20,26 @@ _FOOTER = re.compile(r"(?:grand )?totals?:?|sum:?|# .*|\W+", re.IGNORECASE)
 _NOT_AN_ID = "looks like a total or a note, not an id. Delete the row, or rename the individual."
 
 
-@dataclass(frozen=True)
-class Participants:
-    """`owners` and `roster_owners` give the position in `labels` of each row of the two tables."""
+def list_individuals(
+    table: Table, roster: Table | None, names: Sequence[str]
+) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """The ids, and the position in them of each row of the table and of the roster.
 
-    labels: pd.Index
-    owners: np.ndarray
-    roster_owners: np.ndarray | None
-
-
-def list_participants(table: Table, roster: Table | None, names: Sequence[str]) -> Participants:
-    """Follow the order of the table of individuals if there is one; otherwise sort the ids."""
+    They follow the order of the roster if there is one, and are otherwise sorted.
+    """
     column, ids = _read_ids(table, names)
-    title = names[0] if len(names) == 1 else _JOINER.join(map(str, names))
     if roster is None:
         _reject_near_duplicates(column, ids)
-        known = sorted(set(ids), key=_natural_key)
-        owners = pd.Index(known).get_indexer(ids)[column.codes]
-        return Participants(_labels(known).rename(title), owners, None)
-    roster_column, roster_ids = _read_ids(roster, names)
-    known = list(dict.fromkeys(roster_ids[code] for code in pd.unique(roster_column.codes)))
-    positions = _match(known, ids)
-    column.reject(
-        positions < 0, f"is not an id in {roster.origin}. Correct the id, or add it to that table."
-    )
-    roster_owners = pd.Index(known).get_indexer(roster_ids)[roster_column.codes]
-    return Participants(_labels(known).rename(title), positions[column.codes], roster_owners)
+        known, listed = sorted(set(ids), key=_natural_key), np.zeros(0, int)
+        positions = _match(known, ids)
+    else:
+        roster_column, roster_ids = _read_ids(roster, names)
+        listed, distinct = pd.factorize(np.array(roster_ids, object)[roster_column.codes])
+        known, remedy = distinct.tolist(), "Correct the id, or add it to that table."
+        positions = _match(known, ids)
+        column.reject(positions < 0, f"is not an id in {roster.origin}. {remedy}")
+    title = names[0] if len(names) == 1 else column.name
+    return _labels(known).rename(title), positions[column.codes], listed
 
 
 def id_columns(panel: Panel) -> tuple[str, ...]:
@@ -69,7 +62,7 @@ def find_individuals(labels: pd.Index, table: Table, names: Sequence[str]) -> np
     return positions[column.codes]
 
 
-def add_participants(
+def add_individuals(
     labels: pd.Index, table: Table, names: Sequence[str]
 ) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """All ids of `labels` and `table`, and the positions in them of `labels` and of each row.

@@ -66,16 +66,12 @@ def _shortened(text: str) -> str:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=_depth_in_package())
-
-
-def _depth_in_package() -> int:
-    """The stack level of the user's own call."""
-    frame, depth = inspect.currentframe(), 0
+    """At the line of the user's own call."""
+    frame, depth = inspect.currentframe(), 1
     package = __name__.partition(".")[0]
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame, depth = frame.f_back, depth + 1
-    return depth
+    warnings.warn(message, UserWarning, stacklevel=depth)
 
 
 @dataclass(frozen=True)
@@ -100,6 +96,15 @@ class Table:
         if self.under is None:
             return place
         return f"{place} under {listing(pd.unique(self.under[positions]))}"
+
+    def reject(self, bad: np.ndarray, reason: str) -> None:
+        """Raise if any of the rows is flagged."""
+        if bad.any():
+            raise ValueError(f"{self.rows(np.flatnonzero(bad))}: {reason}")
+
+    def doubt(self, odd: np.ndarray, reason: str) -> None:
+        if odd.any():
+            warn(f"{self.rows(np.flatnonzero(odd))}: {reason}")
 
     def only(self, positions: np.ndarray) -> "Table":
         under = None if self.under is None else self.under[positions]
@@ -186,6 +191,9 @@ class Column:
 
     def reject(self, bad: Sequence[bool] | np.ndarray, reason: str) -> None:
         """Raise if any of the distinct cells is flagged."""
-        which = np.flatnonzero(bad)
-        if which.size:
-            raise ValueError(f"{self.quote(which)} {reason}")
+        if np.any(bad):
+            raise ValueError(f"{self.quote(np.flatnonzero(bad))} {reason}")
+
+    def doubt(self, odd: Sequence[bool] | np.ndarray, reason: str) -> None:
+        if np.any(odd):
+            warn(f"{self.quote(np.flatnonzero(odd))} {reason}")
