@@ -44,7 +44,7 @@ def shared_data():
 @pytest.fixture
 def few_sweeps(monkeypatch):
     """For tests that only run a script. Its paths would take minutes to be shown to have mixed."""
-    monkeypatch.setattr("numpyro_simba.answers.conditional_paths._MOST_SWEEPS", 4)
+    monkeypatch.setattr("numpyro_simba.answers.drawn_paths._MOST_SWEEPS", 4)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The hidden paths behind")
         yield

@@ -15,8 +15,6 @@ from numpyro_simba._limits import require_room
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
-from numpyro_simba.analysis.stored_paths import StoredPaths
-from numpyro_simba.answers.drawn_paths import DrawnPaths
 from numpyro_simba.paths.agreement import evenly
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain
@@ -25,7 +23,6 @@ from numpyro_simba.paths.evidence.annealing import LogRatio
 from numpyro_simba.paths.evidence.interaction import sum_out_paths
 from numpyro_simba.paths.evidence.parameters import sum_out_parameters
 from numpyro_simba.paths.evidence.reweighting import Points, relative_terms
-from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.initial.chains import chain_at, chains_apart
 from numpyro_simba.paths.target import Position, Target, assess
 from numpyro_simba.program.keys import split_keys
@@ -76,7 +73,10 @@ def log_evidence(
 def group_terms(fitted: FittedModel, estimates: Estimates) -> tuple[GroupTerms | None, Doubts]:
     """None if the blocks' own terms are exact, or if some factor does not fall into groups."""
     if any(grid.occupant is not None for grid in fitted.grids):
-        fitted = _unpacked(fitted, estimates)
+        # A column for each individual, as members of different groups may share a slot.
+        stored = fitted.to_store(estimates)
+        fitted = FittedModel(fitted.space, fitted.seed, fitted.progress_bar)
+        fitted.target, fitted.stored = Target.of(fitted.space, may_pack=False), stored
     evaluations, sweepers = fitted.space.evaluations, fitted.target.sweepers
     is_whole = any((np.bincount(each.parts) > 1).sum() < 2 for each in sweepers)
     if is_whole or all(each.likelihood.layout.independent for each in evaluations):
@@ -102,20 +102,6 @@ def group_terms(fitted: FittedModel, estimates: Estimates) -> tuple[GroupTerms |
             f"loo may be too low by {noise:.1f} or more. Compare the models by log_evidence.",
         )
     return terms, doubts
-
-
-def _unpacked(fitted: FittedModel, estimates: Estimates) -> FittedModel:
-    """With a column for each individual, as members of different groups may share a slot."""
-
-    def unpack(grids: list[Grid]) -> DrawnPaths:
-        drawn = fitted.paths(estimates)
-        each = zip(drawn.paths, fitted.grids, grids, strict=True)
-        paths = (StoredPaths.of(own, old).on(new, own.shape[-1]) for own, old, new in each)
-        return DrawnPaths(drawn.z, tuple(paths))
-
-    spread = FittedModel(fitted.space, fitted.seed, fitted.progress_bar)
-    spread.target, spread.unpack = Target.of(fitted.space, may_pack=False), unpack
-    return spread
 
 
 def _over_paths(

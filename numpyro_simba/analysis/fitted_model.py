@@ -3,21 +3,25 @@
 import functools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.analysis.estimates import Estimates
-from numpyro_simba.analysis.frozen_model import FrozenModel
-from numpyro_simba.answers.conditional_paths import conditional_paths
-from numpyro_simba.answers.drawn_paths import DrawnPaths
+from numpyro_simba.analysis.identity import FrozenModel
+from numpyro_simba.analysis.stored_paths import StoredPaths
+from numpyro_simba.answers.drawn_paths import DrawnPaths, conditional_paths
 from numpyro_simba.answers.fitted_factor import FactorDraws, FittedFactor, Sample
+from numpyro_simba.export.arviz_data import arviz_groups
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.initial.chains import known_grids
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.keys import generator_of
+from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace
 from numpyro_simba.program.warning import InferenceWarning
@@ -34,7 +38,7 @@ class FittedModel:
     """`drawn` comes from the exact route's chains, or else is made when it is first needed.
 
     Attributes:
-        unpack: Makes it from a file's paths.
+        stored: Or from these parameters and paths, as a file holds them.
         path_doubts: About paths that were made for the composite route.
     """
 
@@ -43,7 +47,7 @@ class FittedModel:
         self.snapshot = FrozenModel(space)
         _ = space.values, space.data_sites  # kept from now, so that saving never runs the model
         self.drawn: DrawnPaths | None = None
-        self.unpack: Callable[[list[Grid]], DrawnPaths] | None = None
+        self.stored: tuple[np.ndarray, Sequence[StoredPaths]] | None = None
         self.path_doubts: tuple[str, ...] = ()
 
     @functools.cached_property
@@ -67,13 +71,19 @@ class FittedModel:
 
     def fitted_factor(self, question: str, estimates: Estimates, site: str | None) -> FittedFactor:
         require_draws(estimates)
-        draws = estimates.z.reshape(-1, len(estimates.centre))
-        sample = Sample(estimates.centre, draws)
+
+        def paths(index: int) -> FactorDraws:
+            z, every = self.paths(estimates)
+            return FactorDraws(z, every[index], self.grids[index])
+
+        sample = Sample(estimates.centre, np.concatenate(estimates.z), paths)
         return FittedFactor(self.key(question), self.space, site, sample, self.progress_bar)
 
     def paths(self, estimates: Estimates) -> DrawnPaths:
-        if self.drawn is None and self.unpack is not None:
-            self.drawn = self.unpack(self.grids)
+        if self.drawn is None and self.stored is not None:
+            each = zip(self.stored[1], self.grids, self.space.evaluations, strict=True)
+            unpacked = (own.on(grid, len(factor.obs)) for own, grid, factor in each)
+            self.drawn = DrawnPaths(self.stored[0], tuple(unpacked))
         if self.drawn is None:
             z = estimates.z[0]
             if estimates.method == "draws":
@@ -91,9 +101,13 @@ class FittedModel:
             warnings.warn(doubt, InferenceWarning, stacklevel=3)
         return self.drawn
 
-    def factor_draws(self, estimates: Estimates, index: int) -> FactorDraws:
-        drawn = self.paths(estimates)
-        return FactorDraws(drawn.z, drawn.paths[index], self.grids[index])
+    def arviz_groups(self, estimates: Estimates, **options: Any) -> dict[str, xr.Dataset]:
+        objective, key = Objective(self.space), self.key("arviz")
+        return arviz_groups(objective, estimates.z, key, stats=estimates.stats, **options)
+
+    def to_store(self, estimates: Estimates) -> tuple[np.ndarray, tuple[StoredPaths, ...]]:
+        z, paths = self.paths(estimates)
+        return z, tuple(map(StoredPaths.of, paths, self.grids))
 
 
 def require_draws(estimates: Estimates) -> None:

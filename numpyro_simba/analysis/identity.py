@@ -1,7 +1,7 @@
-"""Enough about a model and its data to know them again, without keeping any code."""
+"""The model as it was when it was fitted, and enough to know it again without keeping any code."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +9,79 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from numpyro_simba._tracing.records import AnyArray
-from numpyro_simba.analysis.frozen_model import FrozenModel
+from numpyro_simba.analysis.format_1 import with_old_stages
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
-from numpyro_simba.likelihood.observations import Observations, PathEvidence
+from numpyro_simba.likelihood.observations import Labels, Observations, PathEvidence
 from numpyro_simba.paths.grid import Grid
-from numpyro_simba.program.space import ParameterSpace, Vector
+from numpyro_simba.program.keys import plain
+from numpyro_simba.program.parallel import outside_mesh
+from numpyro_simba.program.space import ParameterSpace, Params, Vector, call_staged
+
+
+class Parts(NamedTuple):
+    """All that a model computes from its parameters. `log_likelihood` leaves out the factors."""
+
+    log_prior: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    factors: list[tuple[Likelihood, Observations]]
+    values: Params
+
+
+class FrozenModel:
+    """The traced program with copies of its data, as globals may change. This compiles nothing."""
+
+    @outside_mesh()
+    def __init__(self, space: ParameterSpace) -> None:
+        self.space = space
+        self._labels: list[Labels] = []
+
+        def parts(z: Array) -> Parts:
+            run = space.run(z, jax.random.key(0))
+            counted = [space.weighting.counted(each, i) for i, each in enumerate(run.evaluations)]
+            self._labels += [each.labels for each in counted]
+            values = {name: run.sites[name]["value"] for name in (*run.deterministic, *space.fixed)}
+            factors = [(each.likelihood, each.obs) for each in counted]
+            return Parts(run.log_prior, run.log_likelihood, factors, values)
+
+        self._staged = space.stage(parts)
+
+    def at(self, z: Vector) -> Parts:
+        return call_staged(self._staged, z.astype(jax.dtypes.canonicalize_dtype(float)))
+
+    def require_unchanged(self, question: str) -> None:
+        remedy = (
+            "Its function reads a global variable, or an argument, that has been given another "
+            "value since infer ran. Restore that, or fit again. The summary and .save() still "
+            "describe what was fitted."
+        )
+        problem = f"{question} cannot be answered, since the model that was fitted has changed."
+        try:
+            now = FrozenModel(self.space)
+        except Exception as error:  # what it reads may have any other shape or type by now
+            raise ValueError(f"{problem} {remedy}") from error
+        program = now._staged.program
+        # A program that holds a callback equals no other, not even the next trace of itself.
+        is_other = (
+            program != self._staged.program and program == FrozenModel(self.space)._staged.program
+        )
+        if is_other or not _are_equal(now._values, self._values):
+            raise ValueError(f"{problem} {remedy}")
+
+    @property
+    def _values(self) -> list[np.ndarray]:
+        labels = [np.asarray(axis.astype(str)) for each in self._labels for axis in each]
+        return [*map(plain, self._staged.constants), *labels]
+
+
+def _are_equal(these: list[np.ndarray], those: list[np.ndarray]) -> bool:
+    return len(these) == len(those) and all(
+        np.array_equal(a, b, equal_nan=a.dtype.kind == b.dtype.kind == "f")
+        for a, b in zip(these, those, strict=True)
+    )
 
 
 class Identity(NamedTuple):
@@ -39,27 +103,20 @@ class Identity(NamedTuple):
     is_by_paths: bool = False
 
     @staticmethod
-    def of(
-        space: ParameterSpace, snapshot: FrozenModel, centre: Vector, paths: Sequence[StoredPaths]
-    ) -> "Identity":
+    def of(frozen: FrozenModel, centre: Vector, paths: Sequence[StoredPaths]) -> "Identity":
         """`paths` has each factor's draws, or is empty."""
+        space = frozen.space
         has_ages = any(each.likelihood.process.has_memory for each in space.evaluations)
         along = paths if has_ages else ()
-        terms = _terms(snapshot, centre, along, each_alone)
+        terms = _terms(frozen, centre, along, is_old=False)
         return Identity(space.names, _digests(space), terms, _bounds(space, centre), bool(along))
 
     def require_same(
-        self,
-        space: ParameterSpace,
-        snapshot: FrozenModel,
-        centre: Vector,
-        paths: Sequence[Any],
-        path: str,
-        as_then: Callable[[Likelihood], Likelihood],
+        self, frozen: FrozenModel, centre: Vector, paths: Sequence[Any], path: str, is_old: bool
     ) -> None:
-        """`as_then` gives a factor the law that it had when the file was written."""
+        """If the file `is_old`, the stages of a stay are given the law of format 1."""
         remedy = "Pass the model and the arguments that were fitted, or load it without a model."
-        digests = _digests(space)
+        space, digests = frozen.space, _digests(frozen.space)
         for kind, saved, given in (
             ("parameters", self.names, space.names),
             ("factors", list(self.digests), list(digests)),
@@ -71,8 +128,7 @@ class Identity(NamedTuple):
                 raise ValueError(
                     f"{path} was fitted to other data: those of {name!r} differ. {remedy}"
                 )
-        along = paths if self.is_by_paths else ()
-        terms = _terms(snapshot, centre, along, lambda each: each_alone(as_then(each)))
+        terms = _terms(frozen, centre, paths if self.is_by_paths else (), is_old)
         if terms.shape != self.terms.shape or not np.allclose(
             terms, self.terms, rtol=2e-4, atol=2e-4, equal_nan=True
         ):
@@ -116,16 +172,14 @@ def _digests(space: ParameterSpace) -> dict[str, str]:
 
 
 def _terms(
-    snapshot: FrozenModel,
-    centre: Vector,
-    paths: Sequence[StoredPaths],
-    by_individual: Callable[[Likelihood], Likelihood],
+    frozen: FrozenModel, centre: Vector, paths: Sequence[StoredPaths], is_old: bool
 ) -> np.ndarray:
-    parts, key = snapshot.at(centre), jax.random.key(0)
+    parts, key = frozen.at(centre), jax.random.key(0)
     terms = [np.array([parts.log_prior, parts.log_likelihood])]
     for number, (own, obs) in enumerate(parts.factors):
         if not paths:
-            terms.append(np.asarray(by_individual(own).block_log_prob(obs, key)))
+            alone = each_alone(with_old_stages(own) if is_old else own)
+            terms.append(np.asarray(alone.block_log_prob(obs, key)))
             continue
         process, (cells, *drawn) = own.process, paths[number]
         grid = Grid(process.declared_of, process.grid[1], process.present, None)

@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
 from numpyro_simba.analysis import format_1, storage
@@ -36,18 +35,14 @@ from numpyro_simba.analysis.given_draws import (
 )
 from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.stored_paths import StoredPaths
-from numpyro_simba.answers.drawn_paths import DrawnPaths
 from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_fitted_factor
 from numpyro_simba.answers.fitted_factor import FittedFactor
-from numpyro_simba.answers.forecasts import Forecast, run_on
-from numpyro_simba.answers.scenarios import Future
+from numpyro_simba.answers.forecasts import Forecast, Future, run_on
 from numpyro_simba.answers.sources import Sources, trace_sources
 from numpyro_simba.answers.states import StateEstimates, states_from_paths
-from numpyro_simba.export.arviz_data import arviz_groups, as_arviz, sample_stats
+from numpyro_simba.export.arviz_data import as_arviz
 from numpyro_simba.hmm.arguments import GroupLabels, ParameterValues
-from numpyro_simba.paths.grid import Grid
 from numpyro_simba.program.keys import generator_of, split_keys
-from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params, require_inside
 from numpyro_simba.program.warning import InferenceWarning
@@ -172,10 +167,7 @@ class Analysis:
 
     def states(self, *, site: str | None = None) -> StateEstimates:
         """Who was in which state, given everyone's data, over drawn parameters and paths."""
-        fitted_model = self._unchanged("states")
-        fitted_factor = fitted_model.fitted_factor("states", self._estimates, site)
-        _, paths, grid = fitted_model.factor_draws(self._estimates, fitted_factor.index)
-        return states_from_paths(fitted_factor.evaluation, paths, grid)
+        return states_from_paths(self._factor("states", site))
 
     def forecast(
         self,
@@ -198,10 +190,7 @@ class Analysis:
                 `future`, an earlier row gives a counterfactual.
             site: The factor's name, if the model has several.
         """
-        fitted_model = self._unchanged("forecast")
-        fitted_factor = fitted_model.fitted_factor("forecast", self._estimates, site)
-        draws = functools.partial(fitted_model.factor_draws, self._estimates, fitted_factor.index)
-        return run_on(fitted_factor, num_steps, future, draws, start)
+        return run_on(self._factor("forecast", site), num_steps, future, start)
 
     def check(
         self,
@@ -213,18 +202,12 @@ class Analysis:
         by: GroupLabels | None = None,
     ) -> FitCheck:
         """The data beside data sets simulated under drawn parameters, as in `check_fit`."""
-
-        def fitted_factor() -> FittedFactor:
-            return self._unchanged("check").fitted_factor("check", self._estimates, site)
-
-        return check_fitted_factor(fitted_factor, positive, level, num_draws, by)
+        factor = functools.partial(self._factor, "check", site)
+        return check_fitted_factor(factor, positive, level, num_draws, by)
 
     def sources(self, *, site: str | None = None) -> Sources:
         """How much infection came through each pressure, and who probably infected whom."""
-        fitted_model = self._unchanged("sources")
-        fitted_factor = fitted_model.fitted_factor("sources", self._estimates, site)
-        draws = fitted_model.factor_draws(self._estimates, fitted_factor.index)
-        return trace_sources(fitted_factor, fitted_model.target, draws)
+        return trace_sources(self._factor("sources", site), self._with_model("sources").target)
 
     def log_evidence(self, *, max_seconds: float = 600) -> LogEvidence:
         """The log probability of the data under the model and its priors, as `(value, error)`.
@@ -268,7 +251,8 @@ class Analysis:
         if log_likelihood and self.method == "exact":
             self._group_terms = self._group_terms or group_terms(fitted_model, self._estimates)
             terms = _with_warnings(*self._group_terms)
-        groups = self._groups(
+        groups = fitted_model.arviz_groups(
+            self._estimates,
             log_likelihood=log_likelihood,
             posterior_predictive=posterior_predictive,
             prior=prior,
@@ -303,13 +287,10 @@ class Analysis:
             paths = fitted_model.paths(earlier)
             found = route.resume(Exact(earlier.z, dict(earlier.stats), earlier.thinning, paths))
         fitted_model = copy.copy(fitted_model)
-        fitted_model.seed, fitted_model.drawn = (
-            int(generator_of(next_key()).integers(2**31)),
-            found.paths,
-        )
+        fitted_model.seed = int(generator_of(next_key()).integers(2**31))
+        fitted_model.drawn = found.paths
         estimates = sampled(fitted_model.space, found, earlier.reason)
-        estimates = concluded(fitted_model.space, estimates)
-        return Analysis(estimates, fitted_model)
+        return Analysis(concluded(fitted_model.space, estimates), fitted_model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, for `load` and for ArviZ. A failure leaves an old file whole."""
@@ -364,25 +345,18 @@ class Analysis:
         fitted_model.snapshot.require_unchanged(question)
         return fitted_model
 
-    def _groups(self, **options: Any) -> dict[str, xr.Dataset]:
-        fitted_model, z = self._with_model("This"), self._estimates.z
-        objective, key = Objective(fitted_model.space), fitted_model.key("arviz")
-        groups = arviz_groups(objective, z, key, **options)
-        return groups | sample_stats(self._estimates.stats)
+    def _factor(self, question: str, site: str | None) -> FittedFactor:
+        return self._unchanged(question).fitted_factor(question, self._estimates, site)
 
     def _contents(self) -> storage.Contents:
         if self._stored is None:
-            fitted_model, estimates = self._with_model("This"), self._estimates
-            paths_z, paths = None, []
-            if self.method == "exact":
-                paths_z, drawn = fitted_model.paths(estimates)
-                paths = list(map(StoredPaths.of, drawn, fitted_model.grids))
-            space, snapshot = fitted_model.space, fitted_model.snapshot
-            identity = Identity.of(space, snapshot, estimates.centre, paths)
-            groups = self._groups() if estimates.z.size else {}
-            groups |= modules_group(fitted_model.space)
+            fitted, estimates = self._with_model("This"), self._estimates
+            paths_z, paths = fitted.to_store(estimates) if self.method == "exact" else (None, ())
+            identity = Identity.of(fitted.snapshot, estimates.centre, paths)
+            groups = fitted.arviz_groups(estimates) if estimates.z.size else {}
+            groups |= modules_group(fitted.space)
             self._stored = storage.Contents(
-                estimates, identity, fitted_model.seed, paths_z, tuple(paths), groups
+                estimates, identity, fitted.seed, paths_z, paths, groups
             )
         return self._stored
 
@@ -440,19 +414,14 @@ def _restored(
     """With the stored paths, if this is the model that was fitted."""
     space = ParameterSpace(model, {}, complete=False)
     fitted_model = FittedModel(space, contents.seed, progress_bar)
-    processes = [each.likelihood.process for each in space.evaluations]
-    as_then = format_1.with_old_stages if _is_outdated(contents, space) else lambda same: same
+    centre, is_outdated = contents.estimates.centre, _is_outdated(contents, space)
     contents.identity.require_same(
-        space, fitted_model.snapshot, contents.estimates.centre, contents.paths, origin, as_then
+        fitted_model.snapshot, centre, contents.paths, origin, is_outdated
     )
-    if (paths_z := contents.paths_z) is not None:
-
-        def unpack(grids: list[Grid]) -> DrawnPaths:
-            paths = []
-            for own, grid, process in zip(contents.paths, grids, processes, strict=True):
-                stored = own if isinstance(own, StoredPaths) else format_1.migrated(own, process)
-                paths.append(stored.on(grid, process.grid[0]))
-            return DrawnPaths(paths_z, tuple(paths))
-
-        fitted_model.unpack = unpack
+    if contents.paths_z is not None:
+        paths = [
+            own if isinstance(own, StoredPaths) else format_1.migrated(own, each.likelihood.process)
+            for own, each in zip(contents.paths, space.evaluations, strict=True)
+        ]
+        fitted_model.stored = contents.paths_z, paths
     return fitted_model

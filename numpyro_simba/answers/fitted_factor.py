@@ -34,19 +34,20 @@ def values_of(estimate: Estimate) -> Mapping[str, Numbers]:
     return estimate.params if isinstance(estimate, GodambeLaplace) else estimate
 
 
-class Sample(NamedTuple):
-    """An unconstrained estimate, and draws around it."""
-
-    centre: Vector
-    z: Float[np.ndarray, "draws parameters"]
-
-
 class FactorDraws(NamedTuple):
     """Drawn parameters, with one factor's hidden paths under each, and their layout."""
 
     z: Float[np.ndarray, "draws parameters"]
     paths: Int[np.ndarray, "draws columns times"]
     grid: Grid
+
+
+class Sample(NamedTuple):
+    """An unconstrained estimate and draws around it. `paths` may be slow, and takes a factor."""
+
+    centre: Vector
+    z: Float[np.ndarray, "draws parameters"]
+    paths: Callable[[int], FactorDraws]
 
 
 class FittedFactor:
@@ -87,6 +88,10 @@ class FittedFactor:
         # A scenario may fix, reorder or bound the sites of the model that was fitted.
         return self.space.translate(z, objective_of(spread).space)
 
+    def drawn_paths(self) -> FactorDraws:
+        assert isinstance(self._spread, Sample)
+        return self._spread.paths(self.index)
+
     def over(
         self, task: str, function: Callable[..., PyTree], z: np.ndarray, *more: np.ndarray
     ) -> Iterator[PyTree]:
@@ -110,6 +115,5 @@ def fitted_factor_at(
     site: str | None,
 ) -> FittedFactor:
     space = space_at(model, values_of(params), model_args, model_kwargs)
-    return FittedFactor(
-        rng_key, space, site, params if isinstance(params, GodambeLaplace) else None
-    )
+    spread = params if isinstance(params, GodambeLaplace) else None
+    return FittedFactor(rng_key, space, site, spread)

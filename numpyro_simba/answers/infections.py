@@ -1,23 +1,112 @@
 """Every infection in a drawn history, with a route and an infector drawn for each."""
 
+import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from numpyro_simba.answers.bridges import draw_index, draw_jumps
-from numpyro_simba.answers.infectors import Events, Infectors
 from numpyro_simba.answers.routes import Forces, Routes, forces_along
+from numpyro_simba.hmm.mixing.contacts import Links, contacts_of
+from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.hmm.mixing.views import columns_of
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.hmm.transitions.laws import jumps
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.program.parallel import interruptibly
 
+Events = Int[np.ndarray, " infections"]
+Amounts = Float[np.ndarray, "individuals steps"]
+
+# With links between a larger share of all pairs, the whole matrix is quicker than their list.
+_DENSE = 0.5
 History = Int[np.ndarray, "times columns"]
+# The step, column and transition of each infection.
+Moves = tuple[Events, Events, Events]
 
 NOBODY = -1
+
+
+class Infectors:
+    """Draws them by what they add to one pressure, whose weights may change from draw to draw."""
+
+    def __init__(self, mixing: Matrix, grid: tuple[int, int]) -> None:
+        self._grid, contacts = grid, contacts_of(mixing, grid)
+        self._is_dense = contacts is None
+        if contacts is not None and contacts.weights is not None:
+            is_lasting = contacts.sends.end - contacts.sends.first == grid[0]
+            self._is_dense = is_lasting.sum() > _DENSE * grid[1] ** 2
+
+    def draw(
+        self,
+        generator: np.random.Generator,
+        mixing: Matrix,
+        amounts: Amounts,
+        rows: Events,
+        receivers: Events,
+    ) -> Events:
+        """`amounts` is the weight of each individual while they are a source, and else 0."""
+        if self._is_dense or (contacts := contacts_of(mixing, self._grid)) is None:
+            at, sources = np.nonzero(amounts.T)
+            event, places = _matches(at, rows)
+            senders, matrix = sources[places], np.asarray(_whole(mixing, len(amounts)))
+            weights = matrix[senders, receivers[event]] * (senders != receivers[event])
+        elif contacts.weights is None:
+            return _within_cells(generator, contacts.sends, amounts, rows, receivers)
+        else:
+            order = np.argsort(contacts.sends.cell, kind="stable")
+            event, places = _matches(contacts.sends.cell[order], receivers)
+            senders, _, first, end = (each[order[places]] for each in contacts.sends)
+            is_open = (first <= rows[event]) & (rows[event] < end)
+            weights = np.asarray(contacts.weights)[order[places]] * is_open
+        # The first of independent exponential clocks rings in proportion to its rate.
+        speeds = weights * amounts[senders, rows[event]] / generator.exponential(size=len(event))
+        order = np.lexsort((-speeds, event))
+        return senders[order][np.searchsorted(event, np.arange(len(rows)))]
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def _whole(mixing: Matrix, size: int) -> Float[Array, "senders receivers"]:
+    return columns_of(mixing, jnp.arange(size), size)
+
+
+def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a place in `wanted` and a place in the sorted `keys` that hold the same number."""
+    first, end = np.searchsorted(keys, wanted, "left"), np.searchsorted(keys, wanted, "right")
+    event = np.repeat(np.arange(len(wanted)), end - first)
+    return event, np.arange(len(event)) + (end - np.cumsum(end - first))[event]
+
+
+def _within_cells(
+    generator: np.random.Generator,
+    members: Links,
+    amounts: Amounts,
+    rows: Events,
+    receivers: Events,
+) -> Events:
+    """Lay the senders of each cell end to end, and pick a point outside the receiver's stretch."""
+    (size, num_steps), num_cells = amounts.shape, np.int64(members.cell.max() + 2)
+    joinings = members.who * (num_steps + 1) + members.first
+
+    def cell_start(rows: Events, who: Events) -> Events:
+        link = np.searchsorted(joinings, who * (num_steps + 1) + rows, "right") - 1
+        is_member = (members.who[link] == who) & (members.first[link] <= rows)
+        cell = np.where(is_member & (rows < members.end[link]), members.cell[link], -1)
+        return (rows * num_cells + cell) * size
+
+    senders, at = np.nonzero(amounts)
+    keys, cell = cell_start(at, senders) + senders, cell_start(rows, receivers)
+    order = np.argsort(keys)
+    keys, before = keys[order], np.append(0, np.cumsum(amounts[senders, at][order], dtype=float))
+    first, own, end = np.searchsorted(keys, [cell, cell + receivers, cell + size])
+    sent = amounts[receivers, rows]
+    points = before[first] + generator.random(len(rows)) * (before[end] - before[first] - sent)
+    points += sent * (points >= before[own])
+    return senders[order][np.clip(np.searchsorted(before, points, "right") - 1, first, end - 1)]
 
 
 class Infections(NamedTuple):
@@ -40,8 +129,14 @@ class InfectionSampler:
     """For one factor. `dynamics` gives the model's shape, which is the same in every draw."""
 
     def __init__(
-        self, dynamics: RateDynamics, routes: Routes, grid: Grid, states: tuple[str, ...]
+        self,
+        generator: np.random.Generator,
+        dynamics: RateDynamics,
+        routes: Routes,
+        grid: Grid,
+        states: tuple[str, ...],
     ) -> None:
+        self._generator, self._moves = generator, dynamics.transitions
         self._routes, self._grid, self._states = routes, grid, states
         self._finders: list[Infectors] = []
         self.route_names = [dynamics.pressures[r].name for r in routes.pressures]
@@ -53,25 +148,23 @@ class InfectionSampler:
                 name += "_"
             self.route_names.append(name)
 
-    def draw(
-        self, generator: np.random.Generator, dynamics: RateDynamics, hidden: History
-    ) -> Infections:
-        grid, states = self._grid, self._grid.states_of(hidden)
+    def draw(self, dynamics: RateDynamics, hidden: History) -> Infections:
+        generator, grid, states = self._generator, self._grid, self._grid.states_of(hidden)
         if grid.present is not None:
             states = np.where(grid.present, states, ABSENT)
         staying = np.broadcast_to(grid.staying, states[1:].shape)
         forces = jax.device_get(interruptibly(forces_along, dynamics, hidden, self._routes))
         free = staying & ~np.asarray(forces.held)
         if dynamics.continuous:
-            steps, columns, moves = self._within_steps(generator, dynamics, forces, hidden, free)
+            steps, columns, moves = self._within_steps(dynamics, forces, hidden, free)
         else:
-            steps, columns, moves = self._whole_steps(generator, dynamics, forces, states, free)
+            steps, columns, moves = self._whole_steps(forces, states, free)
         routes = np.zeros(len(steps), int)
         for m, parts in forces.parts.items():
             own = moves == m
             weights = np.asarray(parts)[steps[own], columns[own]]
             for k in np.flatnonzero(~(np.isfinite(weights).all(axis=1) & weights.any(axis=1)))[:1]:
-                raise self._unexplained(dynamics, m, steps[own][k], columns[own][k])
+                raise self._unexplained(m, steps[own][k], columns[own][k])
             routes[own] = draw_index(generator, weights)
 
         # As NumPy's arrays, or each new number of pairs would compile the look-up of their weights.
@@ -96,60 +189,45 @@ class InfectionSampler:
         unspent = self._unspent(np.asarray(forces.unspent), rows, infected)
         return Infections(rows, routes, infected, infectors, unspent)
 
-    def _whole_steps(
-        self,
-        generator: np.random.Generator,
-        dynamics: RateDynamics,
-        forces: Forces,
-        states: History,
-        staying: np.ndarray,
-    ) -> tuple[Events, Events, Events]:
-        """The step, column and transition of each infection, where a step holds one move."""
+    def _whole_steps(self, forces: Forces, states: History, staying: np.ndarray) -> Moves:
+        """Where a step holds one move."""
         between = np.full((len(self._states),) * 2, -1)
-        for m, move in enumerate(dynamics.transitions):
+        for m, move in enumerate(self._moves):
             if self._routes.infections[m] is not None:
                 between[move.source, move.target] = m
         steps, columns = np.nonzero((states[:-1] != states[1:]) & staying)
         moves = between[states[steps, columns], states[steps + 1, columns]]
         for m, chances in forces.by_rate.items():
-            stay_ended = generator.random(len(moves)) >= np.asarray(chances)[steps, columns]
+            stay_ended = self._generator.random(len(moves)) >= np.asarray(chances)[steps, columns]
             moves[(moves == m) & stay_ended] = -1
         return steps[moves >= 0], columns[moves >= 0], moves[moves >= 0]
 
     def _within_steps(
-        self,
-        generator: np.random.Generator,
-        dynamics: RateDynamics,
-        forces: Forces,
-        hidden: History,
-        staying: np.ndarray,
-    ) -> tuple[Events, Events, Events]:
-        """The same where it holds any number, so that its ends do not tell what happened."""
+        self, dynamics: RateDynamics, forces: Forces, hidden: History, staying: np.ndarray
+    ) -> Moves:
+        """Where a step holds any number, so that its ends do not tell what happened."""
         arrows = jumps(dynamics.declared_of, dynamics.transitions)
         steps, columns = np.nonzero(staying)
         lengths = np.broadcast_to(dynamics.dt, len(staying)).astype(float)[steps]
         rates = [np.asarray(each)[staying] * lengths for each in forces.rates]
         hazards = np.stack([arrow.speed * rates[arrow.number] for arrow in arrows])
         for j, k in np.argwhere(~np.isfinite(hazards))[:1]:
-            raise self._unexplained(dynamics, arrows[j].number, steps[k], columns[k])
-        cells, made = draw_jumps(
-            generator, arrows, hazards, hidden[:-1][staying], hidden[1:][staying]
-        )
+            raise self._unexplained(arrows[j].number, steps[k], columns[k])
+        ends = hidden[:-1][staying], hidden[1:][staying]
+        cells, made = draw_jumps(self._generator, arrows, hazards, *ends)
         for k in cells[made < 0][:1]:
             raise ValueError(
                 f"A drawn path makes a move from row {steps[k]} that its rates rule out, for "
                 f"individual {self._grid.individuals(steps[k], columns[k])}. Run infer again."
             )
         # A stage passed is no infection until it is the last.
-        is_infection = np.array(
-            [
-                self._routes.infections[arrow.number] is not None
-                and arrow.target == dynamics.transitions[arrow.number].target
-                for arrow in arrows
-            ]
-        )
-        cells, made = cells[is_infection[made]], made[is_infection[made]]
-        return steps[cells], columns[cells], np.array([arrow.number for arrow in arrows])[made]
+        numbers, targets = np.array([(arrow.number, arrow.target) for arrow in arrows])[made].T
+        infecting = [
+            -1 if drivers is None else move.target
+            for move, drivers in zip(self._moves, self._routes.infections, strict=True)
+        ]
+        kept = np.array(infecting)[numbers] == targets
+        return steps[cells[kept]], columns[cells[kept]], numbers[kept]
 
     def _unspent(self, by_column: np.ndarray, rows: Events, infected: Events) -> np.ndarray:
         """What is left at the last row belongs to each individual's latest infection."""
@@ -159,8 +237,8 @@ class InfectionSampler:
         np.maximum.at(latest, infected, rows)
         return by_individual[infected] * (rows == latest[infected])
 
-    def _unexplained(self, dynamics: RateDynamics, m: int, step: int, column: int) -> ValueError:
-        move = dynamics.transitions[m]
+    def _unexplained(self, m: int, step: int, column: int) -> ValueError:
+        move = self._moves[m]
         return ValueError(
             f"The rate of {self._states[move.source]} -> {self._states[move.target]} is not a "
             f"positive number for individual {self._grid.individuals(step, column)} at row {step}, "

@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Int
 
-from numpyro_simba.answers.fitted_factor import FactorDraws, FittedFactor
+from numpyro_simba.answers.fitted_factor import FittedFactor
 from numpyro_simba.answers.infections import NOBODY, Infections, InfectionSampler
 from numpyro_simba.answers.routes import find_routes
-from numpyro_simba.answers.state_counts import Grouping, band
-from numpyro_simba.answers.study_design import last_rows_followed
+from numpyro_simba.answers.states import Grouping, band
 from numpyro_simba.export.labels import storable
+from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, RateDynamics
 from numpyro_simba.paths.target import Position, Target
@@ -137,10 +137,10 @@ def _by_group(sources: Sources, grouping: Grouping, first: str, is_followed: boo
     return _cross_table(events, [first, "group", "routes"], shape)
 
 
-def trace_sources(fitted_factor: FittedFactor, target: Target, drawn: FactorDraws) -> Sources:
+def trace_sources(fitted_factor: FittedFactor, target: Target) -> Sources:
     evaluation, index = fitted_factor.evaluation, fitted_factor.index
-    centre = jnp.asarray(fitted_factor.space.point, float)
-    dynamics, paths = _dynamics_at(target, centre, index), drawn.paths
+    dynamics = _dynamics_at(target, jnp.asarray(fitted_factor.space.point, float), index)
+    z, paths, grid = fitted_factor.drawn_paths()
     routes = None
     if isinstance(dynamics, RateDynamics) and dynamics.pressures:
         routes = find_routes(dynamics, paths[0].T.shape)
@@ -150,12 +150,12 @@ def trace_sources(fitted_factor: FittedFactor, target: Target, drawn: FactorDraw
             "its rate, so its infections have no sources to tell apart. Write the model with "
             ".pressure and .transition."
         )
-    sampler = InfectionSampler(dynamics, routes, drawn.grid, evaluation.likelihood.hmm.states)
     generator = generator_of(fitted_factor.next_key())
-    pairs = zip(drawn.z, paths.swapaxes(1, 2), strict=True)
+    sampler = InfectionSampler(generator, dynamics, routes, grid, evaluation.likelihood.hmm.states)
+    pairs = fitted_factor.with_progress("sources", zip(z, paths, strict=True), len(z))
     draws = [
-        sampler.draw(generator, _dynamics_at(target, jnp.asarray(z, float), index), hidden)
-        for z, hidden in fitted_factor.with_progress("sources", pairs, len(paths))
+        sampler.draw(_dynamics_at(target, jnp.asarray(point, float), index), path.T)
+        for point, path in pairs
     ]
     times, people, _ = evaluation.labels
     return tabulate(draws, times, people, sampler.route_names, last_rows_followed(evaluation))
@@ -164,6 +164,22 @@ def trace_sources(fitted_factor: FittedFactor, target: Target, drawn: FactorDraw
 @functools.partial(jax.jit, static_argnames="index")
 def _dynamics_at(target: Target, z: Position, index: int) -> RateDynamics | KernelDynamics:
     return target.populations(z)[index].dynamics
+
+
+def last_rows_followed(evaluation: Evaluation) -> Int[np.ndarray, " individuals"]:
+    """The row of each one's last test (-1 for none) if their follow-up ended, and else the last.
+
+    It has ended for someone who then stays untested for longer than anyone does between two tests.
+    """
+    tested, present = ~np.isnan(evaluation.obs).all(axis=2), evaluation.likelihood.process.present
+    # Only the rows on which someone is present count as time untested.
+    clock = np.broadcast_to(True if present is None else present, tested.shape).cumsum(axis=0)
+    who, rows = np.nonzero(tested.T)
+    longest_gap = np.diff(clock[rows, who])[np.diff(who) == 0].max(initial=1) - 1
+    last = np.full(tested.shape[1], -1)
+    np.maximum.at(last, who, rows)
+    untested = clock[-1] - np.where(last < 0, 0, clock[last, np.arange(len(last))])
+    return np.where(untested > longest_gap, last, len(tested) - 1)
 
 
 def tabulate(

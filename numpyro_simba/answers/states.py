@@ -1,24 +1,104 @@
-"""Who was in which state, and when."""
+"""Who was in which state and when, for everyone or by group, with bands."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Int, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 from scipy import stats
 
-from numpyro_simba.answers.fitted_factor import Estimate, fitted_factor_at
-from numpyro_simba.answers.state_counts import Grouping, Histories, frequencies
-from numpyro_simba.export.labels import labelled, storable
+from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
+from numpyro_simba.export.labels import storable
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.arguments import GroupLabels
-from numpyro_simba.hmm.checks import checked_level, state_index
+from numpyro_simba.hmm.checks import check_shape, checked_level, factorize, state_index
+from numpyro_simba.hmm.labelled import Axis, axes_of, check_order
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.likelihood import filtered_states
-from numpyro_simba.paths.grid import Grid
+
+
+class Grouping(NamedTuple):
+    """What `by=` asks for. Without it everyone is in group 0, and `names` is None."""
+
+    codes: Int[np.ndarray, " individuals"]
+    names: pd.Index | None
+
+    @staticmethod
+    def of(by: GroupLabels | None, individuals: pd.Index) -> "Grouping":
+        if by is None:
+            return Grouping(np.zeros(len(individuals), int), None)
+        codes, names = factorize("by", by)
+        check_shape("by", codes.shape, {"(individuals,)": (len(individuals),)})
+        check_order(Axis("the observations", "individuals", individuals), *axes_of("by", by))
+        name = getattr(by, "name", None)
+        is_usable = isinstance(name, str) and name not in ("time", "route", "channel")
+        return Grouping(codes.astype(int), pd.Index(names, name=name if is_usable else "group"))
+
+    def index_over(self, *levels: pd.Index) -> pd.Index:
+        """All combinations of the levels, within each group."""
+        every = list(levels) if self.names is None else [self.names, *levels]
+        return every[0] if len(every) == 1 else pd.MultiIndex.from_product(every)
+
+
+class Histories(NamedTuple):
+    """Declared states, which are negative where nobody is present.
+
+    Attributes:
+        occupant: The individual in each column.
+    """
+
+    states: Int[np.ndarray, "draws times columns"]
+    occupant: Int[np.ndarray, "#times columns"]
+    times: pd.Index
+    individuals: pd.Index
+    names: tuple[str, ...]
+
+    def prevalence(self, state: str, level: float, by: GroupLabels | None) -> pd.DataFrame:
+        wanted, grouping = state_index(self.names, state), Grouping.of(by, self.individuals)
+        index = grouping.index_over(self.times)
+        places = self._places(grouping, self.occupant, len(self.times))
+        present = np.bincount(places[self.states[0] >= 0], minlength=len(index))
+        counts = [np.bincount(places[each == wanted], minlength=len(index)) for each in self.states]
+        table = band(np.array(counts) / np.maximum(present, 1), index, level)
+        table[present == 0] = np.nan
+        return table
+
+    def incidence(self, state: str, level: float, by: GroupLabels | None) -> pd.DataFrame:
+        wanted, grouping = state_index(self.names, state), Grouping.of(by, self.individuals)
+        index = grouping.index_over(self.times[1:])
+        occupant = np.broadcast_to(self.occupant, self.states.shape[1:])
+        places = self._places(grouping, occupant[1:], len(self.times) - 1)
+        was_there = (self.states[0, :-1] >= 0) & (occupant[1:] == occupant[:-1])
+
+        def entries(history: Int[np.ndarray, "times columns"]) -> Bool[np.ndarray, "steps columns"]:
+            return was_there & (history[:-1] != wanted) & (history[1:] == wanted)
+
+        counts = [np.bincount(places[entries(each)], minlength=len(index)) for each in self.states]
+        return band(np.array(counts), index, level)
+
+    @staticmethod
+    def _places(grouping: Grouping, occupant: np.ndarray, num_rows: int) -> np.ndarray:
+        """Each cell's place in a table by group and row."""
+        return grouping.codes[occupant] * num_rows + np.arange(num_rows)[:, None]
+
+
+def band(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+    """The mean and central interval of draws along the first axis. A NaN is no draw."""
+    tail = (1 - checked_level(level)) / 2
+    quantile = np.nanquantile if np.isnan(draws).any() else np.quantile  # the first is far slower
+    # By this rule one more draw falls inside as often as `level` says, however few there are.
+    low, high = quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    return pd.DataFrame({"mean": np.nanmean(draws, axis=0), "low": low, "high": high}, index=index)
+
+
+def frequencies(histories: Int[np.ndarray, "draws times columns"], num_states: int) -> np.ndarray:
+    """Of each state, along a last axis. They are NaN for someone absent."""
+    shares = np.stack([(histories == k).mean(axis=0) for k in range(num_states)], axis=-1)
+    return np.where(histories[0, ..., None] >= 0, shares, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +188,8 @@ def estimate_states(
     return _estimates(fitted_factor.evaluation, smoothed, None)
 
 
-def states_from_paths(
-    evaluation: Evaluation, paths: Int[np.ndarray, "draws columns times"], grid: Grid
-) -> StateEstimates:
+def states_from_paths(fitted_factor: FittedFactor) -> StateEstimates:
+    evaluation, (_, paths, grid) = fitted_factor.evaluation, fitted_factor.drawn_paths()
     # Mean field in logarithms filters any data that the model can produce.
     likelihood = evaluation.likelihood.mean_field().with_options(log_space=True)
     names, labels = likelihood.hmm.states, evaluation.labels
@@ -129,14 +208,15 @@ def _estimates(
     evaluation: Evaluation, smoothed: PyTree, histories: Histories | None
 ) -> StateEstimates:
     _, likelihood, obs, key, labels, _ = evaluation
-    coords = {
-        "time": storable(labels.times),
-        "individual": storable(labels.individuals),
-        "state": list(likelihood.hmm.states),
-    }
+    times, people, channels = map(storable, labels)
+    coords = {"time": times, "individual": people, "state": list(likelihood.hmm.states)}
     filtered = likelihood.process.declared_shares(filtered_states.filtered(likelihood, obs, key)[0])
     both = (xr.DataArray(np.asarray(each), coords, tuple(coords)) for each in (filtered, smoothed))
-    return StateEstimates(next(both), next(both), labelled(evaluation, obs), histories)
+    data = xr.DataArray(
+        np.asarray(obs), [times, people, channels], ("time", "individual", "channel")
+    )
+    data = data.squeeze("channel", drop=True) if len(channels) == 1 else data
+    return StateEstimates(next(both), next(both), data, histories)
 
 
 def select_state(probabilities: xr.DataArray, state: str) -> xr.DataArray:

@@ -36,6 +36,7 @@ def arviz_groups(
     coords: Mapping[str, Sequence[Hashable]] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
     group_terms: Mapping[str, Float[np.ndarray, "chains draws groups"]] | None = None,
+    stats: Mapping[str, Float[np.ndarray, "chains draws"]] | None = None,
 ) -> dict[str, xr.Dataset]:
     """`group_terms` gives every factor's pointwise log likelihood, in place of its blocks'."""
     space, next_key = objective.space, split_keys(rng_key)
@@ -112,6 +113,7 @@ def arviz_groups(
     if posterior_predictive or prior:
         for name in factors:
             _add_tested(name, [groups[each] for each in _DATA_GROUPS if groups.get(each)])
+    groups["sample_stats"] = {k: axes.array(v, []) for k, v in (stats or {}).items()}
     return _assembled(groups, z.shape[:2])
 
 
@@ -257,14 +259,6 @@ def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr
             dataset = xr.Dataset(group, attrs={"inference_library": "numpyro_simba"})
             datasets[name] = dataset.assign_coords({} if name.endswith("_data") else numbered)
     return datasets
-
-
-def sample_stats(stats: Mapping[str, Float[np.ndarray, "chains draws"]]) -> dict[str, xr.Dataset]:
-    """The group of that name, if there are any."""
-    group = {name: xr.DataArray(values, dims=DRAWS) for name, values in stats.items()}
-    return _assembled(
-        {"sample_stats": group}, np.shape(next(iter(stats.values()), np.zeros((0, 0))))
-    )
 
 
 def as_arviz(datasets: Mapping[str, xr.Dataset]) -> Any:

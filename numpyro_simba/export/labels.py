@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike
 
-from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.program.sites import Site
 
 DRAWS = ("chain", "draw")
@@ -40,14 +39,6 @@ def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
     """Dots for the slashes of `handlers.scope`, which netCDF and `DataTree` take for paths."""
     names = {str(name) for name in (*dataset.variables, *dataset.dims)}
     return dataset.rename({name: name.replace("/", ".") for name in names if "/" in name})
-
-
-def labelled(evaluation: Evaluation, values: ArrayLike) -> xr.DataArray:
-    """Values shaped like the observations, after any axes of chains and draws."""
-    dims = ["time", "individual", "channel"]
-    labels = dict(zip(dims, map(storable, evaluation.labels), strict=True))
-    array = xr.DataArray(np.asarray(values), labels, dims=(*DRAWS[: np.ndim(values) - 3], *dims))
-    return array.squeeze(dims[2], drop=True) if len(evaluation.labels.channels) == 1 else array
 
 
 class Axes:

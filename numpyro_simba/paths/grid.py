@@ -54,19 +54,6 @@ class Grid:
         whole = jnp.full((len(rows), self.size, *values.shape[2:]), absent, values.dtype)
         return whole.at[rows, who].set(values, mode="drop")
 
-    def last_row(
-        self, paths: Int[np.ndarray, "draws columns times"]
-    ) -> Int[np.ndarray, "draws individuals"]:
-        """Known cells. Someone absent is in the first state."""
-        if self.present is None:
-            return paths[..., -1]
-        columns, states = (
-            np.flatnonzero(self.present[-1]),
-            np.zeros((len(paths), self.size), paths.dtype),
-        )
-        states[:, self.individuals(-1, columns)] = paths[:, columns, -1]
-        return states
-
     def individuals(self, rows: Any, columns: Any) -> Any:
         return columns if self.occupant is None else self.occupant[rows, columns]
 

@@ -9,7 +9,7 @@ from support.survival import survival_data, survival_factor
 
 import numpyro_simba as simba
 from numpyro_simba.answers.future_times import future_times
-from numpyro_simba.plots.drawing import on_time_axis
+from numpyro_simba.plots import _on_time_axis
 
 DAYS = np.array([0, 7, 14, 42])
 DATES = pd.Timestamp("2021-03-01") + pd.to_timedelta(DAYS, unit="D")
@@ -68,7 +68,7 @@ def test_answers_keep_the_time_zone():
     joined = states.prevalence("I").join(y.mean(axis=1).rename("seen"))
     assert_allclose(joined["mean"], joined["seen"], atol=1e-5)
     assert_allclose(states.smoothed.sel(time=LONDON[9], state="I"), y.iloc[-1], atol=1e-5)
-    drawn = on_time_axis(Figure().gca(), states.smoothed["time"])
+    drawn = _on_time_axis(Figure().gca(), states.smoothed["time"])
     np.testing.assert_array_equal(drawn, y.index.tz_localize(None))
 
 

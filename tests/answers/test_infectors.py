@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import numpyro_simba as simba
-from numpyro_simba.answers.infectors import Infectors
+from numpyro_simba.answers.infections import Infectors
 from numpyro_simba.hmm.mixing.matrix import as_matrix
 
 T, N = 3, 6

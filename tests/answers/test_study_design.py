@@ -9,7 +9,7 @@ from support.chains import PERFECT, blank
 from support.histories import sources_along
 
 import numpyro_simba as simba
-from numpyro_simba.answers.study_design import last_rows_followed
+from numpyro_simba.answers.sources import last_rows_followed
 from numpyro_simba.program.space import space_at
 
 KEY, HOME = jax.random.key(0), np.arange(160) // 4
