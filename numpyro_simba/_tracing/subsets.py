@@ -46,20 +46,16 @@ class Subset:
     stride: tuple[int, int, int] | None = static()
 
     @staticmethod
-    def of(index: Int[np.ndarray, " subset"]) -> "Subset":
-        order = np.argsort(index, kind="stable")
-        repeat = np.empty(len(index), np.int32)
-        repeat[order] = np.arange(len(index)) - np.searchsorted(index[order], index[order])
+    def of(index: Int[np.ndarray, "*rows subset"]) -> "Subset":
+        """With a leading axis, a subset for each row."""
+        order, repeat = np.argsort(index, kind="stable"), np.empty(index.shape, np.int32)
+        for row in np.ndindex(index.shape[:-1]):
+            ranked = index[row][order[row]]
+            repeat[row][order[row]] = np.arange(len(ranked)) - np.searchsorted(ranked, ranked)
         steps = np.unique(np.diff(index))
-        regular = len(steps) == 1 and steps[0] > 0
+        regular = index.ndim == 1 and len(steps) == 1 and steps[0] > 0
         stride = (int(index[0]), int(index[-1]) + 1, int(steps[0])) if regular else None
         return Subset(index.astype(np.int32), repeat, int(repeat.max()) + 1, stride)
-
-    @staticmethod
-    def by_row(table: Int[np.ndarray, "times subset"]) -> "Subset":
-        """A subset for each row, stacked."""
-        repeat = np.stack([Subset.of(row).repeat for row in table])
-        return Subset(table.astype(np.int32), repeat, int(repeat.max()) + 1, None)
 
     def take(self, values: Any) -> Any:
         """Select along the last axis, unless the values are the same for everyone."""

@@ -16,7 +16,7 @@ from numpyro_simba.answers.states import Grouping, band
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import checked_level, positive_int
-from numpyro_simba.hmm.mixing.views import cells_of
+from numpyro_simba.hmm.mixing.contacts import cells_of, rows_of
 from numpyro_simba.hmm.observation.emissions import Channel, DistributionChannel
 from numpyro_simba.hmm.observation.families import is_binary
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
@@ -224,7 +224,7 @@ def _own_clocks(evaluation: Evaluation, real: Cells, simulated: Sequence[Cells])
     dynamics, size = evaluation.likelihood.process.dynamics, real.shape[1]
     if not isinstance(dynamics, RateDynamics):
         return None
-    partitions = [cells_of(each.mixing, size) for each in dynamics.pressures]
+    partitions = [cells_of(p.mixing, size) for p in dynamics.pressures if not rows_of(p.mixing)]
     if dynamics.introduction is not None:
         partitions.append(np.asarray(dynamics.introduction.groups))
 

@@ -30,7 +30,7 @@ from numpyro_simba.hmm.ages.history import Memory, Snapshot
 from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import derived_key, one_hot
-from numpyro_simba.hmm.mixing.views import rows_of, timed_links_of
+from numpyro_simba.hmm.mixing.contacts import edges_of, rows_of
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.simulation import INVALID, simulate
@@ -297,8 +297,8 @@ def _check_reach(ruling: Process, fitted: Process, rows: Rows, labels: Labels) -
     if last_step < fitted.grid[0] - 1 or not isinstance(ruling.dynamics, RateDynamics):
         return
     for pressure in ruling.dynamics.pressures:
-        links = timed_links_of(pressure.mixing)
-        met = np.unique(links[0]) if links is not None else np.zeros(0, int)
+        edges = edges_of(pressure.mixing)
+        met = np.unique(edges.rows) if edges and edges.rows is not None else np.zeros(0, int)
         # A list that reaches past the data may leave a pause as long as any other in it.
         pause = np.diff(met).max(initial=1) - 1 if (met >= fitted.grid[0]).any() else 0
         if met.size and last_step - met[-1] > pause:

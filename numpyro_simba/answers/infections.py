@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba.answers.bridges import draw_index, draw_jumps
 from numpyro_simba.answers.routes import Forces, Routes, forces_along
-from numpyro_simba.hmm.mixing.contacts import Links, contacts_of
+from numpyro_simba.hmm.mixing.contacts import Links, columns_of, contacts_of
 from numpyro_simba.hmm.mixing.matrix import Matrix
-from numpyro_simba.hmm.mixing.views import columns_of
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.hmm.transitions.laws import jumps

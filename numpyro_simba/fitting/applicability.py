@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import shortest_path
 
 from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.hmm.mixing.contacts import edges_of
 from numpyro_simba.hmm.mixing.spatial import Spatial
-from numpyro_simba.hmm.mixing.views import links_of, timed_links_of
 from numpyro_simba.hmm.observation.emissions import Channel
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
@@ -113,7 +113,7 @@ def _read(dynamics: RateDynamics) -> list[Pressure]:
 
 def _is_local(pressure: Pressure) -> bool:
     mixing = pressure.mixing
-    return isinstance(mixing, Spatial) or (links_of(mixing) or timed_links_of(mixing)) is not None
+    return isinstance(mixing, Spatial) or edges_of(mixing) is not None
 
 
 def _graph(dynamics: RateDynamics, without: list[int] | None = None) -> Graph:

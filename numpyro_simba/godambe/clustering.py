@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from numpyro_simba.hmm.mixing.views import cells_of
+from numpyro_simba.hmm.mixing.contacts import cells_of
 from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
 from numpyro_simba.program.replicates import Replicates
 from numpyro_simba.program.space import Vector
@@ -35,7 +35,7 @@ def clustering(replicates: Replicates, z: Vector) -> tuple[float, float]:
         rows = np.linspace(0, max(hmm.num_times - 2, 0), _NUM_ROWS).astype(np.int32)
         for pressure in dynamics.pressures:
             cells = cells_of(pressure.mixing, hmm.num_individuals)
-            if cells is not None and (cells == cells[0]).all():
+            if cells is not None and cells.ndim == 1 and not cells.any():
                 continue
             if summaries is None:
                 summaries = [list(map(_mean_result, objective.data))] + [

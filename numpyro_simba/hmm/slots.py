@@ -14,16 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro_simba._tracing.records import AnyArray, evolve, known, record, static
 from numpyro_simba._tracing.subsets import is_elementwise
 from numpyro_simba.hmm.ages.distributions import stage_by_age
-from numpyro_simba.hmm.mixing.counts import Homogeneous
-from numpyro_simba.hmm.mixing.matrix import Matrix
-from numpyro_simba.hmm.mixing.timed import NO_GROUP, TimedEdges, TimedGroups
-from numpyro_simba.hmm.mixing.views import (
-    cells_of,
-    links_of,
-    timed_cells_of,
-    timed_entries_of,
-    timed_links_of,
-)
+from numpyro_simba.hmm.mixing.contacts import cells_of, edges_of, entries_of
+from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
+from numpyro_simba.hmm.mixing.matrix import NO_GROUP, Edges, Matrix
+from numpyro_simba.hmm.mixing.network import TimedEdges
 from numpyro_simba.hmm.observation.emissions import AgedEmission, Channel, ReportChannel
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
@@ -141,25 +135,22 @@ def _mixing(mixing: Matrix, seated: Occupants, mask: np.ndarray) -> Matrix | Non
     num_times, size = mask.shape
     if isinstance(mixing, Homogeneous):
         return mixing
-    if (cells := cells_of(mixing, size)) is None:
-        cells = timed_cells_of(mixing)
-    if cells is not None:
+    if (cells := cells_of(mixing, size)) is not None:
         codes = _gather(np.atleast_2d(cells), seated)
-        return TimedGroups.of(np.ma.masked_where((seated == _EMPTY) | (codes == NO_GROUP), codes))
-    if (links := links_of(mixing)) is not None:
-        pairs = np.unique(links, axis=1)
-        active = [np.flatnonzero(there[pairs[0]] & there[pairs[1]]) for there in mask]
-        rows = np.repeat(np.arange(num_times), [*map(len, active)])
-        receivers, senders = pairs[:, np.concatenate(active)]
-    elif (timed := timed_links_of(mixing)) is not None:
-        triples = np.unique(timed, axis=1)
-        met = mask[triples[0], triples[1]] & mask[triples[0], triples[2]]
-        rows, receivers, senders = triples[:, met]
-    else:
+        return Groups(np.ma.masked_where((seated == _EMPTY) | (codes == NO_GROUP), codes))
+    if (edges := edges_of(mixing)) is None:
         return None
+    rows, receivers, senders = edges.distinct(size)
+    if rows is None:
+        active = [np.flatnonzero(there[receivers] & there[senders]) for there in mask]
+        met, rows = np.concatenate(active), np.repeat(np.arange(num_times), [*map(len, active)])
+    else:
+        met = mask[rows, receivers] & mask[rows, senders]
+        rows = rows[met]
+    receivers, senders = receivers[met], senders[met]
     slot_of = np.zeros((num_times, size + 1), np.int32)
     slot_of[np.arange(num_times)[:, None], seated] = np.arange(seated.shape[1])
-    weights = timed_entries_of(mixing, rows, receivers, senders, size)
+    weights = entries_of(mixing, Edges(rows, receivers, senders), size)
     return TimedEdges.of(rows, slot_of[rows, receivers], slot_of[rows, senders], weights, num_times)
 
 

@@ -15,8 +15,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.adjoints import merge
+from numpyro_simba.hmm.mixing.contacts import edges_of
 from numpyro_simba.hmm.mixing.counts import Homogeneous
-from numpyro_simba.hmm.mixing.views import links_of
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
@@ -73,7 +73,10 @@ def make_schedule(
     stored = width * (joint * (2 if options.feedback else 1) + sizes + 1)
     pressures = dynamics.pressures if isinstance(dynamics, RateDynamics) else []
     mixing_sizes = [leaf.size for p in pressures for leaf in jax.tree.leaves(p.mixing)]
-    edges = max((len(e[0]) for p in pressures if (e := links_of(p.mixing))), default=0)
+    edges = max(
+        (len(e.senders) for p in pressures if (e := edges_of(p.mixing)) and e.rows is None),
+        default=0,
+    )
     step = work.sum() + width * edges * (4 + 24 * bool(options.feedback))
     # The data, and each state's emission term with its derivative and that of one chunk.
     shared = width * num_times * size * (len(channels) + 3 * num_states)

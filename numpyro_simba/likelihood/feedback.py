@@ -18,16 +18,9 @@ from scipy.sparse import csr_array
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
+from numpyro_simba.hmm.mixing.contacts import cells_of, columns_of, edges_of, rows_of
 from numpyro_simba.hmm.mixing.counts import population_sum
-from numpyro_simba.hmm.mixing.views import (
-    cells_of,
-    columns_of,
-    links_of,
-    rows_of,
-    timed_cells_of,
-    timed_entries_of,
-    timed_links_of,
-)
+from numpyro_simba.hmm.mixing.matrix import NO_GROUP, Cells, Edges
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.transitions.dynamics import (
     KernelDynamics,
@@ -150,71 +143,51 @@ def plan_feedback(
     pressures = dynamics.pressures
     crossing = {r: pressure for r, pressure in enumerate(pressures) if not confined[r]}
     counts = None if local else _nested_counts(crossing, partition)
-    links: list[Any]
-    if local:
-        links = [_pairs_if_few(scope)]
-    else:
-        counted = dict(counts.place_of) if counts is not None else {}
-        links = [_links(pressure, size) for r, pressure in crossing.items() if r not in counted]
-    if any(each is None for each in links):
+    counted = {} if counts is None else dict(counts.place_of)
+    others = (_edges(pressure, size) for r, pressure in crossing.items() if r not in counted)
+    listed: list[Any] = [_pairs_if_few(scope)] if local else list(others)
+    if not all(listed):
         return general
-    constant = np.concatenate([np.empty((2, 0), int), *(x for x in links if len(x) == 2)], axis=1)
-    if timed := [each for each in links if len(each) == 3]:
-        num_times = max(rows_of(pressure.mixing) or 0 for pressure in pressures)
-        every_row = np.arange(num_times).repeat(constant.shape[1]), *np.tile(constant, num_times)
-        listed = np.concatenate([every_row, *timed], axis=1)
-    else:
-        listed = np.concatenate([np.zeros_like(constant[:1]), constant])
-    outside = partition.block_of[listed[1]] != partition.block_of[listed[2]]
-    rows, receivers, senders = listed[:, outside]
-
-    def neighbours(members: np.ndarray) -> ReachedPairs | None:
-        column = np.full(size, -1, np.int64)
-        column[members] = np.arange(members.shape[1])
-        keys = np.unique(((rows * size + column[senders]) * size + receivers)[column[senders] >= 0])
-        if not keys.size:
-            return None
-        row, block, reached = np.unravel_index(keys, (rows.max() + 1, size, size))
-        if timed:
-            return _by_row(pressures, members, row, block, reached, (num_times, size))
-        influence = Influence.of(
-            pressures, reached, members[:, block], size, [False] * len(confined)
-        )
-        return ReachedPairs(block.astype(np.int32), influence)
-
-    return FeedbackPlan(scope, counts, tuple(map(neighbours, tables)))
+    reached = (_reached(pressures, listed, partition.block_of, members) for members in tables)
+    return FeedbackPlan(scope, counts, tuple(reached))
 
 
-def _by_row(
+def _reached(
     pressures: Sequence[Pressure],
+    listed: Sequence[Edges],
+    block_of: Int[np.ndarray, " individuals"],
     members: Int[np.ndarray, "members blocks"],
-    row: np.ndarray,
-    block: np.ndarray,
-    reached: np.ndarray,
-    grid: tuple[int, int],
-) -> ReachedPairs:
-    """Lay out pairs that are sorted by row, each row as wide as the widest."""
-    (num_times, size), num_blocks = grid, members.shape[1]
-    by_row = Adjacency.of(row, num_times)
-    pairs = by_row.table(by_row.degrees.max())
-    filler = np.arange(pairs.shape[1])
-    blocks, receivers = filled(block, pairs, num_blocks), filled(reached, pairs, filler % size)
-    senders = members[:, np.where(blocks < num_blocks, blocks, filler % num_blocks)].swapaxes(0, 1)
-    rows, is_real = np.arange(num_times)[:, None, None], (blocks < num_blocks)[:, None]
-    entries = tuple(
-        timed_entries_of(pressure.mixing, rows, receivers[:, None], senders, size) * is_real
-        for pressure in pressures
-    )
-    heads, tails = Subset.by_row(receivers), Subset.by_row(senders.reshape(num_times, -1))
-    return ReachedPairs(blocks, Influence(heads, tails, entries, (False,) * len(pressures)))
+) -> ReachedPairs | None:
+    size, num_blocks = len(block_of), members.shape[1]
+    is_timed = any(edges.rows is not None for edges in listed)
+    num_times = max(rows_of(each.mixing) or 0 for each in pressures) if is_timed else 1
+    column, keys = np.full(size, -1), [np.zeros(0, int)]
+    column[members] = np.arange(num_blocks)
+    for rows, receivers, senders in listed:
+        leaves = (column[senders] >= 0) & (block_of[receivers] != block_of[senders])
+        rows = np.arange(num_times)[:, None] if rows is None else rows
+        keys.append(((rows * size + column[senders]) * size + receivers)[..., leaves].ravel())
+    row, block, reached = np.unravel_index(np.unique(np.concatenate(keys)), (num_times, size, size))
+    if not row.size:
+        return None
+    if is_timed:
+        by_row = Adjacency.of(row, num_times)
+        pairs = by_row.table(by_row.degrees.max())
+        block = filled(block, pairs, num_blocks)
+        reached = filled(reached, pairs, np.arange(pairs.shape[1]) % size)
+    # Nobody acts on themselves, so padding that repeats the receiver sends nothing.
+    senders = np.where(block < num_blocks, members[:, block % num_blocks], reached)
+    incomplete = [False] * len(pressures)
+    influence = Influence.of(pressures, reached, np.moveaxis(senders, 0, -2), size, incomplete)
+    return ReachedPairs(block.astype(np.int32), influence)
 
 
 def is_confined(pressure: Pressure, block_of: Int[np.ndarray, " individuals"]) -> bool:
     """Whether it is known never to cross from one block to another."""
     if (cells := _cells(pressure, len(block_of))) is not None:
         return _refines(cells, block_of)
-    if (links := _links(pressure, len(block_of))) is not None:
-        return bool((block_of[links[-2]] == block_of[links[-1]]).all())
+    if (edges := edges_of(pressure.mixing)) is not None:
+        return bool((block_of[edges.receivers] == block_of[edges.senders]).all())
     return not block_of.any()
 
 
@@ -255,30 +228,27 @@ def _nested_counts(pressures: dict[int, Pressure], partition: Partition) -> Nest
     return NestedCounts(tuple(levels), num_cells, tuple(sources), tuple(place_of), reach)
 
 
-def _cells(pressure: Pressure, size: int) -> Int[np.ndarray, "*times individuals"] | None:
-    if (table := timed_cells_of(pressure.mixing)) is None:
-        return cells_of(pressure.mixing, size)
-    return np.where(table < 0, table.max() + 1 + np.arange(size, dtype=np.int32), table)
-
-
-def _links(pressure: Pressure, size: int) -> tuple[np.ndarray, ...] | None:
-    """Receivers and senders, after their rows if the mixing is timed."""
-    if (cells := _cells(pressure, size)) is None:
-        return links_of(pressure.mixing) or timed_links_of(pressure.mixing)
-    if cells.ndim == 1:
-        return _pairs_if_few(cells)
-    apart = cells + np.arange(len(cells))[:, None] * (cells.max() + 1)
-    if (pairs := _pairs_if_few(apart.ravel())) is None:
+def _cells(pressure: Pressure, size: int) -> Cells | None:
+    """With a cell of their own for each who is in no group."""
+    if (cells := cells_of(pressure.mixing, size)) is None:
         return None
-    return pairs[0] // size, pairs[0] % size, pairs[1] % size
+    return np.where(cells == NO_GROUP, cells.max() + 1 + np.arange(size, dtype=np.int32), cells)
 
 
-def _pairs_if_few(cells: np.ndarray) -> tuple[np.ndarray, ...] | None:
+def _edges(pressure: Pressure, size: int) -> Edges | None:
+    cells = _cells(pressure, size)
+    return edges_of(pressure.mixing) if cells is None else _pairs_if_few(cells)
+
+
+def _pairs_if_few(cells: Cells) -> Edges | None:
     """All ordered pairs of individuals who share a cell."""
-    if (np.bincount(cells) ** 2).sum() > _MOST_PAIRS_EACH * len(cells):
+    size, by_row = cells.shape[-1], np.atleast_2d(cells)
+    apart = (by_row + np.arange(len(by_row))[:, None] * (cells.max() + 1)).ravel()
+    if (np.bincount(apart) ** 2).sum() > _MOST_PAIRS_EACH * len(apart):
         return None
-    members = csr_array((np.ones(len(cells), bool), (np.arange(len(cells)), cells)))
-    return tuple(each.astype(int) for each in (members @ members.T).nonzero())
+    members = csr_array((np.ones(len(apart), bool), (np.arange(len(apart)), apart)))
+    one, other = (each.astype(int) for each in (members @ members.T).nonzero())
+    return Edges(one // size if cells.ndim == 2 else None, one % size, other % size)
 
 
 class LogProduct(NamedTuple):

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, known, record, static
 from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.mixing.views import rows_of, timed_entries_of
+from numpyro_simba.hmm.mixing.contacts import entries_of, rows_of
+from numpyro_simba.hmm.mixing.matrix import Edges
 from numpyro_simba.hmm.transitions.dynamics import (
     Dynamics,
     KernelDynamics,
@@ -70,8 +71,8 @@ class Influence:
     @staticmethod
     def of(
         pressures: Sequence[Pressure],
-        receivers: Int[np.ndarray, " receivers"],
-        senders: Int[np.ndarray, "senders receivers"],
+        receivers: Int[np.ndarray, "*times receivers"],
+        senders: Int[np.ndarray, "*times senders receivers"],
         size: int,
         complete: Sequence[bool],
     ) -> "Influence":
@@ -79,12 +80,14 @@ class Influence:
             if not senders.size:
                 return None
             count = rows_of(pressure.mixing)
-            rows = np.zeros((), int) if count is None else np.arange(count)[:, None, None]
-            values = timed_entries_of(pressure.mixing, rows, receivers, senders, size)
+            rows = None if count is None else np.arange(count)[:, None, None]
+            values = entries_of(
+                pressure.mixing, Edges(rows, receivers[..., None, :], senders), size
+            )
             array = known(values)
             return None if array is not None and not array.any() else values
 
-        listed = Subset.of(senders.ravel()) if senders.size else None
+        listed = Subset.of(senders.reshape(*senders.shape[:-2], -1)) if senders.size else None
         return Influence(Subset.of(receivers), listed, tuple(map(entries, pressures)), (*complete,))
 
     def pressures(

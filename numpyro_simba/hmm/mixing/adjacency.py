@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-Edges = Int[np.ndarray, " edges"]
+PerEdge = Int[np.ndarray, " edges"]
 # As an index this reads the last value, so one appended to the edges' values fills the padding.
 NO_EDGE = -1
 
@@ -18,11 +18,11 @@ class Adjacency(NamedTuple):
         starts: Owner m has `edges[starts[m] : starts[m + 1]]`.
     """
 
-    edges: Edges
+    edges: PerEdge
     starts: Int[np.ndarray, " owners_and_one"]
 
     @staticmethod
-    def of(owners: Edges, num_owners: int = 0) -> "Adjacency":
+    def of(owners: PerEdge, num_owners: int = 0) -> "Adjacency":
         starts = np.append(0, np.cumsum(np.bincount(owners, minlength=num_owners)))
         return Adjacency(np.argsort(owners, kind="stable").astype(np.int32), starts)
 
@@ -44,7 +44,7 @@ class Adjacency(NamedTuple):
 
 
 def filled(
-    values: Edges, table: Int[np.ndarray, "*table"], filler: Int[np.ndarray, "..."] | int
+    values: PerEdge, table: Int[np.ndarray, "*table"], filler: Int[np.ndarray, "..."] | int
 ) -> Int[np.ndarray, "*table"]:
     """Each edge's value in its place in the table, and `filler` in the padding."""
     return np.where(table == NO_EDGE, filler, np.append(values, 0)[table]).astype(np.int32)

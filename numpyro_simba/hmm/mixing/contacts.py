@@ -1,6 +1,7 @@
 """Any mixing as one table of cells: senders add to cells, and each receiver feels one at a time.
 
 A group is one cell, however large. A network has a cell for each receiver and a link for each edge.
+Other rooms read a mixing's structure only here: as its members, the views would be kept for good.
 """
 
 from collections.abc import Iterable
@@ -10,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba._tracing.records import AnyArray, is_traced
-from numpyro_simba.hmm.mixing import views
-from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.hmm.mixing.matrix import Cells, Edges, Matrix
 from numpyro_simba.hmm.mixing.network import Weighted
 from numpyro_simba.hmm.mixing.spatial import Spatial
 
@@ -49,23 +49,45 @@ class Contacts(NamedTuple):
     weights: Float[AnyArray, " links"] | None
 
 
+def rows_of(mixing: Matrix) -> int | None:
+    """The number of rows, if it changes from one to the next."""
+    return mixing._num_times()
+
+
+def cells_of(mixing: Matrix, size: int) -> Cells | None:
+    """Cell numbers, or `NO_GROUP`, if the matrix is 1 within a cell and 0 between cells."""
+    return mixing._cells(size)
+
+
+def edges_of(mixing: Matrix) -> Edges | None:
+    """The pairs that have a weight, if they are known and few. They may repeat."""
+    return mixing._listed()
+
+
+def entries_of(mixing: Matrix, pairs: Edges, size: int) -> Float[AnyArray, "*edges"]:
+    """The weight of each pair, which needs a row if the mixing changes."""
+    return mixing._entries(pairs, size)
+
+
+def columns_of(mixing: Matrix, senders: Array, size: int) -> Float[Array, "senders size"]:
+    """Each sender's weight on everyone, in a mixing that does not change."""
+    return mixing._columns(senders, size)
+
+
 def contacts_of(mixing: Matrix, grid: tuple[int, int]) -> Contacts | None:
     """None if who meets whom is not known, and cannot be found out cheaply."""
     num_times, size = grid
-    if (labels := views.cells_of(mixing, size)) is not None:
-        members = _throughout(np.arange(size), labels, num_times)
-        return Contacts(members, members, int(labels.max()) + 1, None)
-    if (table := views.timed_cells_of(mixing)) is not None:
-        members = _runs(table)
-        return Contacts(members, members, max(int(table.max()) + 1, 1), None)
+    if (cells := cells_of(mixing, size)) is not None:
+        members = (
+            _runs(cells) if cells.ndim == 2 else _throughout(np.arange(size), cells, num_times)
+        )
+        return Contacts(members, members, max(int(cells.max()) + 1, 1), None)
     feels = _throughout(np.arange(size), np.arange(size), num_times)
-    if (timed := views.timed_links_of(mixing)) is not None:
-        rows, receivers, senders = _distinct(timed, (num_times, size, size))
-        weights = views.timed_entries_of(mixing, rows, receivers, senders, size)
-        return Contacts(Links(senders, receivers, rows, rows + 1), feels, size, weights)
-    if (links := views.links_of(mixing)) is not None:
-        receivers, senders = _distinct(links, (size, size))
-        weights = views.entries_of(mixing, receivers, senders, size)
+    if (edges := edges_of(mixing)) is not None:
+        rows, receivers, senders = edges = edges.distinct(size)
+        weights = entries_of(mixing, edges, size)
+        if rows is not None:
+            return Contacts(Links(senders, receivers, rows, rows + 1), feels, size, weights)
         if isinstance(mixing, Spatial):
             # It is symmetric. Read this way round, each sender's weights lie side by side.
             receivers, senders = senders, receivers
@@ -107,18 +129,12 @@ def _runs(table: Int[np.ndarray, "times individuals"]) -> Links:
     return Links(*(each[cell >= 0] for each in (who, cell, first, end)))
 
 
-def _distinct(indices: tuple[PerLink, ...], shape: tuple[int, ...]) -> tuple[PerLink, ...]:
-    """Of indices that are in order."""
-    is_new = np.diff(np.ravel_multi_index(indices, shape), prepend=-1) != 0
-    return tuple(each[is_new] for each in indices)
-
-
 def _whole_matrix(mixing: Matrix, size: int) -> Float[AnyArray, "receivers senders"] | None:
     if isinstance(mixing, Weighted) and mixing._edges is None:
         return mixing._weights
     largest = _LARGEST_PROBED_AFRESH if is_traced(mixing) else _LARGEST_PROBED
-    if views.rows_of(mixing) is not None or size > largest:
+    if rows_of(mixing) is not None or size > largest:
         return None
     with jax.ensure_compile_time_eval():
-        columns = views.columns_of(mixing, jnp.arange(size), size)
+        columns = columns_of(mixing, jnp.arange(size), size)
         return jnp.where(jnp.eye(size, dtype=bool), 0.0, columns.T)

@@ -1,6 +1,7 @@
 """The protocol of a mixing, and the matrix behind it."""
 
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, is_traced, record
-from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba._tracing.staging import stage
 from numpyro_simba.hmm.checks import check_shape
 
-Index = Int[np.ndarray, " pairs"]
+Index = Int[np.ndarray, "*edges"]
+Cells = Int[np.ndarray, "*times individuals"]
+
+NO_GROUP = -1
+NO_TOTAL = "This mixing changes with time, so it has no single total. Pass it to .pressure."
 
 
 @runtime_checkable
@@ -26,63 +31,80 @@ class Mixing(Protocol):
         ...
 
 
+class Edges(NamedTuple):
+    """Pairs of individuals, each on its row or, without `rows`, on all. The arrays broadcast."""
+
+    rows: Index | None
+    receivers: Index
+    senders: Index
+
+    def keys(self, size: int) -> Index:
+        rows = 0 if self.rows is None else self.rows
+        return (rows * np.int64(size) + self.receivers) * size + self.senders
+
+    def distinct(self, size: int) -> "Edges":
+        first = np.unique(self.keys(size), return_index=True)[1]
+        rows = None if self.rows is None else self.rows[first]
+        return Edges(rows, self.receivers[first], self.senders[first])
+
+    def weights_of(self, wanted: "Edges", weights: AnyArray, size: int) -> Float[AnyArray, "..."]:
+        """For each wanted pair, the sum of the `weights` of these edges that join it."""
+        keys = self.keys(size)
+        sought = (wanted._replace(rows=None) if self.rows is None else wanted).keys(size)
+        if np.array_equal(keys, sought) and (np.diff(keys) > 0).all():
+            return weights
+        distinct, number = np.unique(keys, return_inverse=True)
+        place = np.where(
+            np.isin(sought, distinct), np.searchsorted(distinct, sought), len(distinct)
+        )
+        if is_traced(weights):
+            return jax.ops.segment_sum(weights, number, len(distinct) + 1)[place]
+        return np.bincount(number, weights, len(distinct) + 1).astype(weights.dtype)[place]
+
+
 class Matrix:
-    """A mixing with the `views` of it that blocks and feedback need. Subclasses know short cuts."""
+    """A mixing whose structure `contacts.py` can read. Subclasses know short cuts."""
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
         raise NotImplementedError
 
-    def _check_size(self, size: int) -> None:
-        """Raise unless the matrix suits a population of this size."""
-
     def _on(self, grid: tuple[int, int]) -> "Matrix":
         """The matrix, checked and made ready for a model with these rows and individuals."""
-        self._check_size(grid[1])
         return self
 
     def _at(self, t: Int[Array, ""]) -> "Matrix":
         """The matrix of the step from row t."""
         return self
 
-    def _cells(self, size: int) -> Int[np.ndarray, " individuals"] | None:
+    def _num_times(self) -> int | None:
         return None
 
-    def _links(self) -> tuple[Index, Index] | None:
+    def _cells(self, size: int) -> Cells | None:
+        return None
+
+    def _listed(self) -> Edges | None:
         return None
 
     def _columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
         return jax.vmap(self.total)(jax.nn.one_hot(senders, size))
 
-    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[AnyArray, " pairs"]:
-        if (cells := self._cells(size)) is not None:
-            together = (cells[receivers] == cells[senders]) & (receivers != senders)
-            return together.astype(jnp.result_type(float))
+    def _entries(self, pairs: Edges, size: int) -> Float[AnyArray, "*edges"]:
+        receivers, senders = np.broadcast_arrays(pairs.receivers, pairs.senders)
         return jax.lax.map(
             lambda pair: self.total(jax.nn.one_hot(pair[1], size))[pair[0]],
-            (receivers, senders),
+            (receivers.ravel(), senders.ravel()),
             batch_size=64,
-        )
+        ).reshape(senders.shape)
 
 
 @record
-class _UserMixing(Matrix):
-    function: Staged
+class Action(Matrix):
+    """A matrix known only by its `total`: a user's, or one row's of a mixing that changes."""
+
+    function: Callable[[Array], Array]
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
         return self.function(values)
-
-
-def sum_listed(
-    keys: Index, weights: Float[AnyArray, " pairs"], wanted: np.ndarray
-) -> Float[AnyArray, "..."]:
-    """For each wanted key, the sum of the weights listed under it."""
-    if np.array_equal(keys, wanted) and (np.diff(keys) > 0).all():
-        return weights
-    distinct, number = np.unique(keys, return_inverse=True)
-    position = np.where(np.isin(wanted, distinct), np.searchsorted(distinct, wanted), len(distinct))
-    if is_traced(weights):
-        return jax.ops.segment_sum(weights, number, len(distinct) + 1)[position]
-    return np.bincount(number, weights, len(distinct) + 1).astype(weights.dtype)[position]
 
 
 def as_matrix(mixing: Mixing, grid: tuple[int, int]) -> Matrix:
@@ -96,4 +118,4 @@ def as_matrix(mixing: Mixing, grid: tuple[int, int]) -> Matrix:
     size = grid[1]
     function = stage(lambda values: mixing.total(values), jnp.zeros(size))
     check_shape("The mixing's total", function.output_shapes[0], {"(individuals,)": (size,)})
-    return _UserMixing(function)
+    return Action(function)

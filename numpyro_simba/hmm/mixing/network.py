@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -19,14 +20,16 @@ from numpyro_simba.data.panel import Panel
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, words_of
 from numpyro_simba.hmm.labelled import axes_of, remember
-from numpyro_simba.hmm.mixing.matrix import Index, Matrix, sum_listed
+from numpyro_simba.hmm.mixing.adjacency import Adjacency
+from numpyro_simba.hmm.mixing.matrix import NO_TOTAL, Action, Edges, Index, Matrix
 from numpyro_simba.hmm.mixing.neighbours import Neighbours, Slopes
-from numpyro_simba.hmm.mixing.timed import DatedEdges, as_rows, check_ends
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
 _SPARSE_SHARE = 0.1
 # With more individuals than this for each edge, tables of neighbours would not pay.
 _MOST_PER_EDGE = 16
+# A row's edges are read in the narrowest of a few widths, each this many times the next.
+_WIDTH_RATIO = 4
 _SENDER = {"from", "source", "src", "sender", "origin", "seller", "infector", "departure"}
 _RECEIVER = {
     "to",
@@ -47,17 +50,14 @@ class Weighted(Matrix):
     """Weights for every pair, or for the listed edges only."""
 
     _weights: Float[AnyArray, "size size"] | Float[AnyArray, " edges"]
-    _edges: tuple[Int[AnyArray, " edges"], Int[AnyArray, " edges"]] | None
-    _neighbours: Neighbours | None
-    _size: int | None = static()
+    _edges: tuple[Int[AnyArray, " edges"], Int[AnyArray, " edges"]] | None = None
+    _neighbours: Neighbours | None = None
+    _size: int | None = static(default=None)
 
     def _store_dense(self, name: str, weights: AnyArray) -> None:
-        size = len(weights)
-        arrays = numpy_for(weights)
+        size, arrays = len(weights), numpy_for(weights)
         weights = arrays.where(arrays.eye(size, dtype=bool), 0, weights)
-        vars(self).update(
-            _weights=_checked(name, weights), _edges=None, _neighbours=None, _size=size
-        )
+        vars(self).update(_weights=_checked(name, weights), _size=size)
 
     def _store_edges(
         self,
@@ -89,37 +89,41 @@ class Weighted(Matrix):
             return jnp.pad(self._neighbours.times(values[:listed]), (0, len(values) - listed))
         receivers, senders = self._edges
         sent = self._weights * take(values, senders)
-        # Traced edges escape `_check_size`. One that is out of range gives NaN.
+        # Traced edges escape the check of `_on`. One that is out of range gives NaN.
         ends = jnp.concatenate(self._edges)
         start = jnp.where(jnp.all((ends >= 0) & (ends < len(values))), 0.0, jnp.nan)
         return add_at(jnp.full(len(values), start, sent.dtype), receivers, sent)
 
-    def _check_size(self, size: int) -> None:
-        if self._size not in (None, size):
+    def _on(self, grid: tuple[int, int]) -> Matrix:
+        if self._size not in (None, grid[1]):
             raise ValueError(
                 f"{type(self).__name__} describes {self._size} individuals, but the model has "
-                f"{size}. Give one row per individual, in the order of the observations."
+                f"{grid[1]}. Give one row per individual, in the order of the observations."
             )
-        if (links := self._links()) is not None:
-            check_ends(*links, size)
+        if (edges := self._listed()) is not None:
+            ends = np.append(edges.receivers, edges.senders)
+            for end in ends[(ends < 0) | (ends >= grid[1])][:1]:
+                raise ValueError(
+                    f"An edge names individual {end}: number them from 0 to {grid[1] - 1}."
+                )
+        return self
 
-    def _links(self) -> tuple[Index, Index] | None:
+    def _listed(self) -> Edges | None:
         if self._edges is None or is_traced(self._edges):
             return None
-        return np.asarray(self._edges[0]), np.asarray(self._edges[1])
+        return Edges(None, *map(np.asarray, self._edges))
 
     def _columns(self, senders: Int[Array, " senders"], size: int) -> Float[Array, "senders size"]:
         if self._edges is None:
             return jnp.asarray(self._weights)[:, senders].T
         return super()._columns(senders, size)
 
-    def _entries(self, receivers: Index, senders: Index, size: int) -> Float[AnyArray, " pairs"]:
+    def _entries(self, pairs: Edges, size: int) -> Float[AnyArray, "*edges"]:
         if self._edges is None:
-            return self._weights[receivers, senders]
-        if (links := self._links()) is None:
-            return super()._entries(receivers, senders, size)
-        keys = links[0].astype(np.int64) * size + links[1]
-        return sum_listed(keys, self._weights, receivers.astype(np.int64) * size + senders)
+            return self._weights[pairs.receivers, pairs.senders]
+        if (edges := self._listed()) is None:
+            return super()._entries(pairs, size)
+        return edges.weights_of(pairs, self._weights, size)
 
 
 @functools.lru_cache(maxsize=4)
@@ -143,6 +147,80 @@ def _checked(name: str, weights: Numbers) -> AnyArray:
 
 
 @record
+class TimedEdges(Matrix):
+    """Edges sorted by row, and then padded so that the widest slice fits anywhere.
+
+    Attributes:
+        starts: Where each row's edges start, and where the last row's end.
+        widths: The lengths in which a row's edges can be read, in ascending order.
+    """
+
+    receivers: Int[AnyArray, " padded"]
+    senders: Int[AnyArray, " padded"]
+    weights: Float[AnyArray, " padded"]
+    starts: Int[AnyArray, " times_and_one"]
+    widths: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(
+        rows: Index, receivers: Index, senders: Index, weights: AnyArray, num_times: int
+    ) -> "TimedEdges":
+        order = np.lexsort((senders, receivers, rows))
+        order = order[receivers[order] != senders[order]]
+        by_row = Adjacency.of(rows[order], num_times)
+        widths = [max(int(by_row.degrees.max()), 1)]
+        while widths[0] // _WIDTH_RATIO >= max(by_row.degrees.mean(), 1):
+            widths.insert(0, widths[0] // _WIDTH_RATIO)
+        padding = 0, widths[-1]
+        return TimedEdges(
+            np.pad(receivers[order].astype(np.int32), padding),
+            np.pad(senders[order].astype(np.int32), padding),
+            numpy_for(weights).pad(weights[order], padding),
+            by_row.starts.astype(np.int32),
+            tuple(widths),
+        )
+
+    def _at(self, t: Int[Array, ""]) -> Matrix:
+        starts = jnp.asarray(self.starts)
+        start, count = starts[t], starts[t + 1] - starts[t]
+
+        def total(width: int, values: Array) -> Array:
+            receivers, senders, weights = (
+                jax.lax.dynamic_slice_in_dim(each, start, width)
+                for each in (self.receivers, self.senders, self.weights)
+            )
+            active = jnp.arange(width) < count
+            sent = jnp.where(active, take(values, senders), 0.0) * jnp.where(active, weights, 0.0)
+            return add_at(jnp.zeros(len(values), sent.dtype), receivers, sent)
+
+        branches = [functools.partial(total, width) for width in self.widths]
+        if len(branches) == 1:
+            return Action(branches[0])
+        # Without the checkpoint, reverse mode would fill in every branch's intermediate arrays.
+        narrowest = (count > jnp.array(self.widths[:-1])).sum()
+        return Action(
+            functools.partial(jax.lax.switch, narrowest, [*map(jax.checkpoint, branches)])
+        )
+
+    def _num_times(self) -> int:
+        return len(self.starts) - 1
+
+    def _listed(self) -> Edges | None:
+        if is_traced((self.receivers, self.senders, self.starts)):
+            return None
+        rows = np.repeat(np.arange(self._num_times()), np.diff(self.starts))
+        return Edges(rows, *(np.asarray(x)[: len(rows)] for x in (self.receivers, self.senders)))
+
+    def _entries(self, pairs: Edges, size: int) -> Float[AnyArray, "*edges"]:
+        if (edges := self._listed()) is None:
+            raise ValueError(
+                "With blocks or feedback, a Network with times= decides the shapes of the "
+                "computation. Build the model inside the jitted function, from NumPy edges."
+            )
+        return edges.weights_of(pairs, self.weights[: len(edges.senders)], size)
+
+
+@record
 class Network(Weighted):
     """Mixing along the edges of a graph. `adjacency[n, m]` is the weight of m's pressure on n.
 
@@ -159,7 +237,7 @@ class Network(Weighted):
         times: For an edge list, a row for each edge. It then acts only on the step from that row.
     """
 
-    _dated: DatedEdges | None
+    _rows: Int[AnyArray, " edges"] | None = None
 
     def __init__(
         self,
@@ -170,7 +248,6 @@ class Network(Weighted):
         individuals: GroupLabels | None = None,
         times: Numbers | None = None,
     ) -> None:
-        vars(self).update(_dated=None)
         is_list = symmetric or any(each is not None for each in (weights, individuals, times))
         ends = adjacency if isinstance(adjacency, tuple) and len(adjacency) == 2 else None
         given = adjacency
@@ -206,10 +283,25 @@ class Network(Weighted):
         self._store_edges("An edge weight", sparse.row, sparse.col, values, sparse.shape[0])
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
-        return Weighted.total(self, values) if self._dated is None else self._dated.total(values)
+        if self._rows is not None:
+            raise ValueError(NO_TOTAL)
+        return super().total(values)
 
     def _on(self, grid: tuple[int, int]) -> Matrix:
-        return super()._on(grid) if self._dated is None else self._dated._on(grid)
+        if self._rows is None:
+            return super()._on(grid)
+        if (edges := self._listed()) is None or (rows := known(self._rows)) is None:
+            raise ValueError(
+                "With times=, the edges and their times decide the shapes of the computation, so "
+                "they cannot be traced. Close over NumPy arrays; do not pass them through jit."
+            )
+        for row in rows[(rows < 0) | (rows >= grid[0])][:1]:
+            raise ValueError(
+                f"An edge has the time {row}, but times are rows of the observations, from "
+                f"0 to {grid[0] - 1}. Count them from the first row, or drop that edge."
+            )
+        super()._on(grid)
+        return TimedEdges.of(rows, edges.receivers, edges.senders, self._weights, grid[0])
 
     def _store_list(
         self,
@@ -219,24 +311,38 @@ class Network(Weighted):
         symmetric: bool,
         times: Numbers | None,
     ) -> None:
-        arrays = numpy_for(receivers, senders)
         check_shape("The edge list", senders.shape, {"(edges,)": (receivers.size,)})
         weights = as_floats("weights", 1.0 if weights is None else weights)
         check_shape("weights", weights.shape, {"a scalar": (), "(edges,)": senders.shape})
         weights = weights * np.ones(senders.shape, weights.dtype)
-        rows = None if times is None else as_rows(times, len(senders))
+        rows = None if times is None else _as_rows(times, len(senders))
         if symmetric:
             twice = np.tile(np.arange(len(senders)), 2)
             weights, rows = weights[twice], None if rows is None else rows[twice]
-            receivers, senders = (
-                arrays.append(receivers, senders),
-                arrays.append(senders, receivers),
-            )
+            join = numpy_for(receivers, senders).append
+            receivers, senders = join(receivers, senders), join(senders, receivers)
         if rows is None:
             self._store_edges("An edge weight", receivers, senders, weights, None)
-            return
-        dated = DatedEdges(rows, receivers, senders, _checked("An edge weight", weights))
-        vars(self).update(_weights=None, _edges=None, _neighbours=None, _size=None, _dated=dated)
+        else:
+            weights = _checked("An edge weight", weights)
+            vars(self).update(_weights=weights, _edges=(receivers, senders), _rows=rows)
+
+
+def _as_rows(times: Any, num_edges: int) -> Int[np.ndarray, " edges"]:
+    times = jnp.asarray(times) if is_traced(times) else np.asarray(times)
+    check_shape("times", times.shape, {"(edges,)": (num_edges,)})
+    if is_traced(times):
+        return times
+    is_number = times.dtype.kind in "iuf"
+    whole = (
+        np.isfinite(times) & (times == times.round()) if is_number else np.zeros(num_edges, bool)
+    )
+    for edge in np.flatnonzero(~whole)[:1]:
+        raise ValueError(
+            f"The time of edge {edge} is {times[edge]}, but times must be row numbers. For dates, "
+            "use panel.times.get_indexer(dates)."
+        )
+    return times.astype(np.int64)
 
 
 def _warn_if_backwards(adjacency: Any) -> None:
