@@ -14,16 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
+from numpyro_simba.hmm.ages.history import prepended
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.draws import Noise, individual_words, key_words, one_hot, propagate
+from numpyro_simba.hmm.draws import (
+    Noise,
+    Occupancy,
+    Words,
+    individual_words,
+    key_words,
+    one_hot,
+    propagate,
+)
 from numpyro_simba.hmm.model import IndividualHMM, process_of
-from numpyro_simba.hmm.transitions.dynamics import Law
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Law
 from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
-from numpyro_simba.likelihood.observations import checked_observations, labels_of
+from numpyro_simba.likelihood.observations import labels_of, shaped_observations, supported
 from numpyro_simba.likelihood.options import make_partition
 
 __all__ = [
@@ -117,24 +127,28 @@ def _run(
             "A particle here holds states alone, so it cannot follow stays, profiles, emissions by "
             "age, reports on entry or introductions. For such a model's posterior use infer."
         )
-    values, partition = (
-        checked_observations(hmm, obs),
-        make_partition(blocks, None, hmm.num_individuals),
-    )
+    labels, partition = labels_of(hmm, obs), make_partition(blocks, None, hmm.num_individuals)
+    values = supported(hmm, shaped_observations(hmm, obs), labels)
     emissions, offset = likelihood.emissions(values)
-    logs = jnp.stack(emissions, axis=1)
-    ahead = _guide(likelihood, values, jnp.exp(logs), horizon)
-    sizes = positive_int("num_particles", count), len(partition.sizes)
-    increments, effective = jax.device_get(
-        _filter(rng_key, hmm, logs, ahead, partition.block_of, *sizes, resample_first)
+    logs, keys = jnp.stack(emissions, axis=1), jax.random.split(rng_key, hmm.num_times + 1)
+    guided = _GuidedFilter(
+        likelihood.process.dynamics,
+        keys,
+        individual_words(key_words(keys[-1]), hmm.num_individuals),
+        logs,
+        _guide(likelihood, values, jnp.exp(logs), horizon),
+        partition.block_of,
+        positive_int("num_particles", count),
+        len(partition.sizes),
+        resample_first,
     )
+    increments, effective = jax.device_get(guided.run(likelihood.process.initial))
     failed = np.flatnonzero(~np.isfinite(increments))
     if not failed.size:
-        return ParticleResult(
-            float(increments.sum(dtype=float) + offset.sum().item()), effective, None
-        )
+        total = increments.sum(dtype=float) + offset.sum().item()
+        return ParticleResult(float(total), effective, None)
     row = int(failed[0])
-    time = labels_of(hmm, obs).times.astype(str)[row]
+    time = labels.times.astype(str)[row]
     if np.isnan(increments[row]):
         raise ValueError(
             f"A rate or probability is invalid in the step to time {time}: hmm.simulate names it."
@@ -148,27 +162,7 @@ def _run(
     return ParticleResult(-np.inf, np.where(np.arange(len(effective)) < row, effective, 0), row)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "num_blocks", "resample_first"))
-def _filter(
-    rng_key: PRNGKeyArray,
-    hmm: IndividualHMM,
-    log_emissions: ByState,
-    ahead: ByState,
-    block_of: Int[Array, " individuals"],
-    count: int,
-    num_blocks: int,
-    resample_first: bool,
-) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
-    """By row, the log of the mean weight and the effective number of particles."""
-    num_times, num_states, size = log_emissions.shape
-    keys = jax.random.split(rng_key, num_times + 1)
-    guided = _GuidedFilter(hmm, keys, log_emissions, ahead, block_of, num_blocks, resample_first)
-    start = jnp.broadcast_to(jnp.stack(process_of(hmm).initial)[:, None], (num_states, count, size))
-    particles, first = guided.advance(start, 1.0, 0)
-    later = jax.lax.scan(guided.step, particles, jnp.arange(num_times - 1, dtype=jnp.int32))[1]
-    return jnp.append(first[0], later[0]), jnp.append(first[1], later[1])
-
-
+@record
 class _GuidedFilter:
     """Proposes state k for an individual in proportion to p(k) g_t(k) a_t(k).
 
@@ -176,33 +170,35 @@ class _GuidedFilter:
     product over its members of sum_k p(k) g_t(k) a_t(k) / a_{t-1}(their last state).
     """
 
-    def __init__(
-        self,
-        hmm: IndividualHMM,
-        keys: PRNGKeyArray,
-        log_emissions: ByState,
-        ahead: ByState,
-        block_of: Int[Array, " individuals"],
-        num_blocks: int,
-        resample_first: bool,
-    ) -> None:
-        self._dynamics, self._keys = process_of(hmm).dynamics, keys
-        self._log_emissions, self._ahead = log_emissions, ahead
-        self._block_of, self._num_blocks = block_of, num_blocks
-        self._resample_first = resample_first
-        self._individuals = individual_words(key_words(keys[-1]), len(block_of))
+    dynamics: Dynamics
+    keys: PRNGKeyArray
+    individuals: Words
+    log_emissions: ByState
+    ahead: ByState
+    block_of: Int[AnyArray, " individuals"]
+    count: int = static()
+    num_blocks: int = static()
+    resample_first: bool = static()
+
+    @jax.jit
+    def run(self, initial: Occupancy) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
+        """By row, the log of the mean weight and the effective number of particles."""
+        start = jnp.stack(initial)[:, None].repeat(self.count, axis=1)
+        particles, first = self.advance(start, 1.0, 0)
+        rows = jnp.arange(len(self.ahead) - 1, dtype=jnp.int32)
+        return prepended(first, jax.lax.scan(self.step, particles, rows)[1])
 
     def step(self, particles: Particles, t: Array) -> tuple[Particles, tuple[Array, Array]]:
-        shares = one_hot(particles, self._ahead.shape[1])
-        owed = sum(share * self._ahead[t, k] for k, share in enumerate(shares))
+        shares = one_hot(particles, self.ahead.shape[1])
+        owed = sum(share * self.ahead[t, k] for k, share in enumerate(shares))
         return self.advance(jax.vmap(self._predict, (0, None), 1)(particles, t), owed, t + 1)
 
     def advance(
         self, predicted: Array, owed: Array | float, t: Array | int
     ) -> tuple[Particles, tuple[Array, Array]]:
         """Weigh, resample and propose. `owed` is the guide's credit from the row before."""
-        seed_key, resample_key = jax.random.split(self._keys[t])
-        logs = jnp.log(predicted) + (self._log_emissions[t] + jnp.log(self._ahead[t]))[:, None]
+        seed_key, resample_key = jax.random.split(self.keys[t])
+        logs = jnp.log(predicted) + (self.log_emissions[t] + jnp.log(self.ahead[t]))[:, None]
         total = log_sum(logs)
         weights = self._by_block(total - jnp.log(owed))
         shares = jax.nn.softmax(weights, axis=0)
@@ -212,32 +208,32 @@ class _GuidedFilter:
         return survivors, (increment, 1 / (shares**2).sum(axis=0).max())
 
     def _predict(self, states: Array, t: Array) -> Float[Array, "states individuals"]:
-        occupancy = one_hot(states, self._ahead.shape[1])
-        return jnp.stack(propagate(self._dynamics.law(t, occupancy, one_hot=True), occupancy))
+        occupancy = one_hot(states, self.ahead.shape[1])
+        return jnp.stack(propagate(self.dynamics.law(t, occupancy, one_hot=True), occupancy))
 
     def _propose(self, rng_key: PRNGKeyArray, probabilities: Array, parents: Array) -> Particles:
         seeds = jax.random.bits(rng_key, (len(parents), 2), jnp.uint32)
-        uniforms = jax.vmap(lambda seed: Noise(self._individuals, seed).uniform())(seeds)
+        uniforms = jax.vmap(lambda seed: Noise(self.individuals, seed).uniform())(seeds)
         # A cut is 1 if no later state is possible, so that rounding leaves nothing to those.
         *sums, whole = itertools.accumulate(probabilities)
         cuts = [jnp.where(each == whole, 1.0, each / whole) for each in sums]
-        if self._resample_first:
+        if self.resample_first:
             # The weights do not depend on the proposals, so each offspring can have its own.
             cuts = [self._inherited(cut, parents) for cut in cuts]
         proposed = sum((uniforms >= cut for cut in cuts), jnp.zeros(whole.shape))
-        return proposed if self._resample_first else self._inherited(proposed, parents)
+        return proposed if self.resample_first else self._inherited(proposed, parents)
 
     def _by_block(self, logs: Particles) -> Float[Array, "particles blocks"]:
-        if self._num_blocks == 1:
+        if self.num_blocks == 1:
             return logs.sum(axis=1, keepdims=True)
-        return jax.ops.segment_sum(logs.T, self._block_of, self._num_blocks).T
+        return jax.ops.segment_sum(logs.T, self.block_of, self.num_blocks).T
 
     def _inherited(self, values: Particles, parents: Int[Array, "particles blocks"]) -> Particles:
-        if self._num_blocks == 1:
+        if self.num_blocks == 1:
             return values[parents[:, 0]]
         # A loop keeps XLA from fusing the proposal into the gather, which is far slower.
-        everyone = jnp.arange(len(self._block_of))
-        return jax.lax.map(lambda row: values[row[self._block_of], everyone], parents)
+        everyone = jnp.arange(len(self.block_of))
+        return jax.lax.map(lambda row: values[row[self.block_of], everyone], parents)
 
 
 def _resample(
@@ -252,10 +248,8 @@ def _resample(
     # A slot's parent is the number of particles whose offspring end at or before it.
     ended = jnp.zeros((count + 1, num_blocks), jnp.int32).at[ends, jnp.arange(num_blocks)].add(1)
     parents = jnp.minimum(_running_sum(ended[:-1]), count - 1)
-    turned = (
-        jnp.arange(count)[:, None] + jax.random.randint(turn_key, (num_blocks,), 0, count)
-    ) % count
-    return jnp.take_along_axis(parents, turned, axis=0)
+    turns = jax.random.randint(turn_key, (num_blocks,), 0, count)
+    return jnp.take_along_axis(parents, (jnp.arange(count)[:, None] + turns) % count, axis=0)
 
 
 def _running_sum(rows: Array) -> Array:

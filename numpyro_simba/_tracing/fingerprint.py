@@ -51,6 +51,19 @@ def opened(program: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[ArrayLike]]:
     return cast(Jaxpr, getattr(program, "jaxpr", program)), getattr(program, "consts", ())
 
 
+def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+    """An equation's usual results."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def shape_of(atom: Atom) -> jax.ShapeDtypeStruct:
+    """An example of the variable, on which to trace."""
+    aval = aval_of(atom)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def fingerprint(program: Jaxpr | ClosedJaxpr, orders: int = _ORDERS) -> Hashable:
     """Two jaxprs with equal fingerprints compute the same function and derivatives."""
     jaxpr, constants = opened(program)
@@ -96,32 +109,19 @@ def _has_users_rule(equation: JaxprEqn) -> bool:
 
 def _derivative(equation: JaxprEqn, orders: int) -> Hashable:
     """The fingerprint of the equation's gradient, or else something that equals nothing."""
-    inputs = [Var(atom.aval) for atom in equation.invars]
-    alone = Jaxpr(
-        [],
-        inputs,
-        equation.outvars,
-        [equation.replace(invars=[*inputs])],
-        equation.effects,
-        debug_info=getattr(
-            call := equation.params["call_jaxpr"], "jaxpr", call
-        ).debug_info.with_unknown_names(),
-    )
     # What the function closed over comes first, and may not be differentiated.
     start = equation.params.get("num_consts", 0)
 
     def gradient(*values: Array) -> PyTree:
         def function(*rest: Array) -> list[Array]:
-            results = jax.core.eval_jaxpr(alone, (), *values[:start], *rest)
+            results = apply(equation, [*values[:start], *rest])
             return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
 
         results, backward = jax.vjp(function, *values[start:])
         return results, backward(results)
 
     try:
-        avals: list[Any] = [variable.aval for variable in inputs]
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-        return fingerprint(jax.make_jaxpr(gradient)(*shapes), orders)
+        return fingerprint(jax.make_jaxpr(gradient)(*map(shape_of, equation.invars)), orders)
     except Exception:  # when in doubt, compile again
         return _Identity(equation)
 

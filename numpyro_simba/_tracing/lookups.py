@@ -8,10 +8,10 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba._tracing.fingerprint import aval_of
+from numpyro_simba._tracing.fingerprint import apply, aval_of
 from numpyro_simba._tracing.records import evolve, is_traced
 from numpyro_simba._tracing.staging import Staged, run, split, variables
-from numpyro_simba._tracing.subsets import apply, interpret
+from numpyro_simba._tracing.subsets import interpret
 
 _LOOKUPS = "gather", "dynamic_slice"
 _FAR_OUTSIDE = 2**30

@@ -13,47 +13,44 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from numpyro_simba._tracing.fingerprint import aval_of
+from numpyro_simba._tracing.fingerprint import apply, aval_of, shape_of
 from numpyro_simba._tracing.staging import Staged, stage
-from numpyro_simba._tracing.subsets import ELEMENTWISE, Rule, apply, interpret
+from numpyro_simba._tracing.subsets import ELEMENTWISE, Rule, interpret
 
 # These pass a derivative on without multiplying it by a value, or have none.
 _HARMLESS = {"add", "sub", "neg", "select_n", "convert_element_type", "stop_gradient", "copy"}
 _STEEP_AT_0 = {"pow", "sqrt", "cbrt", "igamma", "igammac"}
+_RISKY = (ELEMENTWISE | _STEEP_AT_0 | {"custom_jvp_call"}) - _HARMLESS - {"min", "max"}
 
 
-def mask_nan_derivatives(function: Staged, *examples: PyTree) -> Staged:
+def mask_nan_derivatives(function: Staged) -> Staged:
     """The same values, but an entry that is not finite carries no derivative."""
-    return _restaged(function, examples, _masked)
+    return _restaged(function, _masked)
 
 
-def flat_where_singular(function: Staged, *examples: PyTree) -> Staged:
+def flat_where_singular(function: Staged) -> Staged:
     """The same values, but a step through an infinity or a vertical tangent has no derivative.
 
     A function of the age meets those at 0, in `log(age)` or `age ** 0.5`, and goes on to a finite
     value. Unlike `mask_nan_derivatives`, this holds in forward mode too, at twice the work.
     """
-    return _restaged(function, examples, _flattened)
+    return _restaged(function, _flattened)
 
 
-def _restaged(function: Staged, examples: Sequence[PyTree], rule: Rule) -> Staged:
-    def by_rule(*args: PyTree) -> PyTree:
-        inputs = [*function.constants, *jax.tree.leaves(args)]
-        outputs = interpret(function.program.jaxpr, inputs, rule)
+def _restaged(function: Staged, rule: Rule) -> Staged:
+    jaxpr, constants = function.program.jaxpr, function.constants
+
+    def by_rule(*args: Array) -> PyTree:
+        outputs = interpret(jaxpr, [*constants, *args], rule)
         return jax.tree.unflatten(function.program.output_tree, outputs)
 
-    return stage(by_rule, *examples)
+    return stage(by_rule, *map(shape_of, jaxpr.invars[len(constants) :]))
 
 
 def _flattened(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     name, plain = equation.primitive.name, apply(equation, jax.lax.stop_gradient(operands))
-    is_risky = name in (ELEMENTWISE | _STEEP_AT_0 | {"custom_jvp_call"}) - _HARMLESS - {
-        "min",
-        "max",
-    }
-    if not (is_risky and len(plain) == 1 and all(map(_is_float, [*plain, *operands]))) or any(
-        each.shape not in ((), plain[0].shape) for each in operands
-    ):
+    is_risky = name in _RISKY and len(plain) == 1 and all(map(_is_float, [*plain, *operands]))
+    if not is_risky or any(each.shape not in ((), plain[0].shape) for each in operands):
         return apply(equation, operands)
     # A function with a rule of its own, such as logaddexp, copes with an infinite argument.
     watched = plain if name == "custom_jvp_call" else [*plain, *operands]

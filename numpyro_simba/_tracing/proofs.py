@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jaxtyping import Array
 
-from numpyro_simba._tracing.fingerprint import Atom, aval_of
+from numpyro_simba._tracing.fingerprint import aval_of
 from numpyro_simba._tracing.staging import Staged, split
-from numpyro_simba._tracing.subsets import acts_on_each, called_by, is_elementwise
+from numpyro_simba._tracing.subsets import acts_elementwise, acts_on_each, interpret
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
 _LINEAR = frozenset(["add", "add_any", "neg", "sub"])
@@ -24,10 +26,10 @@ class _Value:
 
 def is_affine(function: Staged, num_inputs: int) -> bool:
     """Whether result[n] = a[n] + sum over k of b[k, n] * inputs[k][n], at each row."""
-    jaxpr = function.program.jaxpr
+    jaxpr = split(function.program.jaxpr, num_inputs)[1]
     degrees = [_CONSTANT] * (len(jaxpr.invars) - num_inputs) + [_AFFINE] * num_inputs
-    results = _run(jaxpr, list(map(_Value, degrees)))
-    return is_elementwise(function, num_inputs) and all(x.degree <= _AFFINE for x in results)
+    inputs: list[Any] = list(map(_Value, degrees))
+    return acts_elementwise(jaxpr) and _degree_of(interpret(jaxpr, inputs, _rule)[0]) <= _AFFINE
 
 
 def is_separable(function: Staged, num_inputs: int) -> bool:
@@ -44,23 +46,15 @@ def _is_separable(jaxpr: Jaxpr) -> bool:
     return all(aval_of(v).ndim <= 1 for v in jaxpr.invars) and all(map(accepts, jaxpr.eqns))
 
 
-def _run(jaxpr: Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+def _degree_of(value: _Value | Array) -> int:
+    return value.degree if isinstance(value, _Value) else _CONSTANT
 
-    def read(atom: Atom) -> _Value:
-        return _Value(_CONSTANT) if isinstance(atom, Literal) else known[atom]
 
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if (body := called_by(equation)) is not None:
-            results = _run(body, operands)
-        elif name in _IDENTITIES or (name == "select_n" and len(set(operands[1:])) == 1):
-            results = operands[-1:]
-        else:
-            degree = _degree(equation, [each.degree for each in operands])
-            results = [_Value(degree) for _ in equation.outvars]
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _rule(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    name, last = equation.primitive.name, operands[-1]
+    if name in _IDENTITIES or (name == "select_n" and all(x is last for x in operands[1:])):
+        return [last]
+    return [_Value(_degree(equation, list(map(_degree_of, operands)))) for _ in equation.outvars]
 
 
 def _degree(equation: JaxprEqn, operands: list[int]) -> int:

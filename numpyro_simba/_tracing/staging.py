@@ -124,34 +124,22 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., P
     )
 
 
-def variables(atoms: Collection[Atom]) -> list[Var]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def rebuild(
-    jaxpr: Jaxpr, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Atom]
-) -> Jaxpr:
-    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
-
-
-def for_all(
-    step: Callable[..., PyTree], places: tuple[Int[Array, " _"], ...], *examples: PyTree
+def for_all_rows(
+    step: Callable[..., PyTree], rows: Int[Array, " rows"], *examples: PyTree
 ) -> tuple[Callable[..., PyTree], list[Array]]:
-    """Split `step(*place, *args)` into `rest(prepared_there, *args)` and `prepared`.
+    """Split `step(row, *args)` into `rest(prepared_at_row, *args)` and `prepared`, by row.
 
-    `prepared` has an axis for each array of `places`, such as the rows. Looking up an array inside
-    a loop costs that whole array at each step of the reverse pass.
+    Looking up an array inside a loop costs that whole array at each step of the reverse pass.
     """
-    one = [jax.ShapeDtypeStruct((), each.dtype) for each in places]
-    closed, output = jax.make_jaxpr(step, return_shape=True)(*one, *examples)
-    num_inputs = len(closed.jaxpr.invars)
-    constant, varying = split(closed.jaxpr, num_inputs)
+    row = jax.ShapeDtypeStruct((), rows.dtype)
+    closed, output = jax.make_jaxpr(step, return_shape=True)(row, *examples)
+    constant, varying = split(closed.jaxpr, len(closed.jaxpr.invars))
     shared = run(constant, *closed.consts)
-    early, late = split(varying, num_inputs - len(places))
-    passed = dict(zip(early.invars[: -len(places)], shared, strict=True))
+    early, late = split(varying, len(closed.jaxpr.invars) - 1)
+    passed = dict(zip(early.invars[:-1], shared, strict=True))
 
-    def prepare(*place: Array) -> list[Array]:
-        pairs = zip(early.outvars, run(early, *shared, *place), strict=True)
+    def prepare(row: Array) -> list[Array]:
+        pairs = zip(early.outvars, run(early, *shared, row), strict=True)
         return [value for variable, value in pairs if variable not in passed]
 
     def rest(prepared: list[Array], *args: PyTree) -> PyTree:
@@ -160,7 +148,14 @@ def for_all(
         results = run(late, *ready, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
-    everywhere: Callable[..., list[Array]] = prepare
-    for axis in reversed(range(len(places))):
-        everywhere = jax.vmap(everywhere, [0 if i == axis else None for i in range(len(places))])
-    return rest, everywhere(*places)
+    return rest, jax.vmap(prepare)(rows)
+
+
+def variables(atoms: Collection[Atom]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def rebuild(
+    jaxpr: Jaxpr, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Atom]
+) -> Jaxpr:
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from numpyro_simba._tracing.fingerprint import Atom, aval_of, opened
+from numpyro_simba._tracing.fingerprint import Atom, apply, aval_of, opened
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged, run, split
 
@@ -116,19 +116,6 @@ def interpret(program: Jaxpr | ClosedJaxpr, inputs: Sequence[Array], rule: Rule)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
-    """An equation's usual results."""
-    primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
-
-
-def called_by(equation: JaxprEqn) -> Jaxpr | None:
-    """The jaxpr that an equation merely calls."""
-    closed = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
-    return None if closed is None or closed.consts else closed.jaxpr
-
-
 def is_elementwise(function: Staged, num_inputs: int) -> bool:
     """Whether `evaluate_on` costs the size of the subset, not of the population."""
     return acts_elementwise(split(function.program.jaxpr, num_inputs)[1])
@@ -144,8 +131,9 @@ def acts_elementwise(jaxpr: Jaxpr) -> bool:
 
 
 def acts_on_each(equation: JaxprEqn) -> bool:
-    if (body := called_by(equation)) is not None:
-        return acts_elementwise(body)
+    if equation.primitive.name == "jit":
+        body, constants = opened(equation.params["jaxpr"])
+        return not constants and acts_elementwise(body)
     if equation.primitive.name == "broadcast_in_dim":
         return aval_of(equation.outvars[0]).ndim == 1
     return equation.primitive.name in ELEMENTWISE

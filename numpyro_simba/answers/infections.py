@@ -14,7 +14,6 @@ from numpyro_simba.hmm.mixing.contacts import Links, columns_of, contacts_of
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
-from numpyro_simba.hmm.transitions.laws import jumps
 from numpyro_simba.paths.grid import Grid
 from numpyro_simba.program.parallel import interruptibly
 
@@ -205,7 +204,7 @@ class InfectionSampler:
         self, dynamics: RateDynamics, forces: Forces, hidden: History, staying: np.ndarray
     ) -> Moves:
         """Where a step holds any number, so that its ends do not tell what happened."""
-        arrows = jumps(dynamics.declared_of, dynamics.transitions)
+        arrows = dynamics.jumps
         steps, columns = np.nonzero(staying)
         lengths = np.broadcast_to(dynamics.dt, len(staying)).astype(float)[steps]
         rates = [np.asarray(each)[staying] * lengths for each in forces.rates]

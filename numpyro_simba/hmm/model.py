@@ -191,17 +191,12 @@ class IndividualHMM:
             arrive: The state probabilities, as in `initial`, of someone present at a row but not
                 at the one before, on a readmission too. By default the initial ones.
         """
-        dynamics, size = self._dynamics, self.num_individuals
+        dynamics = self._dynamics
         if dynamics.presence is not None:
             raise ValueError(".present is called twice: join the masks with & or |.")
         law = None if arrive is None else self._law("arrive", "arrival", arrive)
-        dynamics = evolve(dynamics, presence=Presence(as_mask(mask, self._grid), law, None))
-        if isinstance(dynamics, RateDynamics):
-            masked = tuple(transition.masked(size) for transition in dynamics.transitions)
-            dynamics = evolve(dynamics, transitions=masked)
-        else:
-            dynamics = dynamics.masked()
-        hmm = self._with(dynamics)
+        presence = Presence(as_mask(mask, self._grid), law, None)
+        hmm = self._with(evolve(dynamics, presence=presence).masked())
         _check_cells(hmm)
         return evolve(hmm, _unexcused=())
 
@@ -318,7 +313,7 @@ class IndividualHMM:
         if callable(rate if is_rate else prob):
             hmm = hmm._later(Lookups(name, added.function, self._grid))
         if dynamics.presence is not None or _holds_nan(added.function.constants):
-            added = added.masked(self.num_individuals)
+            added = added.masked()
         return hmm._with(evolve(dynamics, transitions=(*dynamics.transitions, added)))
 
     @remembering
@@ -386,17 +381,15 @@ class IndividualHMM:
     def _with_stay(
         self, source: int, target: int, stay: dist.Distribution, share: Any
     ) -> "IndividualHMM":
-        dynamics, move = (
-            self._rates("transition"),
-            f"{self.states[source]} -> {self.states[target]}",
-        )
+        dynamics = self._rates("transition")
+        move = f"{self.states[source]} -> {self.states[target]}"
         if any((other.source, other.target) == (source, target) for other in dynamics.stays):
             raise ValueError(f"{move} has two stays: give it one, such as a mixture of the two.")
         name = f"The stay before {move}"
-        length = as_duration(name, stay, self._even_step(name), self.num_individuals)
+        length, longest = as_duration(name, stay, self._even_step(name), self.num_individuals)
         if share is not None:
             share = self._probability(f"The share (prob=) of {move}", share)
-        stays = *dynamics.stays, Stay(source, target, length, share)
+        stays = *dynamics.stays, Stay(source, target, length, longest, share)
         return self._with(evolve(dynamics, stays=stays))
 
     def _probability(self, name: str, prob: Numbers) -> Float[Array, " #individuals"]:

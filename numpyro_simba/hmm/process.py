@@ -78,7 +78,7 @@ class Process(NamedTuple):
     def num_ages(self) -> int:
         """For simulation and exact sampling. Only a stay that began before row 0 meets the cap."""
         is_read = any((state,) in self.watched for state in self.dynamics.stay_states)
-        lengths = [x.length.longest for x in self.dynamics.stays if x.source in self.read_under_way]
+        lengths = [x.longest for x in self.dynamics.stays if x.source in self.read_under_way]
         longest = min(max(filter(None, lengths), default=0), _MOST_FIRST_AGES)
         return self.grid[0] + max(self.grid[0], _LEAST_FIRST_AGES * is_read, longest)
 

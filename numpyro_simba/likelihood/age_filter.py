@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba.hmm.ages import history
-from numpyro_simba.hmm.ages.history import Memory, Snapshot
+from numpyro_simba.hmm.ages.history import FIRST_ROW, Memory, Snapshot
 from numpyro_simba.hmm.draws import Noise
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.process import Clock, Process
 from numpyro_simba.hmm.slots import longest_admission
-from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy, RateDynamics, Row
+from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy, Row
 from numpyro_simba.likelihood.beliefs import PerBlock, log_sum
 
-# An age that began at row 0 and so equals the row, and a move that leads to no listed class.
-SINCE_START = NOWHERE = -1
+# An age that began at row 0, and so equals the row.
+SINCE_START = -1
 _MOST_CLASSES = 30_000
 ByClass = Float[Array, "#classes #individuals"]
 # A hidden state, and whether the group is waiting for its introduction.
@@ -119,15 +119,24 @@ class Chart(NamedTuple):
         return AgeClass(state, is_waiting, tuple(map(older, self.clocks, now.ages)))
 
 
+class _Run(NamedTuple):
+    """So many consecutive classes, and the source's classes that each move brings to each."""
+
+    length: int
+    sources: dict[Passage, Int[np.ndarray, "depth classes"]]
+
+
 class AgeClasses:
     """Numbered by state, then by whether they are waiting, then by age.
 
     Attributes:
-        successors: The class to which each of `Chart.moves` leads, padded with `NOWHERE`.
+        places: The numbers of each compartment's classes.
+        inflows: Each compartment's classes, cut into runs.
     """
 
     def __init__(self, chart: Chart) -> None:
-        found, frontier = set(fresh := chart.fresh()), list(fresh)
+        fresh = set(chart.fresh())
+        found, frontier = set(fresh), list(fresh)
         while frontier:
             now = frontier.pop()
             new = {chart.after(now, *move) for move in chart.moves(*now[:2])} - found
@@ -141,30 +150,34 @@ class AgeClasses:
                     "stages=, in place of its stay."
                 )
         listed = sorted(found)
-        number = {each: i for i, each in enumerate(listed)}
-        moves = [[number[chart.after(x, *move)] for move in chart.moves(*x[:2])] for x in listed]
-        width = max(map(len, moves))
+        by_compartment = {x: list(own) for x, own in itertools.groupby(listed, lambda x: x[:2])}
+        into: dict[AgeClass, dict[Passage, list[int]]] = {each: {} for each in listed}
+        for source, own in by_compartment.items():
+            for (number, now), target in itertools.product(enumerate(own), chart.moves(*source)):
+                into[chart.after(now, *target)].setdefault((source, target), []).append(number)
+        self.inflows = {x: _runs([*map(into.get, own)]) for x, own in by_compartment.items()}
+        firsts = {x: listed.index(own[0]) for x, own in by_compartment.items()}
+        self.places = {x: slice(i, i + len(by_compartment[x])) for x, i in firsts.items()}
+        self.states, self.is_waiting, ages = map(np.array, zip(*listed, strict=True))
+        self.ages = dict(zip(chart.clocks, ages.T.astype(np.int32), strict=True))
+        self.is_fresh = np.array([each in fresh for each in listed])
         self.chart = chart
-        self.states: Int[np.ndarray, " classes"] = np.array([x.state for x in listed], np.int32)
-        self.is_waiting: Bool[np.ndarray, " classes"] = np.array([x.is_waiting for x in listed])
-        self.is_fresh: Bool[np.ndarray, " classes"] = np.isin(
-            range(len(listed)), [number[x] for x in fresh]
-        )
-        self.successors: Int[np.ndarray, "moves classes"] = np.array(
-            [each + [NOWHERE] * (width - len(each)) for each in moves], np.int32
-        ).T
-        by_clock = np.array([x.ages for x in listed], np.int32).T
-        self.ages: dict[Clock, Int[np.ndarray, " classes"]] = dict(
-            zip(chart.clocks, by_clock, strict=True)
-        )
 
     def __len__(self) -> int:
         return len(self.states)
 
-    @property
-    def stay_ages(self) -> Int[np.ndarray, " classes"]:
-        """0 in a state without a stay."""
-        return sum((self.ages[(k,)] for k in self.chart.stay_states), np.zeros(len(self), np.int32))
+
+def _runs(inflows: list[Any]) -> list[_Run]:
+    """Those of a run have equally many sources by each move, unless that would make many runs."""
+    groups = itertools.groupby(inflows, lambda each: {move: len(x) for move, x in each.items()})
+    alike, runs = [list(group) for _, group in groups], []
+    for members in alike if len(alike) <= _MOST_RUNS else [inflows[:1], inflows[1:]]:
+        sources = {}
+        for move in dict.fromkeys(move for each in members for move in each):
+            lists = (each.get(move, ()) for each in members)
+            sources[move] = np.array(list(itertools.zip_longest(*lists, fillvalue=-1)), np.int32)
+        runs.append(_Run(len(members), sources))
+    return runs
 
 
 @functools.lru_cache(maxsize=16)
@@ -240,15 +253,11 @@ class AgeFilter:
         return evolve(self, memory=evolve(self.memory, stays=stays))
 
     def start(self, initial: Occupancy, terms: Sequence[Array]) -> AgeBelief:
-        row, presence = jnp.zeros((), jnp.int32), self.memory.dynamics.presence
-        is_waiting, zeros = (
-            self.memory.dynamics.introduction is not None,
-            jnp.zeros_like(initial[0]),
-        )
+        evidence, zeros = self._evidence(terms), jnp.zeros_like(initial[0])
+        is_waiting = self.memory.dynamics.introduction is not None
         by_flag = {is_waiting: zeros, not is_waiting: zeros - jnp.inf}
-        there = True if presence is None else presence.at(row)
-        logs = self._fresh(dict(enumerate(initial)), by_flag, there, self._evidence(terms))
-        return self._corrected(row, logs, self._evidence(terms), zeros)
+        logs = self._fresh(FIRST_ROW, dict(enumerate(initial)), by_flag, evidence)
+        return self._corrected(FIRST_ROW, logs, evidence, zeros)
 
     def step(self, belief: AgeBelief, t: Row, law: Law, terms: Sequence[Array]) -> AgeBelief:
         """From row t to the next, whose emissions are `terms`. `law` is that of the rates."""
@@ -258,51 +267,46 @@ class AgeFilter:
             seen = (evidence.on_entry if is_entry else evidence.ordinary)[target[0]]
             flows[source, target] = belief.logs[source] + (log + seen)
         logs = {
-            target: jnp.concatenate([_arriving(flows, run) for run in runs])
-            for target, runs in _inflows(self.classes, len(belief.offset)).items()
+            target: jnp.concatenate([_arriving(flows, run, len(belief.offset)) for run in runs])
+            for target, runs in self.classes.inflows.items()
         }
         if (presence := self.memory.dynamics.presence) is not None:
-            fresh = self._fresh(law[0], self._by_flag(t, belief), presence.at(t + 1), evidence)
+            fresh = self._fresh(t + 1, law[0], self._by_flag(t, belief), evidence)
             logs = {x: jnp.where(presence.staying(t), logs[x], fresh[x]) for x in logs}
         return self._corrected(t + 1, logs, evidence, belief.offset)
 
     def sending(self, belief: AgeBelief, t: Row) -> list[Array | None]:
         """The mean of `history.sending`."""
         memory, results = self.memory, []
-        pressures = memory.dynamics.pressures if isinstance(memory.dynamics, RateDynamics) else []
-        for pressure, table in zip(pressures, memory.profiles, strict=True):
-            parts = (
-                jnp.dot(
-                    table[self._ages(x, memory.clock_of(pressure), t)],
-                    jnp.exp(logs),
-                    precision="highest",
-                )
-                for x, logs in belief.logs.items()
-                if table is not None and x[0] in pressure.sources
-            )
-            results.append(None if table is None else sum(parts, jnp.zeros_like(belief.offset)))
+        for pressure, table in zip(memory.dynamics.pressures, memory.profiles, strict=True):
+            total: Any = None if table is None else jnp.zeros_like(belief.offset)
+            for x, logs in belief.logs.items():
+                if table is not None and x[0] in pressure.sources:
+                    weights = table[self._ages(x, memory.clock_of(pressure), t)]
+                    total += jnp.dot(weights, jnp.exp(logs), precision="highest")
+            results.append(total)
         return results
 
     def draw(self, noise: Noise, t: Row, logs: Float[Array, "classes individuals"]) -> Snapshot:
         """Each individual from their own probabilities."""
         classes, chosen = self.classes, history.draw_index(noise, logs)
-        waiting = (
-            None if classes.chart.introduced is None else jnp.asarray(classes.is_waiting)[chosen]
-        )
+        waiting = jnp.asarray(classes.is_waiting)[chosen] if classes.chart.introduced else None
         ages = {clock: at_row(each, t)[chosen] for clock, each in classes.ages.items()}
-        return Snapshot(jnp.asarray(classes.states)[chosen], ages, waiting, self.memory.num_ages)
+        return Snapshot(
+            jnp.asarray(classes.states, jnp.int32)[chosen], ages, waiting, self.memory.num_ages
+        )
 
     def _evidence(self, terms: Sequence[Array]) -> RowEvidence:
         count, aged = self.memory.num_states, len(terms) - len(self.read)
         return RowEvidence(terms[:count], terms[aged - count : aged], terms[aged:])
 
     def _ages(self, compartment: Compartment, clock: Clock, t: Row) -> AnyArray:
-        ages = self.classes.ages[clock][_places(self.classes)[compartment]]
+        ages = self.classes.ages[clock][self.classes.places[compartment]]
         return at_row(ages, t) if (ages == SINCE_START).any() else ages
 
     def _log_moves(self, t: Row, law: Law) -> Iterator[tuple[Passage, ByClass]]:
         introduction = self.memory.dynamics.introduction
-        for source in _places(self.classes):
+        for source in self.classes.places:
             state, is_waiting = source
             for target in self.classes.chart.moves(*source):
                 if introduction is None or not is_waiting:
@@ -345,21 +349,16 @@ class AgeFilter:
         return {True: safe_log(waiting), False: alive + safe_log(jnp.maximum(1 - waiting, 0))}
 
     def _fresh(
-        self,
-        law: dict[int, Array],
-        by_flag: dict[bool, Array],
-        there: ArrayLike,
-        evidence: RowEvidence,
+        self, t: Row, law: dict[int, Array], by_flag: dict[bool, Array], evidence: RowEvidence
     ) -> dict[Compartment, ByClass]:
-        """Someone who is not `there` has the age 0."""
-        classes, logs = self.classes, {}
-        for (state, flag), place in _places(classes).items():
+        """Someone who is not there at row t has the age 0."""
+        classes, there, logs = self.classes, history.present(self.memory.dynamics, t), {}
+        for (state, flag), place in classes.places.items():
             log = safe_log(law.get(state, 0.0)) + by_flag[flag] + evidence.ordinary[state]
             if (table := self.memory.stays.get(state)) is not None:
-                ages = classes.stay_ages[place]
-                log += jnp.where(
-                    there, _rows(table.first, ages), safe_log(1.0 * (ages == 0))[:, None]
-                )
+                ages = classes.ages[(state,)][place]
+                if_absent = np.where(ages == 0, 0.0, -np.inf)[:, None]
+                log += jnp.where(there, _rows(table.first, ages), if_absent)
             logs[state, flag] = jnp.where(classes.is_fresh[place, None], log, -jnp.inf)
         return logs
 
@@ -379,49 +378,9 @@ class AgeFilter:
         return AgeBelief({x: each - level for x, each in logs.items()}, totals, offset + total)
 
 
-class _Run(NamedTuple):
-    """Consecutive classes, and the source's classes that each move brings to each of them."""
-
-    shape: tuple[int, int]
-    sources: dict[Passage, Int[np.ndarray, "depth classes"]]
-
-
-@functools.cache
-def _places(classes: AgeClasses) -> dict[Compartment, slice]:
-    pairs = list(zip(classes.states.tolist(), classes.is_waiting.tolist(), strict=True))
-    return {x: slice(pairs.index(x), pairs.index(x) + pairs.count(x)) for x in dict.fromkeys(pairs)}
-
-
-@functools.lru_cache(maxsize=16)
-def _inflows(classes: AgeClasses, size: int) -> dict[Compartment, list[_Run]]:
-    """Those of a run have equally many sources by each move, unless that would make many runs."""
-    places = _places(classes)
-    into: list[dict[Passage, list[int]]] = [{} for _ in range(len(classes))]
-    for source, place in places.items():
-        for target, successors in zip(
-            classes.chart.moves(*source), classes.successors, strict=False
-        ):
-            for number, successor in enumerate(successors[place]):
-                into[successor].setdefault((source, target), []).append(number)
-
-    def run(members: list[dict[Passage, list[int]]]) -> _Run:
-        sources = {}
-        for move in dict.fromkeys(move for each in members for move in each):
-            lists = (each.get(move, ()) for each in members)
-            sources[move] = np.array(list(itertools.zip_longest(*lists, fillvalue=-1)), np.int32)
-        return _Run((len(members), size), sources)
-
-    def runs(members: list[dict[Passage, list[int]]]) -> list[_Run]:
-        groups = itertools.groupby(members, lambda each: {k: len(x) for k, x in each.items()})
-        alike = [list(group) for _, group in groups]
-        return list(map(run, alike if len(alike) <= _MOST_RUNS else [members[:1], members[1:]]))
-
-    return {target: runs(into[place]) for target, place in places.items()}
-
-
-def _arriving(flows: dict[Passage, ByClass], run: _Run) -> ByClass:
+def _arriving(flows: dict[Passage, ByClass], run: _Run, size: int) -> ByClass:
     if not run.sources:
-        return jnp.full(run.shape, -jnp.inf, float)
+        return jnp.full((run.length, size), -jnp.inf, float)
     parts = [_rows(flows[move], table) for move, table in run.sources.items()]
     return log_sum(jnp.concatenate(parts))
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from itertools import compress
 from typing import NamedTuple
@@ -14,12 +13,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from numpyro_simba._limits import memory_limit
 from numpyro_simba._tracing.adjoints import merge
 from numpyro_simba.hmm.mixing.contacts import edges_of
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.age_filter import Chart, age_classes
 from numpyro_simba.likelihood.beliefs import PerBlock
 from numpyro_simba.likelihood.options import Options, Partition
@@ -71,7 +70,7 @@ def make_schedule(
         # A step holds both halves of each block's law, and their derivatives.
         work = width * joint * (8 * num_states ** np.ceil(sizes / 2) + 6 * num_states * sizes)
     stored = width * (joint * (2 if options.feedback else 1) + sizes + 1)
-    pressures = dynamics.pressures if isinstance(dynamics, RateDynamics) else []
+    pressures = dynamics.pressures
     mixing_sizes = [leaf.size for p in pressures for leaf in jax.tree.leaves(p.mixing)]
     edges = max(
         (len(e.senders) for p in pressures if (e := edges_of(p.mixing)) and e.rows is None),
@@ -118,12 +117,7 @@ def make_schedule(
 
 def _default_budget() -> float:
     """Half of the device's memory."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit / 2
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError):  # Windows
-        return 8e9
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) / 2 or memory_limit()
 
 
 def _refusal(
@@ -153,22 +147,13 @@ def log_mean_likelihood(problem: Problem, schedule: Schedule) -> PerBlock:
 
 
 def fold(
-    problem: Problem,
-    chunk: int,
-    add: Callable[[Problem, PyTree, Int[Array, " chunk"], Bool[Array, " chunk"]], PyTree],
-    start: PyTree,
-) -> PyTree:
-    """Run `add(problem, total, simulations, is_real)` over all chunks. One total per device."""
-    return _fold(problem.options, problem, chunk, add, lambda chunk: start)
-
-
-def _fold(
     options: Options,
     shared: PyTree,
     chunk: int,
-    add: Callable[..., PyTree],
+    add: Callable[[PyTree, PyTree, Int[Array, " chunk"], Bool[Array, " chunk"]], PyTree],
     start: Callable[[int], PyTree],
 ) -> PyTree:
+    """Run `add(shared, total, simulations, is_real)` from `start(chunk)`. One total per device."""
     count, mesh = options.num_simulations, options.mesh
     devices = 1 if mesh is None else mesh.size
     share = -(-count // devices)
@@ -239,7 +224,7 @@ def _by_chunks(recursion: Recursion, chunk: int, segment: int | None) -> PerBloc
 
     options, zeros = recursion.problem.options, jnp.zeros(recursion.problem.layout.num_blocks)
     start = zeros + jnp.finfo(zeros.dtype).min, zeros
-    peaks, sums = _fold(options, recursion, chunk, add, lambda chunk: start)
+    peaks, sums = fold(options, recursion, chunk, add, lambda chunk: start)
     return _pooled(jax.lax.stop_gradient(peaks), sums, options.num_simulations)[0]
 
 
@@ -256,9 +241,8 @@ def _log_mean_jvp(
         chunk, segment = schedule.gradient_chunk, schedule.segment
         return _along(lambda varied: _by_chunks(varied, chunk, segment), primals, tangents)
     value = _log_mean(recursion, schedule)
-    return value, _along(lambda varied: _relative_mean(varied, value, schedule), primals, tangents)[
-        1
-    ]
+    _, change = _along(lambda varied: _relative_mean(varied, value, schedule), primals, tangents)
+    return value, change
 
 
 def _along(function: Callable[[Recursion], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
@@ -289,7 +273,7 @@ def _in_one_pass(
 ) -> tuple[PerBlock, PerBlock]:
     options, by_block = recursion.problem.options, recursion.problem.layout.by_block
     totals = _sealed(
-        lambda shared: _fold(options, shared, schedule.score_chunk, scores.add, scores.empty),
+        lambda shared: fold(options, shared, schedule.score_chunk, scores.add, scores.empty),
         recursion,
     )
     value, weights = _pooled(totals.peak, totals.likelihood, options.num_simulations)
@@ -311,4 +295,4 @@ def _relative_mean(recursion: Recursion, value: PerBlock, schedule: Schedule) ->
         return total[0], total[1] + chunk_share(recursion, total[0], simulations, real)
 
     start = jnp.where(value == -jnp.inf, 0.0, value), jnp.zeros_like(value)
-    return _fold(options, recursion, schedule.gradient_chunk, add, lambda chunk: start)[1].sum(0)
+    return fold(options, recursion, schedule.gradient_chunk, add, lambda chunk: start)[1].sum(0)

@@ -11,10 +11,10 @@ from numpyro_simba.hmm.draws import Noise, individual_words, key_words
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.transitions.dynamics import Occupancy
 from numpyro_simba.likelihood import recursion
-from numpyro_simba.likelihood.average import fold, log_mean_likelihood, over_chunk
+from numpyro_simba.likelihood.average import fold, log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
-from numpyro_simba.likelihood.recursion import Recursion
+from numpyro_simba.likelihood.recursion import Recursion, over_chunk
 
 StateProbabilities = Float[Array, "times individuals states"]
 
@@ -49,7 +49,8 @@ def filtered(
     num_times, size = likelihood.process.grid
     shapes = (len(problem.initial), size), (1, problem.layout.num_blocks)
     start = tuple(jnp.full((1 if last_only else num_times, *s), -jnp.inf, float) for s in shapes)
-    joint, evidence = map(log_sum, fold(problem, likelihood.schedule.gradient_chunk, add, start))
+    chunk = likelihood.schedule.gradient_chunk
+    joint, evidence = map(log_sum, fold(problem.options, problem, chunk, add, lambda _: start))
     return jax.nn.softmax(joint, axis=1).transpose(0, 2, 1), evidence[:, 0]
 
 

@@ -71,10 +71,6 @@ def event_shape(hmm: IndividualHMM) -> tuple[int, ...]:
     return shape[:2] if shape[2] == 1 else shape
 
 
-def checked_observations(hmm: IndividualHMM, obs: Numbers) -> Observations:
-    return supported(hmm, shaped_observations(hmm, obs), labels_of(hmm, obs))
-
-
 def shaped_observations(hmm: IndividualHMM, obs: Numbers | None) -> Observations:
     """The observations with an axis of channels, after any leading axes of data sets."""
     if obs is None:

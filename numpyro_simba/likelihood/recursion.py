@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba._tracing.staging import for_all, hoist
+from numpyro_simba._tracing.staging import for_all_rows, hoist
 from numpyro_simba.hmm.ages import history
+from numpyro_simba.hmm.ages.history import FIRST_ROW
 from numpyro_simba.hmm.draws import (
     Noise,
     draw_from,
@@ -23,7 +23,7 @@ from numpyro_simba.hmm.draws import (
     row_seeds,
 )
 from numpyro_simba.hmm.slots import Slots
-from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy, RateDynamics, Row
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy, Row
 from numpyro_simba.likelihood.age_filter import AgeFilter
 from numpyro_simba.likelihood.beliefs import (
     LogBelief,
@@ -39,7 +39,6 @@ from numpyro_simba.likelihood.population_state import PopulationState
 
 # A backward pass recomputes each step, all but the sums over a network.
 _KEEP_PRESSURES = jax.checkpoint_policies.save_only_these_names("neighbours")
-_FIRST_ROW: Any = np.int32(0)
 
 
 @record
@@ -121,7 +120,7 @@ class Recursion:
         rows: PyTree = jnp.arange(problem.num_times - 1, dtype=jnp.int32)
         given = one_row((seeds, problem.later_emissions))
         if problem.slots is not None:
-            rest, rows = for_all(step, (rows,), start, *given)
+            rest, rows = for_all_rows(step, rows, start, *given)
         hoisted = hoist(lambda carry, x: rest(x[0], carry, *x[1:]), start, (one_row(rows), *given))
         return Recursion(problem, start, hoisted, rows)
 
@@ -204,7 +203,7 @@ def occupancy(problem: Problem, carry: Carry) -> Occupancy:
 def _start(problem: Problem) -> Carry:
     if problem.ages is not None:
         terms = [each[0] for each in problem.first_emissions[0]]
-        return Carry(None, [problem.ages.at(_FIRST_ROW).start(problem.initial, terms)], None)
+        return Carry(None, [problem.ages.at(FIRST_ROW).start(problem.initial, terms)], None)
     priors = []
     for bucket in problem.layout.buckets:
         initial: list[PyTree] = [bucket.gather(prob) for prob in problem.initial]
@@ -219,11 +218,11 @@ def _start(problem: Problem) -> Carry:
 def _begin(problem: Problem, start: Carry, simulation: Int[Array, ""]) -> tuple[Carry, Array]:
     """With the others drawn, and a seed for each step."""
     seeds = row_seeds(problem.words, simulation, problem.num_times)
-    noise = problem.noise(_FIRST_ROW, seeds[0])
+    noise = problem.noise(FIRST_ROW, seeds[0])
     if problem.options.simulation != "unconditional":
-        others = _draw_from_beliefs(problem, noise, start.beliefs, _FIRST_ROW)
+        others = _draw_from_beliefs(problem, noise, start.beliefs, FIRST_ROW)
     elif problem.ages is not None:
-        others = history.draw_first(problem.ages.at(_FIRST_ROW).memory, noise, problem.initial)
+        others = history.draw_first(problem.ages.at(FIRST_ROW).memory, noise, problem.initial)
     elif problem.options.temperature is None:
         others = draw_from(noise, problem.initial)
     else:
@@ -281,13 +280,9 @@ def _step_with_ages(
     ages, (belief,), dynamics = problem.ages.at(t + 1), carry.beliefs, problem.dynamics
     if carry.others is not None:
         law = history.rate_law(ages.memory, t, carry.others)
-    elif isinstance(dynamics, RateDynamics):
-        sent = ages.sending(jax.lax.stop_gradient(belief) if problem.hold_others else belief, t)
-        law = dynamics.law_under(
-            t, dynamics.pressure_values(t, occupancy(problem, carry), False, sent)
-        )
     else:
-        law = dynamics.law(t, occupancy(problem, carry), False)
+        sent = ages.sending(jax.lax.stop_gradient(belief) if problem.hold_others else belief, t)
+        law = dynamics.law(t, occupancy(problem, carry), False, sent)
     if problem.slots is not None:
         carry = _vacated(problem, carry, t)
     beliefs = [ages.step(carry.beliefs[0], t, law, [each[0] for each in emissions[0]])]

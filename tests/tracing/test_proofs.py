@@ -31,5 +31,5 @@ X = np.linspace(0.5, 2, 4)
 def test_what_is_proved_of_a_rate(rate, affine):
     reads, _, function = trace_rate("rate", rate, ("a", "b"), len(X))
     assert is_affine(function, len(reads)) == affine
-    masked = mask_nan_derivatives(function, jnp.int32(0), [X] * len(reads))
+    masked = mask_nan_derivatives(function)
     assert is_affine(masked, len(reads)) == affine

@@ -24,14 +24,7 @@ from numpyro_simba._tracing.nan_masking import flat_where_singular
 from numpyro_simba._tracing.records import is_traced, known, record
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.ages import durations
-from numpyro_simba.hmm.ages.durations import (
-    NEVER,
-    Duration,
-    FixedDuration,
-    Part,
-    RandomDuration,
-    Rounded,
-)
+from numpyro_simba.hmm.ages.durations import Duration, FixedDuration, Rounded
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.observation import families
 from numpyro_simba.hmm.observation.families import as_counts_if_needed, support_of
@@ -47,8 +40,8 @@ OfAge = Callable[[Array], ArrayLike]
 
 def as_duration(
     name: str, value: ArrayLike | dist.Distribution, dt: Float[ArrayLike, ""], size: int
-) -> Duration:
-    """From a NumPyro distribution, or from a number for a time that is certain."""
+) -> tuple[Duration, int | None]:
+    """From a NumPyro distribution, or a number for a time that is certain. With its `longest`."""
     shapes = {"a scalar": (), "(1,)": (1,), "(individuals,)": (size,)}
     value = families.unexpanded(value)
     if isinstance(value, dist.Delta):
@@ -60,7 +53,7 @@ def as_duration(
         law = _part(name, value, to_steps, value.batch_shape or (1,))
         longest = None if is_traced(law) else _all_but_longest(_checked(name, value, law, dt))
         bound = _bounds(value.support)[1] if _is_one_piece(value, law) else None
-        return RandomDuration(law, _longest(bound, dt, _FAR) or longest)
+        return law, _longest(bound, dt, _FAR) or longest
     if callable(value):
         raise TypeError(
             f"{name} is {value!r}, but must be a number or a NumPyro distribution, such as "
@@ -69,7 +62,7 @@ def as_duration(
     times = as_floats(name, value)
     check_shape(name, times.shape, shapes)
     times = in_range(name, times, "A time must be finite and at least 0.").reshape(-1)
-    return FixedDuration(times / dt, _longest(times, dt))
+    return FixedDuration(times / dt), _longest(times, dt)
 
 
 class _Map(NamedTuple):
@@ -94,7 +87,7 @@ class _Map(NamedTuple):
         return _Map(jax.vmap(self.forward, -1, -1), jax.vmap(self.backward, -1, -1), self.slope)
 
 
-def _part(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int, ...]) -> Part:
+def _part(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int, ...]) -> Duration:
     law = families.unexpanded(law)
     if type(law).log_prob is dist.TransformedDistribution.log_prob:
         rest = _flattened(law.transforms)
@@ -109,7 +102,8 @@ def _part(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int, .
             dist.FoldedDistribution(base) if is_folded else dist.TransformedDistribution(base, rest)
         )
     if isinstance(law, dist.Delta):
-        return durations.PointMass(stage(lambda: to_steps.forward(jnp.zeros(shape) + law.v)))
+        with jax.ensure_compile_time_eval():  # a known place stays known, and can be checked
+            return FixedDuration(to_steps.forward(jnp.zeros(shape) + law.v))
     if isinstance(law, HurdleProbs) and not law.support.is_discrete:
         parts = [_part(name, each, to_steps, shape) for each in (dist.Delta(0.0), law.base_dist)]
         return _mixture(parts, lambda: [law.gate, 1 - law.gate], law)
@@ -128,7 +122,7 @@ def _part(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int, .
     return _mixture(parts, lambda: families.table(shares), shares)
 
 
-def _is_one_piece(whole: dist.Distribution, law: Part) -> bool:
+def _is_one_piece(whole: dist.Distribution, law: Duration) -> bool:
     """Whether the support that it declares can be believed."""
     return (
         not isinstance(law, durations.Mixture) and type(whole) is not dist.TransformedDistribution
@@ -136,17 +130,17 @@ def _is_one_piece(whole: dist.Distribution, law: Part) -> bool:
 
 
 def _mixture(
-    parts: Sequence[Part], shares: Callable[[], list[Any]], law: dist.Distribution
-) -> Part:
+    parts: Sequence[Duration], shares: Callable[[], list[Any]], law: dist.Distribution
+) -> Duration:
     def log_shares() -> Array:
-        logs = families.safe_log(jnp.stack(shares(), axis=-1))
+        logs = durations.floored_log(jnp.stack(shares(), axis=-1))
         is_valid = jnp.expand_dims(families.is_valid(law), -1)
-        return jnp.where(is_valid, jnp.maximum(logs, NEVER), jnp.nan)
+        return jnp.where(is_valid, logs, jnp.nan)
 
     return durations.Mixture(tuple(parts), stage(log_shares))
 
 
-def _counts(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int, ...]) -> Part:
+def _counts(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int, ...]) -> Duration:
     if to_steps.slope is None:
         raise ValueError(
             f"{name} is a distribution of whole numbers. It can be shifted, and multiplied by a "
@@ -163,7 +157,7 @@ def _counts(name: str, law: dist.Distribution, to_steps: _Map, shape: tuple[int,
     return durations.Counts(_staged(terms, shape), 1 / to_steps.slope, most)
 
 
-def _density(law: dist.Distribution, to_steps: _Map, shape: tuple[int, ...]) -> Part:
+def _density(law: dist.Distribution, to_steps: _Map, shape: tuple[int, ...]) -> Duration:
     stretches = _from_the_line(*_bounds(support_of(law)))
     from_line = transforms.ComposeTransform(stretches or [transforms.IdentityTransform()])
     end = _END_OF_LOGS if stretches else _END_OF_REALS
@@ -259,7 +253,9 @@ def _longest(times: Any, dt: Float[ArrayLike, ""], most: float = math.inf) -> in
     return max(math.ceil(steps - 0.5), 1)
 
 
-def _checked(name: str, whole: dist.Distribution, law: Part, dt: Float[ArrayLike, ""]) -> Rounded:
+def _checked(
+    name: str, whole: dist.Distribution, law: Duration, dt: Float[ArrayLike, ""]
+) -> Rounded:
     """The first steps of a law whose values are known, if they agree with the distribution."""
     times = (np.arange(1, _CHECKED_STEPS + 1)[:, None] + 0.5) * dt
     reference, tolerance = _reference(whole, law, times)
@@ -294,7 +290,7 @@ def _all_but_longest(table: Rounded) -> int | None:
     return count * (1 + more) if more else None
 
 
-def _reference(whole: dist.Distribution, law: Part, times: np.ndarray) -> tuple[Staged, float]:
+def _reference(whole: dist.Distribution, law: Duration, times: np.ndarray) -> tuple[Staged, float]:
     """The chance of at most each time, or NaN where it is unknown, and the error to allow."""
 
     def by_cdf() -> Array:
@@ -315,7 +311,7 @@ def _reference(whole: dist.Distribution, law: Part, times: np.ndarray) -> tuple[
 
 
 @jax.jit
-def _beside(law: Part, reference: Staged) -> tuple[Rounded, Array]:
+def _beside(law: Duration, reference: Staged) -> tuple[Rounded, Array]:
     return law.rounded(_CHECKED_STEPS), reference()
 
 
@@ -342,7 +338,7 @@ def as_profile(name: str, value: OfAge | dist.Distribution, dt: Float[ArrayLike,
     curve: Staged | Duration
     if isinstance(value, dist.Distribution):
         _require_shared(name, value.shape())
-        curve = as_duration(name, value, dt, 1)
+        curve = as_duration(name, value, dt, 1)[0]
     elif callable(value):
         curve = stage_by_age(name, lambda age: jnp.asarray(as_floats(name, value(age))), ())
         _require_shared(name, curve.output_shapes[0])
@@ -358,7 +354,7 @@ def stage_by_age(name: str, function: Callable[[Array], object], shape: tuple[in
     """Stage a user's function of ages that have this shape."""
     ages = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
     try:
-        return flat_where_singular(stage(function, ages), ages)
+        return flat_where_singular(stage(function, ages))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} is compiled by JAX, so the age is traced. Use jax.numpy in place of numpy, "

@@ -54,23 +54,18 @@ class Rounded(NamedTuple):
 
 @record
 class FixedDuration:
-    """A time that is certain. `longest` is the most steps that it can take, if that is known."""
+    """A time that is certain, alone or as a point mass within a distribution."""
 
-    steps: Float[ArrayLike, " #individuals"]
-    longest: int | None = static()
-
-    def rounded(self, count: int) -> Rounded:
-        return _atom(jnp.asarray(self.steps), count)
-
-
-@record
-class PointMass:
-    """A point mass within a distribution. `steps()` is its place."""
-
-    steps: Staged
+    steps: Float[ArrayLike, "*batch"]
 
     def rounded(self, count: int) -> Rounded:
-        return _atom(self.steps(), count)
+        steps = _whole_steps(jnp.asarray(self.steps))
+        spoil, is_longer = 0 * steps, steps > count
+        return Rounded(
+            jnp.where(_rows(np.arange(1, count + 1), steps.shape) == steps, 0.0, NEVER) + spoil,
+            jnp.where(is_longer, 0.0, NEVER) + spoil,
+            jnp.where(is_longer, jnp.log(jnp.maximum(steps - count, 1)), NEVER) + spoil,
+        )
 
 
 @record
@@ -102,7 +97,7 @@ class Counts:
         masses = peaks + jnp.log(jnp.where(sums > 0, sums, 1.0))
         past = jnp.where(steps > count, jnp.log(jnp.clip(steps - count, 1, _MOST_STEPS)), NEVER)
         # The sum is exact, but in float32 the terms of a large count lose up to four digits.
-        return _normalised(Rounded(masses[:-1], masses[-1], log_sum(logs + past)), 20 * _TOLERANCE)
+        return _normalised(Rounded(masses[:-1], masses[-1], _log_sum(logs + past)), 20 * _TOLERANCE)
 
 
 @record
@@ -160,62 +155,34 @@ class Density:
             jnp.where(is_cut[:, None], upper_part, NEVER),
             jnp.where(((low == -self.end) & (high > low))[:, None], tail, NEVER),
         )
-        panels = log_sum(jnp.stack(pieces))
+        panels = _log_sum(jnp.stack(pieces))
         panels = panels[1:].at[0].set(jnp.logaddexp(panels[0], panels[1]))
         # A narrow density is the small difference of large terms, and so has fewer digits.
         blur = jnp.minimum(200 * jnp.finfo(logs.dtype).eps / width**2, 0.2)
-        return _normalised(Rounded(panels[:count, 0], *log_sum(panels[count:])), _TOLERANCE + blur)
+        return _normalised(Rounded(panels[:count, 0], *_log_sum(panels[count:])), _TOLERANCE + blur)
 
 
 @record
 class Mixture:
     """Several distributions, or one with the components along a last axis of its own."""
 
-    parts: tuple["Part", ...]
+    parts: tuple["Duration", ...]
     log_shares: Staged
 
     def rounded(self, count: int) -> Rounded:
         laws = [part.rounded(count) for part in self.parts]
         stacked = jax.tree.map(lambda *x: jnp.stack(x, axis=-1), *laws) if laws[1:] else laws[0]
         shares = self.log_shares()
-        return Rounded(*(log_sum(jnp.moveaxis(shares + each, -1, 0)) for each in stacked))
+        return Rounded(*(_log_sum(jnp.moveaxis(shares + each, -1, 0)) for each in stacked))
 
 
-Part = PointMass | Counts | Density | Mixture
+Duration = FixedDuration | Counts | Density | Mixture
 
 
-@record
-class RandomDuration:
-    """A time with a distribution.
-
-    Attributes:
-        longest: The steps within which it is all but sure to end, if they are known to be many.
-    """
-
-    law: Part
-    longest: int | None = static()
-
-    def rounded(self, count: int) -> Rounded:
-        return self.law.rounded(count)
-
-
-Duration = FixedDuration | RandomDuration
-
-
-def log_sum(logs: Float[Array, "terms ..."]) -> Float[Array, "..."]:
+def _log_sum(logs: Float[Array, "terms ..."]) -> Float[Array, "..."]:
     """As `logsumexp`, which takes longer to compile because it allows for infinities."""
     peak = jax.lax.stop_gradient(logs).max(axis=0)
     return peak + jnp.log(jnp.exp(logs - peak).sum(axis=0))
-
-
-def _atom(steps: Float[Array, "*batch"], count: int) -> Rounded:
-    steps = _whole_steps(steps)
-    spoil, is_longer = 0 * steps, steps > count
-    return Rounded(
-        jnp.where(_rows(np.arange(1, count + 1), steps.shape) == steps, 0.0, NEVER) + spoil,
-        jnp.where(is_longer, 0.0, NEVER) + spoil,
-        jnp.where(is_longer, jnp.log(jnp.maximum(steps - count, 1)), NEVER) + spoil,
-    )
 
 
 def _whole_steps(steps: Array) -> Array:
@@ -264,11 +231,17 @@ def _normalised(law: Rounded, tolerance: ArrayLike) -> Rounded:
 
 @record
 class Stay:
-    """A move that follows a stay in `source`. `share` is None if no `prob` was given."""
+    """A move that follows a stay in `source`.
+
+    Attributes:
+        longest: The steps within which it is all but sure to end, if they are known to be many.
+        share: None if no `prob` was given.
+    """
 
     source: int = static()
     target: int = static()
     length: Duration
+    longest: int | None = static()
     share: Float[ArrayLike, " #individuals"] | None
 
 
@@ -296,7 +269,7 @@ def total_share(moves: Sequence[Stay]) -> Float[ArrayLike, " #individuals"]:
 @functools.partial(jax.jit, static_argnames="num_ages")
 def stay_table(moves: Sequence[Stay], num_ages: int) -> StayTable:
     """For the moves out of one state. All is NaN where a parameter is invalid."""
-    shares = [_log_share(move) for move in moves]
+    shares = [floored_log(1.0 if move.share is None else move.share) for move in moves]
     laws = [move.length.rounded(num_ages) for move in moves]
     ending = [
         share + law.masses.at[-1].set(jnp.logaddexp(law.masses[-1], law.beyond))
@@ -322,13 +295,12 @@ def stay_table(moves: Sequence[Stay], num_ages: int) -> StayTable:
     return StayTable(
         given_age(going_on, NEVER),
         {m.target: given_age(*each) for m, *each in zip(moves, ending, shares, strict=True)},
-        _with_zeros(rows - log_sum(rows)) + spoil,
+        _with_zeros(rows - _log_sum(rows)) + spoil,
     )
 
 
-def _log_share(move: Stay) -> Array:
-    share = jnp.asarray(1.0 if move.share is None else move.share)
-    return jnp.where(share == 0, NEVER, jnp.log(jnp.where(share == 0, 1.0, share)))
+def floored_log(value: Float[ArrayLike, "..."]) -> Array:
+    return jnp.where(value == 0, NEVER, jnp.log(jnp.where(value == 0, 1.0, value)))
 
 
 def _with_zeros(logs: Array) -> Array:

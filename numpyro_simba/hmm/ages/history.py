@@ -6,6 +6,7 @@ introduction, follow from the path.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +38,7 @@ Paths = Int[Array, "times individuals"]
 
 # The states draw from stream 0 of a row's noise, and an introduction from 1 to 3.
 _AGE_STREAM = 4
-
-
-def encode(states: Integers, ages: Integers, num_states: int) -> Integers:
-    return states + num_states * ages
+FIRST_ROW: Any = np.int32(0)
 
 
 def decode(codes: Integers, num_states: int) -> tuple[Integers, Integers]:
@@ -114,7 +112,7 @@ class Memory:
 
     def codes(self, snapshot: Snapshot) -> Integers:
         ages = sum((snapshot.ages[(state,)] for state in self.stays), jnp.zeros((), jnp.int32))
-        return encode(snapshot.states, ages, self.num_states)
+        return snapshot.states + self.num_states * ages
 
 
 def is_cut_off(process: Process, memory: Memory, state: int) -> Bool[Array, ""]:
@@ -145,10 +143,8 @@ def at_ages(table: Float[Array, " ages #individuals"], ages: Integers | np.ndarr
 def begin(memory: Memory, codes: Codes) -> Snapshot:
     """The population at row 0."""
     states, ages = decode(codes.astype(jnp.int32), memory.num_states)
-    clocks = {
-        clock: jnp.where(_is_stay(memory.dynamics, clock) & (states == clock[0]), ages, 0)
-        for clock in memory.clocks
-    }
+    clocks = {clock: jnp.zeros_like(ages) for clock in memory.clocks}
+    clocks |= {(state,): jnp.where(states == state, ages, 0) for state in memory.stays}
     waiting = None if memory.dynamics.introduction is None else jnp.ones(len(codes), bool)
     return Snapshot(states, clocks, waiting, memory.num_ages)
 
@@ -156,13 +152,13 @@ def begin(memory: Memory, codes: Codes) -> Snapshot:
 def advance(memory: Memory, t: Row, before: Snapshot, codes: Codes) -> Snapshot:
     """The population at row t + 1. Only a newcomer's age is read from the codes."""
     dynamics, fresh = memory.dynamics, begin(memory, codes)
-    stays_on, ages = staying(dynamics, t), {}
+    remains, ages = staying(dynamics, t), {}
     for clock in memory.clocks:
-        goes_on = is_within(dynamics, before.states, clock) & is_within(
-            dynamics, fresh.states, clock
+        was_in, is_in = (is_within(dynamics, each.states, clock) for each in (before, fresh))
+        older = jnp.where(
+            was_in & is_in, jnp.minimum(before.ages[clock] + 1, memory.num_ages - 1), 0
         )
-        older = jnp.where(goes_on, jnp.minimum(before.ages[clock] + 1, memory.num_ages - 1), 0)
-        ages[clock] = jnp.where(stays_on, older, fresh.ages[clock])
+        ages[clock] = jnp.where(remains, older, fresh.ages[clock])
     waiting = before.waiting
     if waiting is not None and dynamics.introduction is not None:
         waiting &= dynamics.introduction.in_group(_held(dynamics, t, before) & (codes != 0)) == 0
@@ -213,26 +209,23 @@ def pressures_at(memory: Memory, t: Row, now: Snapshot) -> Pressures:
 
 def rate_law(memory: Memory, t: Row, now: Snapshot) -> Law:
     """The law of the step from row t if no stay ended, and no group were waiting."""
-    if not isinstance(memory.dynamics, RateDynamics):
-        return memory.dynamics.law(t, _occupancy(memory, now), True)
-    return memory.dynamics.law_under(t, pressures_at(memory, t, now))
+    return memory.dynamics.law(t, _occupancy(memory, now), True, sending(memory, now))
 
 
 def with_stays(memory: Memory, t: Row, now: Snapshot, law: Law) -> Law:
     """A stay can end only if no rate has fired."""
-    law, stays_on = [dict(row) for row in law], staying(memory.dynamics, t)
+    law, remains = [dict(row) for row in law], staying(memory.dynamics, t)
     for state, table in memory.stays.items():
         row, ages, unmoved = law[state], now.ages[(state,)], law[state][state]
-        row[state] = unmoved * jnp.where(stays_on, jnp.exp(at_ages(table.goes_on, ages)), 1.0)
+        row[state] = unmoved * jnp.where(remains, jnp.exp(at_ages(table.goes_on, ages)), 1.0)
         for target, logs in table.ends.items():
-            ending = jnp.where(stays_on, unmoved * jnp.exp(at_ages(logs, ages)), 0.0)
+            ending = jnp.where(remains, unmoved * jnp.exp(at_ages(logs, ages)), 0.0)
             row[target] = row.get(target, 0.0) + ending
     return law
 
 
 def draw_first(memory: Memory, noise: Noise, initial: Occupancy) -> Snapshot:
-    presence = memory.dynamics.presence
-    there = True if presence is None else presence.at(jnp.zeros((), jnp.int32))
+    there = present(memory.dynamics, FIRST_ROW)
     return begin(memory, _at_typical_ages(memory, noise, draw_from(noise, initial), there))
 
 
@@ -268,37 +261,36 @@ def log_probabilities(memory: Memory, initial: Occupancy, paths: Paths) -> PerCe
     def newcomer(t: Row, codes: Codes) -> Array:
         """The log probability of the age, given the state."""
         states, ages = decode(codes, memory.num_states)
-        there = True if dynamics.presence is None else dynamics.presence.at(t)
         logs = jnp.where(ages == 0, 0.0, -jnp.inf)
         for state, table in memory.stays.items():
             drawn = jnp.where(ages < memory.num_ages, at_ages(table.first, ages), -jnp.inf)
-            logs = jnp.where(there & (states == state), drawn, logs)
+            logs = jnp.where(present(dynamics, t) & (states == state), drawn, logs)
         return logs
 
     def step(t: Row, before: Snapshot, after: Snapshot, codes: Codes) -> Array:
-        law, stays_on = rate_law(memory, t, before), staying(dynamics, t)
-        logs = log_move(memory, law, before, after.states, stays_on)
+        law, remains = rate_law(memory, t, before), staying(dynamics, t)
+        logs = log_move(memory, law, before, after.states, remains)
         if dynamics.introduction is not None:
             held = _held(dynamics, t, before)
             logs = jnp.where(held, dynamics.introduction.log_terms(t, held, after.states), logs)
         agrees = jnp.where(memory.codes(after) == codes, 0.0, -jnp.inf)
-        return logs + jnp.where(stays_on, agrees, newcomer(t + 1, codes))
+        return logs + jnp.where(remains, agrees, newcomer(t + 1, codes))
 
     paths = paths.astype(jnp.int32)
     first = safe_log(sum(prob * (rows.states[0] == k) for k, prob in enumerate(initial)))
-    first += newcomer(jnp.zeros((), jnp.int32), paths[0])
+    first += newcomer(FIRST_ROW, paths[0])
     before, after = (jax.tree.map(lambda x, s=s: x[s], rows) for s in (slice(-1), slice(1, None)))
     return jnp.concatenate([first[None], jax.vmap(step)(_steps(paths), before, after, paths[1:])])
 
 
 def log_move(
-    memory: Memory, law: Law, before: Snapshot, after: Codes, stays_on: Flags | bool
+    memory: Memory, law: Law, before: Snapshot, after: Codes, remains: Flags | bool
 ) -> Float[Array, " individuals"]:
     """As `with_stays`, in logarithms, which keep a stay's tails."""
     moves = [(i, j, prob) for i, row in enumerate(law) for j, prob in row.items()]
     logs = safe_log(sum(jnp.where((before.states == i) & (after == j), p, 0) for i, j, p in moves))
     for state, table in memory.stays.items():
-        ages, is_there = before.ages[(state,)], stays_on & (before.states == state)
+        ages, is_there = before.ages[(state,)], remains & (before.states == state)
         logs += jnp.where(is_there & (after == state), at_ages(table.goes_on, ages), 0.0)
         for target, ends in table.ends.items():
             ended = safe_log(law[state][state]) + at_ages(ends, ages)
@@ -329,12 +321,12 @@ def _held(dynamics: Dynamics, t: Row, now: Snapshot) -> Flags:
     return (now.states == 0) & now.waiting & staying(dynamics, t)
 
 
+def present(dynamics: Dynamics, t: Row) -> Flags | bool:
+    return True if dynamics.presence is None else dynamics.presence.at(t)
+
+
 def staying(dynamics: Dynamics, t: Row) -> Flags | bool:
     return True if dynamics.presence is None else dynamics.presence.staying(t)
-
-
-def _is_stay(dynamics: Dynamics, clock: Clock) -> bool:
-    return len(clock) == 1 and clock[0] in dynamics.stay_states
 
 
 def _occupancy(memory: Memory, now: Snapshot) -> Occupancy:

@@ -106,7 +106,7 @@ Family: TypeAlias = dist.Distribution | UserFamily
 
 def family_of(distribution: dist.Distribution, grid: tuple[int, int]) -> Family:
     distribution = unexpanded(distribution)
-    if is_users_own(distribution) or not all(map(_keeps_support, _members(distribution))):
+    if not all(map(_survives_jit, _parts(distribution))):
         return UserFamily.of(distribution, grid, is_valid(distribution))
     return jax.tree.map(owned, distribution)
 
@@ -225,25 +225,17 @@ def unexpanded(distribution: Any) -> Any:
     return distribution
 
 
-def _children(node: dist.Distribution) -> list[Any]:
-    """Its leaves, and the distributions directly inside it."""
-    return jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
-
-
-def _members(node: object) -> Iterator[dist.Distribution]:
-    if isinstance(node, dist.Distribution):
-        yield node
-        for child in _children(node):
-            yield from _members(child)
-
-
-def _keeps_support(distribution: dist.Distribution) -> bool:
-    """Whether its support is still there when it is rebuilt from its leaves, as `jit` does."""
+def _survives_jit(part: object) -> bool:
+    """Whether it is NumPyro's own, and keeps its support when it is rebuilt from its leaves."""
+    if not type(part).__module__.startswith("numpyro."):
+        return False
+    if not isinstance(part, dist.Distribution):
+        return True
     try:
-        rebuilt = jax.tree.map(lambda leaf: leaf, distribution)
+        rebuilt = jax.tree.map(lambda leaf: leaf, part)
     except AttributeError:  # NumPyro cannot rebuild a hurdle negative binomial at all
         return False
-    return type(getattr(rebuilt, "support", None)) is type(distribution.support)
+    return type(getattr(rebuilt, "support", None)) is type(part.support)
 
 
 def _with_integer_counts(family: dist.Distribution) -> dist.Distribution:
@@ -282,7 +274,8 @@ def _broadcast_leaves(node: PyTree) -> list[bool]:
         return [False] * len(jax.tree.leaves(node))
     if not isinstance(node, dist.Distribution):
         return [True]
-    return [flag for part in _children(node) for flag in _broadcast_leaves(part)]
+    parts = jax.tree.leaves(node, lambda x: x is not node and isinstance(x, dist.Distribution))
+    return [flag for part in parts for flag in _broadcast_leaves(part)]
 
 
 def _weighted_parts(
@@ -387,12 +380,8 @@ def as_counts_if_needed(distribution: dist.Distribution, values: Array) -> Array
         return distribution.log_prob(values.astype(int))
 
 
-def is_users_own(distribution: dist.Distribution) -> bool:
-    """Whether any part of it, such as a base or a transform, is not NumPyro's."""
-    return any(not type(part).__module__.startswith("numpyro.") for part in _parts(distribution))
-
-
 def _parts(value: object) -> Iterator[object]:
+    """A distribution, and its bases, transforms and constraints."""
     if isinstance(value, _PARTS):
         yield value
         value = [each for name, each in vars(value).items() if name != "_inv"]

@@ -21,14 +21,14 @@ from numpyro_simba.hmm.presence import Mask, Presence
 from numpyro_simba.hmm.transitions.laws import (
     Jump,
     compete,
-    declared_states,
     exponentiate,
-    jumps,
     staged_law,
 )
 
 Row = Int[Array, ""]
 Pressures = list[Float[Array, " individuals"]]
+# For each pressure with a profile, what each individual sends.
+Profiled = Sequence[Float[Array, " individuals"] | None]
 
 
 @record
@@ -66,13 +66,7 @@ class Pressure:
         first, *rest = (occupancy[state] for state in self.sources)
         return sum(rest, first)
 
-    def value(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Float[Array, " individuals"]:
-        """With any profile taken as 1."""
-        return self.value_from(t, self.sending(occupancy), one_hot)
-
-    def value_from(
-        self, t: Row, sending: Float[Array, " individuals"], one_hot: bool
-    ) -> Float[Array, " individuals"]:
+    def value(self, t: Row, sending: Array, one_hot: bool) -> Float[Array, " individuals"]:
         weight, common = self.weight_at(t), self.has_common_weight
         total = self.mixing_at(t).total(
             self._of_present(t, sending) if common else weight * sending
@@ -106,11 +100,8 @@ class Transition:
     function: Staged
     stages: int = static()
 
-    def masked(self, size: int) -> "Transition":
-        """Ready for covariates that are NaN in the cells that no step reads."""
-        inputs = [jax.ShapeDtypeStruct((size,), jnp.result_type(float))] * len(self.reads)
-        row = jax.ShapeDtypeStruct((), jnp.int32)
-        return evolve(self, function=mask_nan_derivatives(self.function, row, inputs))
+    def masked(self) -> "Transition":
+        return evolve(self, function=mask_nan_derivatives(self.function))
 
 
 class _Undeclared(Exception):
@@ -211,8 +202,20 @@ class RateDynamics:
 
     @property
     def declared_of(self) -> tuple[int, ...]:
-        """The declared state of each hidden state."""
-        return declared_states(self.num_declared, self.transitions)
+        """That of each hidden state. The first stages come first, and the later stages follow."""
+        lengths = {move.source: move.stages for move in self.transitions if move.stages > 1}
+        later = (state for state in sorted(lengths) for _ in range(lengths[state] - 1))
+        return (*range(self.num_declared), *later)
+
+    @property
+    def jumps(self) -> list[Jump]:
+        """A staged transition walks its source's chain. Any other can cut it short at any stage."""
+        found = []
+        for number, move in enumerate(self.transitions):
+            chain = [k for k, state in enumerate(self.declared_of) if state == move.source]
+            ends = [*chain[1:], move.target] if move.stages > 1 else [move.target] * len(chain)
+            found += [Jump(number, i, j, move.stages) for i, j in zip(chain, ends, strict=True)]
+        return found
 
     @property
     def num_states(self) -> int:
@@ -238,14 +241,17 @@ class RateDynamics:
             if pressure.name in read
         ]
 
+    def masked(self) -> "RateDynamics":
+        """Ready for covariates that are NaN in the cells that no step reads."""
+        return evolve(self, transitions=tuple(move.masked() for move in self.transitions))
+
     def pressure_values(
-        self, t: Row, occupancy: Occupancy, one_hot: bool, profiled: Sequence[Array | None] = ()
+        self, t: Row, occupancy: Occupancy, one_hot: bool, profiled: Profiled = ()
     ) -> Pressures:
-        """`profiled` has, for each pressure with a profile, what each individual sends."""
         pressures = self.pressures
         return [
-            each.value(t, occupancy, one_hot) if sent is None else each.value_from(t, sent, False)
-            for each, sent in zip(pressures, profiled or [None] * len(pressures), strict=True)
+            p.value(t, p.sending(occupancy), one_hot) if sent is None else p.value(t, sent, False)
+            for p, sent in zip(pressures, profiled or [None] * len(pressures), strict=True)
         ]
 
     def declared_values(
@@ -271,8 +277,8 @@ class RateDynamics:
         """The law of everyone, or of a subset, under the given pressures."""
         declared = self.declared_values(t, values, subset)
         dt = jnp.asarray(self.dt)[t if len(self.dt) > 1 else 0]
-        moves = jumps(self.declared_of, self.transitions)
-        states, hazards = range(self.num_states), [dt * rate for rate in declared]
+        moves, states = self.jumps, range(self.num_states)
+        hazards = [dt * rate for rate in declared]
         if self.continuous and {move.source for move in moves} & {move.target for move in moves}:
             law = exponentiate(self.num_states, moves, hazards)
         else:
@@ -305,13 +311,13 @@ class RateDynamics:
                     value += exits[target]
                 exits[target] = value
         if is_rate:
-            stay, leave = compete([dt * rate for rate in exits.values()])
+            remain, leave = compete([dt * rate for rate in exits.values()])
         else:
-            stay, leave = _complete(list(exits.values()))
-        return {state: stay, **dict(zip(exits, leave, strict=True))}
+            remain, leave = _complete(list(exits.values()))
+        return {state: remain, **dict(zip(exits, leave, strict=True))}
 
-    def law(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Law:
-        return self.law_under(t, self.pressure_values(t, occupancy, one_hot))
+    def law(self, t: Row, occupancy: Occupancy, one_hot: bool, profiled: Profiled = ()) -> Law:
+        return self.law_under(t, self.pressure_values(t, occupancy, one_hot, profiled))
 
 
 def _complete(moves: list[Array]) -> tuple[Array, list[Array]]:
@@ -346,10 +352,7 @@ class KernelDynamics:
 
     def masked(self) -> "KernelDynamics":
         """Ready for a kernel that is NaN for someone absent."""
-        x = jax.ShapeDtypeStruct(self.kernel.output_shapes[0][:2], jnp.result_type(float))
-        return evolve(
-            self, kernel=mask_nan_derivatives(self.kernel, jax.ShapeDtypeStruct((), jnp.int32), x)
-        )
+        return evolve(self, kernel=mask_nan_derivatives(self.kernel))
 
     def declared_matrices(
         self, t: Row, x: Float[Array, "size states"]
@@ -368,7 +371,7 @@ class KernelDynamics:
         matrices = self.declared_matrices(t, x)
         return matrices * jnp.where(is_distribution(matrices), 1.0, jnp.nan)[..., None]
 
-    def law(self, t: Row, occupancy: Occupancy, one_hot: bool) -> Law:
+    def law(self, t: Row, occupancy: Occupancy, one_hot: bool, profiled: Profiled = ()) -> Law:
         return as_law(self.matrices(t, jnp.stack(occupancy, axis=-1)))
 
 

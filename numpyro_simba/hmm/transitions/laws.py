@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,42 +32,42 @@ _EXTRA_TERMS = {32: 5, 64: 11}
 def compete(hazards: Sequence[Values]) -> tuple[Values, list[Values]]:
     """The probability of staying, and of each exit. All are NaN if a hazard is negative."""
     if len(hazards) == 1:
-        stay, leave = stay_and_leave(hazards[0])
-        return stay, [leave]
+        remain, leave = _remain_and_leave(hazards[0])
+        return remain, [leave]
     total = jnp.asarray(sum(jnp.where(hazard < 0, jnp.nan, 0.0) + hazard for hazard in hazards))
-    stay, leave = stay_and_leave(total)
+    remain, leave = _remain_and_leave(total)
     # leave / total, by its series near 0, where the quotient's derivatives cancel badly.
-    small = total < jnp.finfo(stay.dtype).eps ** 0.2
+    small = total < jnp.finfo(remain.dtype).eps ** 0.2
     near = jnp.where(small, total, 0.0)
     series = 1 - near / 2 * (1 - near / 3 * (1 - near / 4 * (1 - near / 5)))
     share = jnp.where(small, series, leave / jnp.where(small, 1.0, total))
-    return stay, [hazard * share for hazard in hazards]
+    return remain, [hazard * share for hazard in hazards]
 
 
-def stay_and_leave(hazard: Values) -> tuple[Values, Values]:
+def _remain_and_leave(hazard: Values) -> tuple[Values, Values]:
     """exp(-hazard) and 1 - exp(-hazard)."""
-    # A backward pass keeps this one array, and reads both probabilities off it. It must stay
+    # A backward pass keeps this one array, and reads both probabilities off it. It must remain
     # differentiable: a second derivative through a loop can lose the rule of `_both`.
     return _both(hazard, checkpoint_name(_smaller_probability(hazard), "law"))
 
 
 @jax.custom_jvp
 def _both(hazard: Values, smaller: Values) -> tuple[Values, Values]:
-    is_stay = jnp.signbit(smaller)
-    return jnp.where(is_stay, -smaller, 1 - smaller), jnp.where(is_stay, 1 + smaller, smaller)
+    is_large = jnp.signbit(smaller)
+    return jnp.where(is_large, -smaller, 1 - smaller), jnp.where(is_large, 1 + smaller, smaller)
 
 
 @_both.defjvp
 def _derivative(
     primals: tuple[Values, Values], tangents: tuple[Values, Values]
 ) -> tuple[tuple[Values, Values], tuple[Values, Values]]:
-    stay, leave = _both(*primals)
-    change = stay * tangents[0]
-    return (stay, leave), (-change, change)
+    remain, leave = _both(*primals)
+    change = remain * tangents[0]
+    return (remain, leave), (-change, change)
 
 
 def _smaller_probability(hazard: Values) -> Values:
-    """`leave` for a small hazard and `-stay` for a large one.
+    """`leave` for a small hazard and `-remain` for a large one.
 
     Calling exp and expm1 would be most of the likelihood's cost. One [3/3] Pade approximant of
     exp, on hazard = halvings * log(2) + rest, gives both, and XLA has only one array to store.
@@ -75,7 +75,7 @@ def _smaller_probability(hazard: Values) -> Values:
     if hazard.dtype != jnp.float32:
         smaller = jnp.where(hazard < 0.5, -jnp.expm1(-jnp.abs(hazard)), -jnp.exp(-hazard))
         return jnp.where(hazard < 0, jnp.nan, smaller)
-    # At 88 the power of two below has a zero exponent field, so `stay` underflows to exactly 0.
+    # At 88 the power of two below has a zero exponent field, so `remain` underflows to exactly 0.
     bounded = jnp.where(hazard > 88, 88.0, hazard)
     # Adding 1.5 * 2^23 rounds to an integer, which then sits in the low bits.
     bits = lax.bitcast_convert_type(bounded * 1.44269504 + 12582912.0, jnp.int32)
@@ -88,17 +88,6 @@ def _smaller_probability(hazard: Values) -> Values:
     return numerator / jnp.where(hazard < 0, jnp.nan, even + odd)
 
 
-class Declared(Protocol):
-    """What the stages need to know of a transition."""
-
-    @property
-    def source(self) -> int: ...
-    @property
-    def target(self) -> int: ...
-    @property
-    def stages(self) -> int: ...
-
-
 class Jump(NamedTuple):
     """A move between hidden states, at `speed` times the rate of the transition `number`."""
 
@@ -106,13 +95,6 @@ class Jump(NamedTuple):
     source: int
     target: int
     speed: int
-
-
-def declared_states(num_declared: int, transitions: Sequence[Declared]) -> tuple[int, ...]:
-    """The declared state of each hidden state."""
-    lengths = {move.source: move.stages for move in transitions if move.stages > 1}
-    later = (state for state in sorted(lengths) for _ in range(lengths[state] - 1))
-    return (*range(num_declared), *later)
 
 
 def staged_law(
@@ -166,16 +148,6 @@ def _tails(mean: Array, count: int) -> list[Array]:
     for term in terms[-2:0:-1]:
         tails.append(tails[-1] + term)
     return tails[::-1]
-
-
-def jumps(declared_of: tuple[int, ...], transitions: Sequence[Declared]) -> list[Jump]:
-    """A staged transition walks its source's chain. Any other can cut it short at any stage."""
-    found = []
-    for number, move in enumerate(transitions):
-        chain = [hidden for hidden, state in enumerate(declared_of) if state == move.source]
-        ends = [*chain[1:], move.target] if move.stages > 1 else [move.target] * len(chain)
-        found += [Jump(number, i, j, move.stages) for i, j in zip(chain, ends, strict=True)]
-    return found
 
 
 def exponentiate(
