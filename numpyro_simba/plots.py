@@ -70,23 +70,12 @@ def prevalence(
     `by` has a label for each individual, and gives each group a colour.
     """
     ax = _axes_of(ax)
-    default = "forecast" if isinstance(result, Forecast) else "estimated"
-    colours = {
-        name: _draw_band(ax, table, f"{label or default}{name}")
-        for name, table in _series(result.prevalence(state, level=level, by=by))
-    }
+    colours = _draw_estimates(ax, result, result.prevalence(state, level=level, by=by), label)
     for name, counts in _series(positives_by(data, by)) if data is not None else ():
+        times, share = _on_time_axis(ax, counts.index), counts["observed"] / counts["tested"]
         size = 5 + 35 * counts["tested"] / counts["tested"].max()
-        share = counts["observed"] / counts["tested"]
-        ax.scatter(
-            _on_time_axis(ax, counts.index),
-            share,
-            size,
-            color=colours.get(name),
-            alpha=0.6,
-            label=_as_text(f"share positive{name}"),
-            zorder=3,
-        )
+        title = _as_text(f"share positive{name}")
+        ax.scatter(times, share, size, color=colours.get(name), alpha=0.6, label=title, zorder=3)
     ax.set(ylabel=_as_text(f"share in state {state}"))
     return _with_legend(_concise_dates(ax))
 
@@ -102,9 +91,7 @@ def incidence(
 ) -> "Axes":
     """The number entering a state at each row, with a colour for each group of `by`."""
     ax = _axes_of(ax)
-    default = "forecast" if isinstance(result, Forecast) else "estimated"
-    for name, table in _series(result.incidence(state, level=level, by=by)):
-        _draw_band(ax, table, f"{label or default}{name}")
+    _draw_estimates(ax, result, result.incidence(state, level=level, by=by), label)
     ax.set(ylabel=_as_text(f"number entering state {state}"))
     return _with_legend(_concise_dates(ax))
 
@@ -120,13 +107,8 @@ def positives(
     for name, counts in _series(positives_by(check, by)):
         colour = _draw_band(ax, counts, f"predicted{name}")
         style = {"color": colour, "markeredgecolor": "black", "markersize": 4}
-        ax.plot(
-            _on_time_axis(ax, counts.index),
-            counts["observed"],
-            "o",
-            label=_as_text(f"observed{name}"),
-            **style,
-        )
+        times = _on_time_axis(ax, counts.index)
+        ax.plot(times, counts["observed"], "o", label=_as_text(f"observed{name}"), **style)
     statistics = check.positives.get("statistic", pd.Series("positives")).unique()
     ax.set(ylabel=" or ".join(statistics).replace("mean", "mean result"))
     return _with_legend(_concise_dates(ax))
@@ -411,16 +393,16 @@ def _checked_places(coords: Numbers, size: int) -> np.ndarray:
 
 
 def _draw_band(ax: "Axes", table: pd.DataFrame, label: str) -> Any:
-    (line,) = ax.plot(_on_time_axis(ax, table.index), table["mean"], label=_as_text(label))
-    ax.fill_between(
-        _on_time_axis(ax, table.index),
-        table["low"],
-        table["high"],
-        color=line.get_color(),
-        alpha=0.2,
-        lw=0,
-    )
+    times = _on_time_axis(ax, table.index)
+    (line,) = ax.plot(times, table["mean"], label=_as_text(label))
+    ax.fill_between(times, table["low"], table["high"], color=line.get_color(), alpha=0.2, lw=0)
     return line.get_color()
+
+
+def _draw_estimates(ax: "Axes", result: object, table: pd.DataFrame, label: str | None) -> dict:
+    """A band for each group. Gives their colours."""
+    label = label or ("forecast" if isinstance(result, Forecast) else "estimated")
+    return {name: _draw_band(ax, own, f"{label}{name}") for name, own in _series(table)}
 
 
 def _concise_dates(ax: "Axes") -> "Axes":

@@ -180,13 +180,6 @@ def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset], version: int) -> C
         region=region,
         thinning=text.get("thinning", 1),
     )
-    identity = Identity(
-        text["names"],
-        text["digests"],
-        arrays["terms"],
-        arrays["bounds"],
-        text.get("is_by_paths", False),
-    )
-    return Contents(
-        estimates, identity, text["seed"], arrays.get("paths_z"), paths, groups, version
-    )
+    identity = Identity(**{k: x for k, x in (text | arrays).items() if k in Identity._fields})
+    paths_z = arrays.get("paths_z")
+    return Contents(estimates, identity, text["seed"], paths_z, paths, groups, version)

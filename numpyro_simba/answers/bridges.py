@@ -12,7 +12,6 @@ from scipy import special
 from numpyro_simba.hmm.transitions.laws import Jump
 
 Cells = Int[np.ndarray, " cells"]
-Weights = Float[np.ndarray, "states cells"]
 
 # A state left this fast lasts no time. Slowing its exits alike bounds the number of ticks, keeps
 # where they lead, and delays them by 1 / 500 of a step.
@@ -40,34 +39,28 @@ def draw_jumps(
     moving, staying = hazards / clock, np.maximum(1 - exits / clock, 0)
     at_end = 1.0 * (np.arange(num_states)[:, None] == ends)
 
-    def one_tick_earlier(reach: Weights, cells: Cells | slice) -> Weights:
-        return staying[:, cells] * reach + leaves @ (moving[:, cells] * reach[targets])
-
-    # Each count of ticks takes the place of the one before with its share of the weight so far.
-    ticks, seen, reach = np.full(len(starts), -1), np.zeros(len(starts)), at_end
     longest = clock.max(initial=0)
-    for count in range(int(longest + 7 * np.sqrt(longest)) + num_states + 4):
-        chance = np.exp(count * np.log(clock) - clock - special.gammaln(count + 1))
-        weight = chance * reach[starts, np.arange(len(starts))]
-        seen += weight
-        ticks[generator.random(len(starts)) * seen < weight] = count
-        reach = one_tick_earlier(reach, slice(None))
-
-    impossible = np.flatnonzero(ticks < 0)
-    made = [(impossible, ticks[impossible])]
-    busy = np.flatnonzero(ticks > 0)
-    size = len(busy) * num_states * ticks.max(initial=0)
-    for cells in np.array_split(busy, 1 + size // _MOST_VALUES):
-        tables, states = [at_end[:, cells]], starts[cells]
-        for _ in range(ticks[cells].max(initial=0) - 1):
-            tables.append(one_tick_earlier(tables[-1], cells))
-        for left, reach in reversed(list(enumerate(tables))):
-            onward = (sources[:, None] == states) * moving[:, cells] * reach[targets]
-            still = staying[states, cells] * reach[states, np.arange(len(cells))]
+    counts = np.arange(int(longest + 7 * np.sqrt(longest)) + num_states + 4)[:, None]
+    num_chunks, made = 1 + counts.size * at_end.size // _MOST_VALUES, []
+    for cells in np.array_split(np.arange(len(starts)), num_chunks):
+        moves, stays, states = moving[:, cells], staying[:, cells], starts[cells]
+        # The chance of being at the end after each number of ticks, from each state.
+        reach = [at_end[:, cells]]
+        for _ in counts[1:]:
+            reach.append(stays * reach[-1] + leaves @ (moves * reach[-1][targets]))
+        chances = np.exp(counts * np.log(clock[cells]) - clock[cells] - special.gammaln(counts + 1))
+        weights = chances * np.array([each[states, np.arange(len(cells))] for each in reach])
+        ticks, impossible = draw_index(generator, weights.T), cells[~weights.any(axis=0)]
+        made.append((impossible, np.full(len(impossible), -1)))
+        for left in reversed(range(ticks.max(initial=0))):
+            busy = np.flatnonzero(ticks > left)
+            now, ahead = states[busy], reach[left][:, busy]
+            onward = (sources[:, None] == now) * moves[:, busy] * ahead[targets]
+            still = stays[now, busy] * reach[left][now, busy]
             chosen = draw_index(generator, np.vstack([onward, still]).T)
-            moved = (ticks[cells] > left) & (chosen < len(jumps))
-            states[moved] = targets[chosen[moved]]
-            made.append((cells[moved], chosen[moved]))
+            moved, chosen = busy[chosen < len(jumps)], chosen[chosen < len(jumps)]
+            states[moved] = targets[chosen]
+            made.append((cells[moved], chosen))
     where, which = map(np.concatenate, zip(*made, strict=True))
     return where, which
 

@@ -1,7 +1,7 @@
 """Draws, pointwise log likelihoods and predictions as ArviZ data."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import jax
@@ -66,11 +66,11 @@ def arviz_groups(
     def predictions(rows: Rows) -> Group:
         return {name: data_array(name, by_chain(rows[name])) for name in observed if name in rows}
 
-    def log_densities(rows_by_site: Rows) -> Group:
+    def log_densities(sites: Iterable[str]) -> Group:
         """They have the axes of their sites, but for those of the event."""
         group = {}
-        for name, rows in rows_by_site.items():
-            site = space.sites[name]
+        for name in sites:
+            site, rows = space.sites[name], logs[name]
             names = axes.of_site(site, (*rows.shape[1:], *site["fn"].event_shape))
             group[name] = axes.array(by_chain(rows), names[: rows.ndim - 1])
         return group
@@ -96,20 +96,20 @@ def arviz_groups(
         "observed_data": {name: data_array(name, value) for name, value in observed.items()},
         "constant_data": {name: site_array(name, v, np.shape(v)) for name, v in fixed.items()},
     }
-    other_terms, predicted = _at_draws(
-        space, flat, next_key(), log_likelihood, posterior_predictive
-    )
+    scored = [*(space.data_sites if log_likelihood else ()), *(space.shapes if prior else ())]
+    logs, predicted = _at_draws(space, flat, next_key(), scored, posterior_predictive)
     groups["posterior_predictive"] = predictions(predicted)
     if log_likelihood:
-        group = groups["log_likelihood"] = log_densities(other_terms)
+        group = groups["log_likelihood"] = log_densities(space.data_sites)
         taken = {dim for array in group.values() for dim in array.dims}
         group |= {name: _informative(name, terms, taken) for name, terms in factor_terms()}
     if prior:
         from_prior = _prior_draws(space, next_key(), len(flat))
         groups["prior"] = parameters(by_chain(from_prior))
-        _, predicted = _at_draws(space, from_prior, next_key(), score=False, predict=True)
+        _, predicted = _at_draws(space, from_prior, next_key(), [], predict=True)
         groups["prior_predictive"] = predictions(predicted)
-        groups["log_prior"] = log_densities(_log_priors(space, flat))
+        # On the constrained scale, where a check of sensitivity raises them to a power.
+        groups["log_prior"] = log_densities(space.shapes)
     if posterior_predictive or prior:
         for name in factors:
             _add_tested(name, [groups[each] for each in _DATA_GROUPS if groups.get(each)])
@@ -165,16 +165,6 @@ def _prior_draws(
     return np.asarray(map_staged(stage(draw, rng_key), jax.random.split(rng_key, num_draws)))
 
 
-def _log_priors(space: ParameterSpace, z: np.ndarray) -> Rows:
-    """On the constrained scale, which is where a check of sensitivity raises them to a power."""
-
-    def at(z: Array) -> Rows:
-        run = space.run(z, jax.random.key(0))
-        return {name: run.log_prob(name) for name in space.shapes}
-
-    return map_staged(space.stage(at), jnp.asarray(z, float))
-
-
 def _dimensions(evaluation: Evaluation, is_one_of_several: bool) -> dict[str, pd.Index]:
     prefix = f"{evaluation.name}_" if is_one_of_several else ""
     labels = dict(zip(("time", "individual", "channel"), evaluation.labels, strict=True))
@@ -183,20 +173,20 @@ def _dimensions(evaluation: Evaluation, is_one_of_several: bool) -> dict[str, pd
 
 
 def _at_draws(
-    space: ParameterSpace, z: np.ndarray, rng_key: PRNGKeyArray, score: bool, predict: bool
+    space: ParameterSpace, z: np.ndarray, rng_key: PRNGKeyArray, scored: list[str], predict: bool
 ) -> tuple[Rows, Rows]:
-    """The pointwise log likelihoods of the ordinary data, and predictions of all the data."""
+    """The pointwise log densities of the `scored` sites, and predictions of all the data."""
     others, weighting = space.data_sites, space.weighting
-    if not (others and score) and not predict:
+    if not scored and not predict:
         return {}, {}
 
     def at(z: Array, key: PRNGKeyArray) -> tuple[Rows, Rows]:
         run = space.run(z, key)
-        terms, predicted = {name: run.observed[name] for name in others}, {}
+        terms, predicted = {name: run.log_prob(name) for name in scored}, {}
         if predict:
             keys = list(jax.random.split(key, len(others) + len(run.evaluations)))
             for name in others:
-                family = run.sites[name]["fn"].expand(terms[name].shape)
+                family = run.sites[name]["fn"].expand(run.observed[name].shape)
                 with contextlib.suppress(NotImplementedError):  # a density with no sampler
                     predicted[name] = family.sample(keys.pop())
             counted = [weighting.counted(each, i) for i, each in enumerate(run.evaluations)]

@@ -8,7 +8,7 @@ from support.chains import blank
 from support.survival import survival_data, survival_factor
 
 import numpyro_simba as simba
-from numpyro_simba.answers.future_times import future_times
+from numpyro_simba.answers.forecasts import future_times
 from numpyro_simba.plots import _on_time_axis
 
 DAYS = np.array([0, 7, 14, 42])

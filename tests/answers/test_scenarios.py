@@ -16,7 +16,7 @@ from scipy import stats
 from support.chains import PERFECT, blank
 
 import numpyro_simba as simba
-from numpyro_simba.answers.future_times import future_times, row_of
+from numpyro_simba.answers.forecasts import future_times, row_of
 
 KEY, T, N = jax.random.key(0), 5, 40
 THERE = (np.arange(T)[:, None] < 3) | (np.arange(N) >= 20)

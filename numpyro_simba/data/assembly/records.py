@@ -4,8 +4,8 @@ A wide table has a row for each individual and a column for each date or visit.
 """
 
 import re
-from collections import defaultdict
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +20,9 @@ Event: TypeAlias = str | Mapping[str, str | Mapping[str, float | str]]
 Wide: TypeAlias = bool | Sequence[Hashable] | Mapping[Any, Any]
 # The time of each visit, and the position of its column.
 Visits: TypeAlias = list[tuple[Any, int]]
+# The visits by the name of what was recorded, and the headers by their positions.
+Found: TypeAlias = dict[str, Visits]
+Headers: TypeAlias = dict[int, object]
 
 _TIME_WORDS = re.compile(r"(?:study ?)?(?:day|week|wk|month|year|hour|visit|round|wave|time)")
 _NAMED_VISIT = (
@@ -79,9 +82,12 @@ class TableForm:
         self._events = (*self.reports, *self._dated_results)
         dated = dict.fromkeys(name for each in self._dated_results.values() for name in each)
         self.channels = (*values, *(name for name in dated if name not in values))
-        self.columns = self._events or (time, *values)
-        if wide is not False:
-            self.columns = (*self._events, *check_wide(wide))
+        is_listed = isinstance(wide, Collection) and not isinstance(wide, str) and len(wide)
+        if not (is_listed or isinstance(wide, bool)):
+            raise ValueError(f"wide={wide!r} must be True, or name the visits. {_REMEDY}")
+        self._named_visits = () if isinstance(wide, bool) else tuple(wide)
+        is_long = wide is False and event is None
+        self.columns = (time, *values) if is_long else (*self._events, *self._named_visits)
 
     def records(
         self, table: Table, ids: Sequence[Hashable], varying: Sequence[str]
@@ -97,10 +103,10 @@ class TableForm:
             parts.append((name, cells))
         if self._wide is not False:
             taken = table.locate_each((*ids, *self._events))
-            visits, melted = visit_parts(
-                table, self._wide, taken, str(self._time), self._values, varying
-            )
-            parts, used = parts + visits, used | melted
+            headers = {at: tidy(x) for at, x in enumerate(table.frame.columns) if at not in taken}
+            found = self._find_visits(table, headers, varying)
+            parts += _visit_parts(table, headers, found, str(self._time))
+            used |= _columns_of(found)
         elif varying:
             raise ValueError(
                 f"varying names {listing(varying)}, but a row of this line list has no one time. "
@@ -108,117 +114,89 @@ class TableForm:
             )
         return table.stacked(parts), used
 
+    def _find_visits(self, table: Table, headers: Headers, varying: Sequence[str]) -> Found:
+        wide, time, channels = self._wide, str(self._time), self._values
+        chosen = {at: headers[at] for at in map(table.locate, self._named_visits)} or headers
+        found = {name: _with_stem(chosen, name) for name in channels}
+        if wide is True and (paired := _paired_with_dates(headers, time, channels, varying)):
+            used = _columns_of(paired)
+            rest = {at: header for at, header in headers.items() if at not in used}
+            _check_the_rest(table, rest, range(0), channels)
+            return paired
+        if isinstance(wide, Mapping):
+            given = [(when, table.locate(header)) for header, when in wide.items()]
+            found = {
+                name: [visit for visit in given if _channel(chosen[visit[1]], channels) == name]
+                for name in channels
+            }
+        elif len(channels) == 1 and not found[channels[0]]:
+            stemmed = {at for name in varying for _, at in _with_stem(headers, name)}
+            rest = {at: header for at, header in chosen.items() if at not in stemmed}
+            listed = [(_as_time(header) or header, at) for at, header in rest.items()]
+            found[channels[0]] = _bare(table, rest, time) if wide is True else listed
+        elif dated := _with_stem(headers, time):
+            found[time] = dated
+        found |= {name: _with_stem(headers, name) for name in varying}
+        for name, visits in found.items():
+            if not visits:
+                raise ValueError(
+                    f"{table.origin} has no columns for {name!r}, such as '{name}_1', among "
+                    f"{listing(list(headers.values()), 30)}. {_REMEDY}"
+                )
+        used = _columns_of(found)
+        unused = {at: header for at, header in chosen.items() if at not in used and header != ""}
+        if wide is True:
+            among = range(min(used), max(used)) if len(found) == 1 else range(0)
+            _check_the_rest(table, unused, among, channels)
+        elif unused:
+            raise ValueError(
+                f"wide names {listing(list(unused.values()))}, which is not one of "
+                f"{listing(channels)} with a time. Rename the column, or pass "
+                "wide={column: time}."
+            )
+        return _in_one_spelling(found)
 
-def check_wide(wide: Wide) -> tuple[Hashable, ...]:
-    """The columns that `wide` names."""
-    if wide is True:
-        return ()
-    if isinstance(wide, str) or not isinstance(wide, Collection) or not len(wide):
-        raise ValueError(f"wide={wide!r} must be True, or name the visits. {_REMEDY}")
-    return tuple(wide)
+
+def _columns_of(found: Found) -> set[int]:
+    return {at for visits in found.values() for _, at in visits}
 
 
-def visit_parts(
-    table: Table,
-    wide: Wide,
-    taken: Collection[int],
-    time: str,
-    channels: Sequence[str],
-    varying: Sequence[str],
-) -> tuple[list[Part], set[int]]:
-    """The cells of each visit, and the columns that they came from."""
-    headers = {at: tidy(name) for at, name in enumerate(table.frame.columns) if at not in taken}
-    found = _find_visits(table, wide, headers, time, channels, varying)
+def _visit_parts(table: Table, headers: Headers, found: Found, time: str) -> Iterator[Part]:
     # A time that heads two columns is two visits, which must then agree.
-    keyed = {name: dict(zip(_keys(visits), visits, strict=True)) for name, visits in found.items()}
+    keyed = {name: dict(_keyed(visits)) for name, visits in found.items()}
     visits = {key: visit for each in reversed(keyed.values()) for key, visit in each.items()}
-    parts = []
     for key, (when, at) in visits.items():
         cells = {name: table.cells_at(own[key][1]) for name, own in keyed.items() if key in own}
         cells |= {} if time in found else {time: when}
-        parts.append((headers[at] if len(found) == 1 else when, cells))
-    return parts, {at for each in found.values() for _, at in each}
+        yield headers[at] if len(found) == 1 else when, cells
 
 
-def _keys(visits: Visits) -> list[tuple[str, int]]:
-    seen: dict[str, int] = defaultdict(int)
-    keys = []
-    for when, _ in visits:
+def _keyed(visits: Visits) -> Iterator[tuple[Hashable, tuple[Any, int]]]:
+    seen: Counter[str] = Counter()
+    for when, at in visits:
         key = re.sub(r"(?<![\d.,])0+(?=\d)", "", fold(when))
         seen[key] += 1
-        keys.append((key, seen[key]))
-    return keys
-
-
-def _find_visits(
-    table: Table,
-    wide: Wide,
-    headers: dict[int, object],
-    time: str,
-    channels: Sequence[str],
-    varying: Sequence[str],
-) -> dict[str, Visits]:
-    chosen = {at: headers[at] for at in map(table.locate, check_wide(wide))} or headers
-    found = {name: _with_stem(chosen, name) for name in channels}
-    if wide is True and (paired := _paired_with_dates(headers, time, channels, varying)):
-        used = {at for visits in paired.values() for _, at in visits}
-        _check_the_rest(
-            table, {at: x for at, x in headers.items() if at not in used}, range(0), channels
-        )
-        return paired
-    if isinstance(wide, Mapping):
-        given = [(when, table.locate(header)) for header, when in wide.items()]
-        found = {
-            name: [visit for visit in given if _channel(chosen[visit[1]], channels) == name]
-            for name in channels
-        }
-    elif len(channels) == 1 and not found[channels[0]]:
-        stemmed = {at for name in varying for _, at in _with_stem(headers, name)}
-        rest = {at: header for at, header in chosen.items() if at not in stemmed}
-        listed = [(_as_time(header) or header, at) for at, header in rest.items()]
-        found[channels[0]] = _bare(table, rest, time) if wide is True else listed
-    elif dated := _with_stem(headers, time):
-        found[time] = dated
-    found |= {name: _with_stem(headers, name) for name in varying}
-    for name, visits in found.items():
-        if not visits:
-            raise ValueError(
-                f"{table.origin} has no columns for {name!r}, such as '{name}_1', among "
-                f"{listing(list(headers.values()), 30)}. {_REMEDY}"
-            )
-    used = {at for visits in found.values() for _, at in visits}
-    unused = {at: header for at, header in chosen.items() if at not in used and header != ""}
-    if wide is True:
-        among = range(min(used), max(used)) if len(found) == 1 else range(0)
-        _check_the_rest(table, unused, among, channels)
-    elif unused:
-        raise ValueError(
-            f"wide names {listing(list(unused.values()))}, which is not one of "
-            f"{listing(channels)} with a time. Rename the column, or pass wide={{column: time}}."
-        )
-    return _in_one_spelling(found)
+        yield (key, seen[key]), (when, at)
 
 
 def _paired_with_dates(
-    headers: dict[int, object], time: str, channels: Sequence[str], varying: Sequence[str]
-) -> dict[str, Visits] | None:
+    headers: Headers, time: str, channels: Sequence[str], varying: Sequence[str]
+) -> Found | None:
     """If each visit has a column for its own time, the two need only end alike, as in date_bl."""
     dated = _suffixes(headers, time)
     if len(dated) < 2:
         return None
     found = {time: dated}
     for name in (*channels, *varying):
-        own = _suffixes(headers, name)
-        found[name] = [visit for visit in own if visit[0] in dict(dated)]
-        if not found[name] or {at for _, at in _with_stem(headers, name)} - {
-            at for _, at in found[name]
-        }:
+        found[name] = [visit for visit in _suffixes(headers, name) if visit[0] in dict(dated)]
+        paired = {at for _, at in found[name]}
+        if not paired or any(at not in paired for _, at in _with_stem(headers, name)):
             return None
     ends = {suffix for name in (*channels, *varying) for suffix, _ in found[name]}
     return found | {time: [visit for visit in dated if visit[0] in ends]}
 
 
-def _in_one_spelling(found: dict[str, Visits]) -> dict[str, Visits]:
+def _in_one_spelling(found: Found) -> Found:
     """Beside a column "Day 7", weight_7 is of the same visit."""
     families = {_family(when) for visits in found.values() for when, _ in visits}
     if len(found) == 1 or len(families) != 2 or "numbers" not in families:
@@ -251,7 +229,7 @@ def _family(header: object) -> str | None:
     return parts and parts[0]
 
 
-def _suffixes(headers: dict[int, object], stem: str) -> Visits:
+def _suffixes(headers: Headers, stem: str) -> Visits:
     """What each header has beside the stem. That may be nothing."""
     name = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", fold(tidy(stem)))))
     pattern = re.compile(rf"{name}(?:[\s_.:(-]+|(?=\d))(.+?)\)?|(.+?)[\s_.:-]+{name}|{name}")
@@ -259,7 +237,7 @@ def _suffixes(headers: dict[int, object], stem: str) -> Visits:
     return [(match[1] or match[2] or "", at) for at, match in matches.items() if match]
 
 
-def _with_stem(headers: dict[int, object], stem: str) -> Visits:
+def _with_stem(headers: Headers, stem: str) -> Visits:
     """The columns such as pcr_1, "PCR day 7" or "2021-03-01 pcr", after any pcr or pcr_baseline."""
     suffixes = _suffixes(headers, stem)
     visits = [(when, at) for text, at in suffixes if (when := _as_time(text)) is not None]
@@ -271,11 +249,8 @@ def _with_stem(headers: dict[int, object], stem: str) -> Visits:
     labels = [split_label(when) or ("", when) for when, _ in visits]
     numbers = [to_number(number, ".") for _, number in labels]
     firsts = [(0, at) for text, at in suffixes if BASELINE.fullmatch(text)]
-    if (
-        families == {"numbers"}
-        and min(numbers) in (1, 2)
-        and max(np.diff([*sorted(numbers), 0])) <= 1
-    ):
+    are_consecutive = max(np.diff([*sorted(numbers), 0])) <= 1
+    if families == {"numbers"} and min(numbers) in (1, 2) and are_consecutive:
         # pcr, pcr_2 and pcr_3, or pcr, pcr.1 and pcr.2 as pandas renames them.
         is_renamed = all(re.search(r"\.\d+$", str(headers[at])) for _, at in visits)
         if min(numbers) == 2 or is_renamed:
@@ -289,7 +264,7 @@ def _is_plain(family: str) -> bool:
     return family in ("numbers", "dates") or len(family) == 1 or bool(_TIME_WORDS.fullmatch(family))
 
 
-def _bare(table: Table, headers: dict[int, object], time: str) -> Visits:
+def _bare(table: Table, headers: Headers, time: str) -> Visits:
     """The columns whose headers are times and nothing else."""
     families: dict[str, Visits] = defaultdict(list)
     for at, header in headers.items():
@@ -311,9 +286,7 @@ def _bare(table: Table, headers: dict[int, object], time: str) -> Visits:
     return repeated[0]
 
 
-def _check_the_rest(
-    table: Table, headers: dict[int, object], among: range, channels: Sequence[str]
-) -> None:
+def _check_the_rest(table: Table, headers: Headers, among: range, channels: Sequence[str]) -> None:
     """A column of results must not pass for a covariate."""
     if broken := [header for header in headers.values() if _BROKEN_DATE.fullmatch(fold(header))]:
         raise ValueError(

@@ -35,10 +35,11 @@ DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd", "yw", "ym"]
 # A column's name, or its position.
 Name: TypeAlias = str | int
 Names: TypeAlias = Name | Sequence[Name]
+Wanted: TypeAlias = Sequence[Hashable]
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _XLS = b"\xd0\xcf\x11\xe0"
-ZIP = b"PK\x03\x04"
+_ZIP = b"PK\x03\x04"
 _STREAMS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
@@ -95,11 +96,7 @@ def check_limit(name: str, limit: int) -> None:
 
 
 def load_tables(
-    source: Source,
-    individuals: Source | None,
-    wanted: Sequence[Hashable],
-    ids: Sequence[Hashable],
-    options: Options,
+    source: Source, individuals: Source | None, wanted: Wanted, ids: Wanted, options: Options
 ) -> tuple[Table, Table | None]:
     """Load the table with the `wanted` columns, and that of the individuals with the `ids`."""
     results, roster = _load(source, "source", wanted, options), None
@@ -107,7 +104,9 @@ def load_tables(
     if sheet is not None and results.sheet is None:
         raise ValueError(f"sheet={sheet!r} needs a workbook, not {results.origin}. Leave it out.")
     if individuals is not None:
-        taken = results.sheet if _same_file(source, individuals) else None
+        files = [x for x in (source, individuals) if isinstance(x, str | os.PathLike)]
+        is_one_file = len({Path(x).expanduser().resolve() for x in files}) < len(files)
+        taken = results.sheet if is_one_file else None
         roster = _load(individuals, "individuals", ids, replace(options, sheet=None), taken)
     if encoding is not None and not (results.delimiter or (roster and roster.delimiter)):
         raise ValueError(
@@ -117,11 +116,7 @@ def load_tables(
 
 
 def _load(
-    source: Source,
-    argument: str,
-    wanted: Sequence[Hashable],
-    options: Options,
-    taken: str | None = None,
+    source: Source, argument: str, wanted: Wanted, options: Options, taken: str | None = None
 ) -> Table:
     if isinstance(source, pd.DataFrame):
         table = Table(_index_as_columns(source), f"the {argument} data frame")
@@ -139,27 +134,19 @@ def _load(
     return replace(table, date_order=options.date_order, decimal=options.decimal)
 
 
-def _read_file(
-    path: Path, wanted: Sequence[Hashable], options: Options, taken: str | None
-) -> Table:
+def _read_file(path: Path, wanted: Wanted, options: Options, taken: str | None) -> Table:
     """Content decides, since laboratory systems often export text under the name ".xls"."""
-    raw = decompress(path.read_bytes(), path.name, options.max_cells)
-    if raw.startswith(ZIP):
-        return read_workbook(raw, path.name, wanted, options.sheet, taken, options.max_cells)
+    raw = _decompress(path.read_bytes(), path.name, options.max_cells)
+    if raw.startswith(_ZIP):
+        return _read_workbook(raw, path.name, wanted, options, taken)
     if raw.startswith(_XLS):
         raise ValueError(
             f"{path.name} is an old or encrypted Office file. Save it as plain xlsx or CSV, "
             "or read it with pandas and pass the data frame."
         )
-    if (frame := read_typed(raw, path.name, options.max_cells)) is not None:
+    if (frame := _read_typed(raw, path.name, options.max_cells)) is not None:
         return Table(_index_as_columns(frame).set_axis(pd.RangeIndex(1, len(frame) + 1)), path.name)
     return read_delimited(raw, path.name, wanted, options.encoding)
-
-
-def _same_file(first: Source, second: Source) -> bool:
-    if isinstance(first, str | os.PathLike) and isinstance(second, str | os.PathLike):
-        return Path(first).expanduser().resolve() == Path(second).expanduser().resolve()
-    return False
 
 
 def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -179,7 +166,7 @@ def _without_empty_rows(table: Table, id_position: int) -> Table:
     return table.only(np.delete(np.arange(len(table.frame)), empty)) if empty.size else table
 
 
-def decompress(raw: bytes, origin: str, max_cells: int) -> bytes:
+def _decompress(raw: bytes, origin: str, max_cells: int) -> bytes:
     """The file inside, or `raw` itself if it is not compressed or is a workbook."""
     if (stream := _open(raw, origin, max_cells)) is None:
         return raw
@@ -192,7 +179,7 @@ def decompress(raw: bytes, origin: str, max_cells: int) -> bytes:
 
 
 def _open(raw: bytes, origin: str, max_cells: int) -> Any:
-    if not raw.startswith(ZIP):
+    if not raw.startswith(_ZIP):
         opener = next((each for mark, each in _STREAMS.items() if re.match(mark, raw)), None)
         return opener and opener(io.BytesIO(raw))
     with _blaming_the_file(origin, "zip or xlsx"):
@@ -211,7 +198,7 @@ def _open(raw: bytes, origin: str, max_cells: int) -> Any:
         return archive.open(names[0])
 
 
-def read_typed(raw: bytes, origin: str, max_cells: int) -> pd.DataFrame | None:
+def _read_typed(raw: bytes, origin: str, max_cells: int) -> pd.DataFrame | None:
     """A file that stores the type of each column, if it is one."""
     for signature, (kind, read) in _TYPED_FORMATS.items():
         if re.match(signature, raw):
@@ -242,13 +229,8 @@ def _unpacked_sizes(raw: bytes, origin: str, kind: str) -> Iterator[float]:
             yield total
 
 
-def read_workbook(
-    raw: bytes,
-    name: str,
-    wanted: Sequence[Hashable],
-    sheet: str | int | None,
-    taken: str | None,
-    max_cells: int,
+def _read_workbook(
+    raw: bytes, name: str, wanted: Wanted, options: Options, taken: str | None
 ) -> Table:
     """Read the one sheet that has the wanted columns, preferring any other to `taken`.
 
@@ -259,9 +241,10 @@ def read_workbook(
     with _blaming_the_file(name, "xlsx"):
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     titles = [page.title for page in book.worksheets]
-    chosen = [title for at, title in enumerate(titles) if sheet in (None, at, title)]
+    chosen = [title for at, title in enumerate(titles) if options.sheet in (None, at, title)]
     if not chosen:
-        raise ValueError(f"{name} has no sheet {sheet!r}. Name one of {listing(titles, 30)}.")
+        remedy = f"Name one of {listing(titles, 30)}."
+        raise ValueError(f"{name} has no sheet {options.sheet!r}. {remedy}")
     tops = {title: list(islice(_rows(book[title], name), SEARCHED_ROWS)) for title in chosen}
     headers = {title: found for title, top in tops.items() if (found := find_header(top, wanted))}
     if not headers:
@@ -279,7 +262,7 @@ def read_workbook(
         body.append(row)
         width, num_filled = max(width, len(row)), num_filled + bool(row)
         if len(body) % 100 == 0:
-            _check_expansion(origin, _BYTES_PER_CELL * width * num_filled, max_cells)
+            _check_expansion(origin, _BYTES_PER_CELL * width * num_filled, options.max_cells)
     names = [*names, *[""] * width][:width]
     return Table(collect(origin, names, body, above), origin, sheet=title)
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,8 @@ _MARKS = {
 }
 SEARCHED_ROWS = 100
 Row = Sequence[Any]
+# The names of the columns, and how many rows come before the first record.
+Header = tuple[Row, int]
 _COMMENTS = ("#", "%")
 
 
@@ -70,12 +72,11 @@ def read_delimited(
     else:
         raise no_header(origin, seen, wanted)
     header, above = found
-    body = _body(text, delimiter, above, origin)
+    body: Iterable[Row] = _body(text, delimiter, above, origin)
     if has_strays:
         is_named = above and header == mended[above - 1]
         raw_header = top[above - 1] if is_named else list(map(str, header))
-        header, *rest = _mended([raw_header, *body], above, origin)
-        body = iter(rest)
+        header, *body = _mended([raw_header, *body], above, origin)
     return Table(collect(origin, header, body, above), origin, delimiter)
 
 
@@ -178,18 +179,11 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-class Header(NamedTuple):
-    """The names of the columns, and how many rows come before the first record."""
-
-    names: Row
-    num_above: int
-
-
 def find_header(rows: Sequence[Row], wanted: Sequence[Hashable]) -> Header | None:
     """The first row that names every wanted column. Columns given by position need none."""
     if are_positions(wanted):
         return _above_the_records(rows, wanted)
-    found = (Header(row, at + 1) for at, row in enumerate(rows) if not _absent(row, wanted))
+    found = ((row, at + 1) for at, row in enumerate(rows) if not _absent(row, wanted))
     return next(found, None)
 
 
@@ -213,8 +207,8 @@ def _above_the_records(rows: Sequence[Row], positions: Sequence[Any]) -> Header 
     if is_numbered:
         warn(f"The first row, {listing(first)}, is read as a header. If it is a record, add one.")
     if rest and (is_named or is_numbered):
-        return Header(first, filled[0] + 1)
-    return Header(list(numbers), filled[0])
+        return first, filled[0] + 1
+    return list(numbers), filled[0]
 
 
 def no_header(origin: str, rows: Sequence[Row], wanted: Sequence[Hashable]) -> ValueError:
