@@ -14,6 +14,7 @@ import argparse
 import json
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -26,17 +27,19 @@ from benchmarks.drawn_designs import COUNT, design
 from benchmarks.timing import Notebook, row
 
 
-def timed(seed, model, arguments, **options):
-    began, key = time.perf_counter(), jax.random.key(seed)
+def timed(seed, model, arguments, clock=time.perf_counter, **options):
+    began, key = clock(), jax.random.key(seed)
     analysis = simba.infer(key, model, model_args=arguments, progress_bar=False, **options)
-    return analysis, time.perf_counter() - began
+    return analysis, clock() - began
 
 
 def judged(number, reference_ess):
     """With the share of the reference's draws beyond each limit of the default 95% intervals."""
     label, model, y, shared = design(number)
-    default, seconds = timed(number, model, (y,))
-    reference, _ = timed(COUNT + number, model, (y,), method="exact", min_ess=reference_ess)
+    # By the processor's time and with no deadline, so that the study can share a machine.
+    run = partial(timed, model=model, arguments=(y,), clock=time.process_time, max_seconds=1e6)
+    default, seconds = run(number)
+    reference, reference_seconds = run(COUNT + number, method="exact", min_ess=reference_ess)
     draws, intervals, beyond = reference.to_arviz().posterior, default.confidence_interval(), {}
     for name in shared:
         low, high = intervals[name]
@@ -47,6 +50,7 @@ def judged(number, reference_ess):
         "label": label,
         "route": default.method,
         "seconds": seconds,
+        "reference_seconds": reference_seconds,
         "doubts": default.doubts,
         "reference_doubts": reference.doubts,
         "beyond": beyond,
@@ -77,7 +81,7 @@ def report(folder):
     row("Limits with 1% to 5% beyond", f"{is_right.mean():.1%} of {len(beyond)}", "at least 95%")
     row("The most beyond a limit", f"{beyond.max():.1%}", "at most 8%")
     for route, seconds in records.groupby("route")["seconds"]:
-        row(f"By the {route} route", f"{len(seconds)}, in a median of {seconds.median():.0f} s")
+        row(f"By the {route} route", f"{len(seconds)}, median {seconds.median():.0f} processor s")
     for (label, limit), share in beyond[~is_right].items():
         print(f"{label}, {records.loc[label, 'route']}: {share:.1%} beyond {limit}")
     for label, record in records[is_doubted | is_unsure].iterrows():
