@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -35,6 +34,7 @@ class Request(NamedTuple):
         typical: Paths from the warm-up.
         log_leak, tilt: Those of `Relaxation`, with a tilt for each state.
         is_tested: Whether a Metropolis test follows, which needs `gains` and `labels`.
+        num_rounds: The visits to each span.
     """
 
     seed: Int[Array, " words"]
@@ -48,6 +48,7 @@ class Request(NamedTuple):
     log_leak: Float[Any, ""]
     tilt: Float[Array, " states"]
     is_tested: Bool[Array, ""]
+    num_rounds: int
 
 
 class Redrawn(NamedTuple):
@@ -74,35 +75,32 @@ def _call(
     *more: PyTree,
 ) -> PyTree:
     """`function(loaded, *more)` on the host. It gives the leaves of `shapes`."""
-    chart, kept, shape = Chart.of(form, numbers), threading.local(), paths[0].shape
-    inputs = [*(numbers[key] for key in sorted(numbers)), *paths]
-
-    def compute(structure: Sequence[Any], inputs: Sequence[Any], *more: PyTree) -> Sequence[Any]:
-        loaded = getattr(kept, "loaded", None)
-        if loaded is None or loaded.digest != np.asarray(structure[-1]).tobytes():
-            structure = Structure._make(map(np.asarray, structure))
-            loaded = kept.loaded = calls().Loaded(form, chart, structure, shape)
-        loaded.load(inputs)
-        return function(loaded, *jax.tree.map(np.asarray, more)) if more else function(loaded)
+    chart = Chart.of(form, numbers)
 
     # At the far end of a trajectory a value overflows, which HMC takes as a divergence.
     @np.errstate(all="ignore")
-    def write(_: object, results: list[Any], *arguments: PyTree) -> None:
-        for result, values in zip(results, compute(*arguments), strict=True):
-            np.asarray(result)[...] = values
+    def fill_in(results: list[Any], leaves: Sequence[np.ndarray]) -> list[Any]:
+        *model, rest = inputs.unflatten(leaves)
+        with calls().load(form, chart, *model) as loaded:
+            for result, values in zip(results, function(loaded, *rest), strict=True):
+                np.asarray(result)[...] = values
+        return results
 
-    @np.errstate(all="ignore")
-    def copy(*arguments: PyTree) -> list[np.ndarray]:
+    def write(_: object, results: list[Any], *buffers: Any) -> None:
+        fill_in(results, [np.asarray(each) for each in buffers])
+
+    def copy(*arrays: Any) -> list[np.ndarray]:
         # Numba would compile again for arrays that are read-only.
-        results = compute(*jax.tree.map(np.array, arguments))
-        return [np.full(y.shape, x, y.dtype) for x, y in zip(results, flat, strict=True)]
+        return fill_in([np.empty(x.shape, x.dtype) for x in flat], [np.array(x) for x in arrays])
 
+    leaves, inputs = jax.tree.flatten(
+        (structure, [numbers[k] for k in sorted(numbers)], paths, more)
+    )
     flat, tree = jax.tree.flatten(jax.tree.map(lambda x: _shape(x.shape, x.dtype), shapes))
-    arguments, each = (list(structure), inputs, *more), "sequential"
     if _is_on_cpu():
         # pure_callback copies its arguments with JAX, which is slow, and hangs under pmap.
-        return jax.tree.unflatten(tree, buffer_callback(write, flat, vmap_method=each)(*arguments))
-    return jax.tree.unflatten(tree, jax.pure_callback(copy, flat, *arguments, vmap_method=each))
+        return tree.unflatten(buffer_callback(write, flat, vmap_method="sequential")(*leaves))
+    return tree.unflatten(jax.pure_callback(copy, flat, *leaves, vmap_method="sequential"))
 
 
 def _is_on_cpu() -> bool:
@@ -117,11 +115,8 @@ def terms(
     form: Form, structure: Structure, numbers: Numbers, paths: Decoded
 ) -> tuple[PerColumn, PerColumn]:
     """The sum of each column's finite log terms, and the number of its impossible ones."""
-
-    shapes = (_shape(paths[0].shape[:1]),) * 2
-    return _call(
-        lambda x: x.density().T, shapes, form, structure, jax.lax.stop_gradient(numbers), paths
-    )
+    shapes, numbers = (_shape(paths[0].shape[:1]),) * 2, jax.lax.stop_gradient(numbers)
+    return _call(lambda loaded: loaded.density().T, shapes, form, structure, numbers, paths)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -143,11 +138,12 @@ def _with_gradient(
     form: Form, structure: Structure, numbers: Numbers, paths: Decoded, wanted: list[Key]
 ) -> tuple[Array, Numbers]:
     through_cells = any(key[0] in SENT for key in wanted)
-    places = [number for number, key in enumerate(sorted(numbers)) if key in wanted]
+    places = [number for number, key in enumerate(sorted(numbers), 1) if key in wanted]
 
     def compute(loaded: Any) -> list[Any]:
+        gradients = loaded.gradients(places)
         value, num_impossible = loaded.density(through_cells).sum(axis=0)
-        return [-np.inf if num_impossible else value, *(loaded.gradients[i] for i in places)]
+        return [-np.inf if num_impossible else value, *gradients]
 
     shapes = _shape(()), {key: numbers[key] for key in wanted}
     return _call(compute, shapes, form, structure, numbers, paths)
@@ -164,8 +160,9 @@ def pressures(
 
 def _pressures_transposed(form: Form, inputs: PyTree, by_felt: Array) -> PyTree:
     def compute(loaded: Any, by_felt: np.ndarray) -> list[np.ndarray]:
+        gradients = loaded.gradients(range(1, len(inputs[1]) + 1))
         loaded.felt_transposed(by_felt)
-        return loaded.gradients
+        return gradients
 
     return None, _call(compute, inputs[1], form, *inputs, by_felt), None
 
@@ -192,19 +189,13 @@ def redraw(
         if not asked.is_free.all():
             states = np.arange(len(evidence.emissions))[:, None, None] % len(form.declared_of)
             is_allowed = asked.is_free | (states == loaded.paths.states)
-            evidence = evidence._replace(
-                emissions=np.where(is_allowed, evidence.emissions, -np.inf)
-            )
-        leak, is_open = np.exp(float(asked.log_leak)), asked.is_open[loaded.model.spans["column"]]
-        groups = asked.groups[asked.is_filtered]
-        ageing = loaded.ageing(asked.typical)
+            emissions = np.where(is_allowed, evidence.emissions, -np.inf)
+            evidence = evidence._replace(emissions=emissions)
         gains: Any = 0.0
         labels: Any = 0
         if asked.is_tested:
             gains, labels = -loaded.density()[:, 0], loaded.affected(np.array(asked.is_open))
-        first_active = loaded.redraw(
-            asked.seed, evidence, ageing, is_open, asked.chances, asked.firsts, groups, leak
-        )
+        first_active = loaded.redraw(evidence, asked)
         if asked.is_tested:
             gains += loaded.density()[:, 0]
         return Redrawn(loaded.codes(num_ages - 1), first_active, gains, labels)

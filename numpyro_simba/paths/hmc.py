@@ -71,23 +71,23 @@ def _hmc(
     rng_key: PRNGKeyArray, potential: Callable[[Array], Array], z: Array, tuned: Adaptation
 ) -> Move:
     """NumPyro's would compile the gradient twice, and its start would double the time."""
-    uniforms, root = (
-        open_uniforms(rng_key, (len(z) + 2,)),
-        jnp.linalg.cholesky(tuned.inverse_mass_matrix),
-    )
+    uniforms = open_uniforms(rng_key, (len(z) + 2,))
+    root = jnp.linalg.cholesky(tuned.inverse_mass_matrix)
     momentum = np.sqrt(2) * jax.lax.erf_inv(2 * uniforms[2:] - 1)
     length = _SHORTEST + (_LONGEST - _SHORTEST) * uniforms[0]
-    num_steps = jnp.clip(jnp.ceil(length / tuned.step_size), 1, _MOST_STEPS).astype(jnp.int32)
+    num_steps = jnp.clip(jnp.ceil(length / tuned.step_size), 2, _MOST_STEPS).astype(jnp.int32)
     step = jnp.minimum(length / num_steps, tuned.step_size)
 
     def leapfrog(number: Array, carry: PyTree) -> PyTree:
         """The first pass only evaluates the start."""
         (z, _, gradient), momentum, start = carry
-        size = jnp.where(number == 0, 0.0, step)
-        momentum -= size / 2 * (gradient[:, None] * root).sum(axis=0)
-        z += size * (root * momentum).sum(axis=1)
+        # With these in place of half a step and a step, a standard normal loses no energy at all.
+        angle = jnp.where(number == 0, 0.0, step)
+        kick, drift = jnp.tan(angle / 2), jnp.sin(angle)
+        momentum -= kick * (gradient[:, None] * root).sum(axis=0)
+        z += drift * (root * momentum).sum(axis=1)
         now = ParamInfo(z, *jax.value_and_grad(potential)(z))
-        momentum -= size / 2 * (now.z_grad[:, None] * root).sum(axis=0)
+        momentum -= kick * (now.z_grad[:, None] * root).sum(axis=0)
         return now, momentum, select(number == 0, now, start)
 
     blank = ParamInfo(z, jnp.zeros((), z.dtype), jnp.zeros_like(z))

@@ -1,7 +1,6 @@
 """List a population's spans, links and results for the loops. It is done once, with NumPy."""
 
 from collections.abc import Sequence
-from hashlib import blake2b
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -61,13 +60,7 @@ def structure_of(
         *members,
         results[1:, seen.edges].T,
     )
-    fields, digest = (
-        [np.ascontiguousarray(each, np.int32) for each in arrays],
-        blake2b(digest_size=16),
-    )
-    for each in fields:
-        digest.update(repr(each.shape).encode() + each.tobytes())
-    return Structure._make([*fields, np.frombuffer(digest.digest(), np.int32)]), seen.edges
+    return Structure._make(np.ascontiguousarray(each, np.int32) for each in arrays), seen.edges
 
 
 def _by_span(

@@ -31,6 +31,8 @@ _EAGERNESS, _RAREST = 3.0, 0.03
 _FIRST_SWEEPS, _MEMORY = 8, 30
 # A visit begins so many standard deviations and rows before the usual move, but some take all rows.
 _SPREADS, _MARGIN, _WHOLE = 4.0, 3, 0.1
+# A small population is swept several times over, as that costs less than the rest of an iteration.
+_CELLS_PER_CALL, _MOST_ROUNDS = 33_000, 4
 # The blocks are made smaller until the first share of the changes is accepted. Once there are many,
 # each test costs about as much as a sweep, and the second share gets most for the time.
 _ACCEPTED_IF_FEW, _ACCEPTED_IF_MANY, _MANY = 0.7, 0.4, 8
@@ -212,6 +214,7 @@ class Sweeper:
                 relaxation.log_leak,
                 tilt,
                 is_tested,
+                min(max(_CELLS_PER_CALL // paths.size, 1), _MOST_ROUNDS),
             )
             redrawn = callbacks.redraw(
                 tabulation.form,

@@ -86,7 +86,6 @@ class Structure(NamedTuple):
         feels: Likewise, the cells in which it feels that pressure.
         members: The spans of introduction group g are those from `member_starts[g]` on.
         results: The observations whose likelihood depends on an age.
-        digest: Of all the rest, so that a thread knows when it has these already.
     """
 
     spans: Int[Any, "spans fields"]
@@ -96,7 +95,6 @@ class Structure(NamedTuple):
     members: Int[Any, " members"]
     member_starts: Int[Any, " groups_and_one"]
     results: Int[Any, "results fields"]
-    digest: Int[Any, " 4"]
 
 
 class Evidence(NamedTuple):

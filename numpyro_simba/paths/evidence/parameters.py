@@ -38,10 +38,7 @@ class _State(NamedTuple):
 
 
 def sum_out_parameters(
-    driver: Driver,
-    target: Target,
-    chain: Chain,
-    root: Float[np.ndarray, "parameters parameters"],
+    driver: Driver, target: Target, chain: Chain, root: Float[np.ndarray, "parameters parameters"]
 ) -> LogRatio:
     """The log evidence, less the log density of the data and the chain's position."""
     centre, size = np.asarray(chain.position), len(root)

@@ -43,6 +43,14 @@ def total(row: Row) -> float:
 
 
 @loop
+def accumulate(sums: Row, row: Row) -> None:
+    result = 0.0
+    for i in range(len(row)):
+        result += row[i]
+        sums[i] = result
+
+
+@loop
 def pick(weights: Row) -> int:
     """An index, in proportion to the weights. It is -1 if all are 0."""
     left, chosen = random() * total(weights), -1

@@ -10,19 +10,14 @@ from random import random
 import numpy as np
 from jaxtyping import Bool
 
-from numpyro_simba.paths.loops.arithmetic import (
-    add_table,
-    at,
-    chance_per_hazard,
-    fill,
-    log_escape,
-)
+from numpyro_simba.paths.loops.arithmetic import add_table, at, chance_per_hazard, fill, log_escape
 from numpyro_simba.paths.loops.compiler import loop
 from numpyro_simba.paths.loops.pressures import (
     cell_at,
     clear,
     hazard_at,
-    mark_quiet,
+    is_quiet,
+    mark_rows,
     move_between,
     send,
     send_all,
@@ -36,15 +31,15 @@ NO_TERM = -1
 
 @loop
 def fill_cells(
-    model: Model, paths: Paths, cells: Cells, is_visited: Bool[np.ndarray, " spans"], work: Work
+    model: Model, paths: Paths, cells: Cells, is_needed: Bool[np.ndarray, " spans"], work: Work
 ) -> None:
     num_times = paths.states.shape[1]
-    mark_quiet(model, paths, is_visited, cells.pressure.is_quiet)
+    mark_rows(model, paths, is_needed, cells.pressure.rows)
     send_all(model, paths, cells.pressure, cells.leak, work)
     clear(cells.exposure, 0.0)
     for cell in range(len(cells.hits)):
         cells.hit_rows[cell, 0], cells.hit_rows[cell, 1] = num_times, 0
-        if not cells.pressure.is_quiet[cell]:
+        if not is_quiet(cells.pressure, cell):
             fill(cells.hits[cell], 0)
     for group in range(len(cells.release)):
         fill(cells.held[group], 0)
@@ -109,14 +104,13 @@ def expose(
             r, slope = model.terms[j].pressure, model.terms[j].slope
             for i in range(model.feels[span, r], model.feels[span, r + 1]):
                 link = model.links[i]
-                if exposure.is_quiet[link.cell]:
+                if is_quiet(exposure, link.cell):
                     exposure.sums[link.cell] += sign * at(values, slope, column, 0)
                     continue
                 low, high = max(start, link.first), min(stop, last, link.end)
                 if low < high:
-                    add_table(
-                        exposure.by_row[link.cell, low:high], sign, values, slope, column, low
-                    )
+                    waits = exposure.by_row[link.cell, low:high]
+                    add_table(waits, sign, values, slope, column, low)
                 if has_move and link.first <= last < link.end:
                     waited = sign * cells.waited[column, last]
                     exposure.by_row[link.cell, last] += waited * at(values, slope, column, last)

@@ -20,7 +20,7 @@ from numpyro_simba.paths.loops.arithmetic import (
 )
 from numpyro_simba.paths.loops.compiler import loop
 from numpyro_simba.paths.loops.feedback import entry_weight
-from numpyro_simba.paths.loops.records import Ageing, Choices, Data, Filter, Model, Visit, Work
+from numpyro_simba.paths.loops.records import Data, Filter, Model, Visit, Work
 from numpyro_simba.paths.tables import NONE
 
 NO_MOVE, NO_ROW = -1, -1
@@ -42,9 +42,8 @@ def mark_possible(model: Model, data: Data, span: int, first: int, work: Work) -
     for t in range(first, who.end - 1):
         count, num_moves = 0, 0
         for state in range(num_states):
-            is_possible[t + 1, state] = is_possible[t, state] & (
-                emissions[state, t + 1] > IMPOSSIBLE
-            )
+            is_seen = emissions[state, t + 1] > IMPOSSIBLE
+            is_possible[t + 1, state] = is_possible[t, state] & is_seen
         for state in range(num_states):
             if is_possible[t, state]:
                 count += 1
@@ -59,33 +58,19 @@ def mark_possible(model: Model, data: Data, span: int, first: int, work: Work) -
 
 @loop
 def clocks_weight(
-    model: Model,
-    data: Data,
-    ageing: Ageing,
-    found: Filter,
-    span: int,
-    state: int,
-    target: int,
-    row: int,
+    model: Model, data: Data, found: Filter, span: int, state: int, target: int, row: int
 ) -> float:
     """Of the clocks that start on entering `target` on this row, from `state` or from none."""
     weight = 0.0
     for clock in range(len(model.clocks)):
         if model.in_clock[clock, target] and not (state >= 0 and model.in_clock[clock, state]):
-            weight += entry_weight(model, data, ageing, found, span, clock, row)
+            weight += entry_weight(model, data, found, span, clock, row)
     return weight
 
 
 @loop
 def filter_backwards(
-    model: Model,
-    data: Data,
-    ageing: Ageing,
-    visit: Visit,
-    last_weight: float,
-    found: Filter,
-    choices: Choices,
-    work: Work,
+    model: Model, data: Data, visit: Visit, last_weight: float, found: Filter, work: Work
 ) -> None:
     """From `here` and the hazards. Steps on which the first state is held are filled already."""
     span, first, stop, held_until = visit
@@ -113,18 +98,16 @@ def filter_backwards(
                     if onward > IMPOSSIBLE and (work.hazards[m, t] > 0 or move.ends != NONE):
                         if move.starts_clock:
                             onward += clocks_weight(
-                                model, data, ageing, found, span, state, move.target, t + 1
+                                model, data, found, span, state, move.target, t + 1
                             )
                         per_hazard = chance_per_hazard(hazard) if per_hazard < 0 else per_hazard
                         exit.fires, exit.onward = work.hazards[m, t] * per_hazard, onward
             now.stays = now.escape + emissions[state, t + 1] + found.here[state, t + 1]
-            staying, leaving = (
-                now.stays + messages[t + 1, state].rest,
-                _best_exit(model, found, state, t),
-            )
+            staying = now.stays + messages[t + 1, state].rest
+            leaving = _best_exit(model, found, state, t)
             if exits.goes_on != NONE:
                 _link_exits(model, found, state, t, stop)
-                now.rest = _stay_weight(model, found, visit, state, t, False, choices)
+                now.rest = _stay_weight(model, found, visit, state, t, False)
             elif leaving == IMPOSSIBLE:
                 now.rest = staying
             else:
@@ -136,15 +119,7 @@ def filter_backwards(
 
 
 @loop
-def weigh_beginnings(
-    model: Model,
-    data: Data,
-    ageing: Ageing,
-    visit: Visit,
-    found: Filter,
-    choices: Choices,
-    work: Work,
-) -> None:
+def weigh_beginnings(model: Model, data: Data, visit: Visit, found: Filter, work: Work) -> None:
     span, first, who = visit.span, visit.first, model.spans[visit.span]
     for state, exits in enumerate(model.states):
         weight = IMPOSSIBLE
@@ -152,11 +127,11 @@ def weigh_beginnings(
             weight = found.here[state, first] + data.emissions[state, who.column, first]
             if first == who.first:
                 weight += math.log(at(model.values, exits.arrival, span, 0))
-                weight += clocks_weight(model, data, ageing, found, span, -1, state, first)
+                weight += clocks_weight(model, data, found, span, -1, state, first)
             if exits.goes_on == NONE:
                 weight += found.messages[first, state].rest
             else:
-                weight += _stay_weight(model, found, visit, state, first, True, choices)
+                weight += _stay_weight(model, found, visit, state, first, True)
         found.begins[state] = weight
 
 
@@ -183,59 +158,46 @@ def _link_exits(model: Model, found: Filter, state: int, t: int, stop: int) -> N
 
 @loop
 def list_endings(
-    model: Model,
-    found: Filter,
-    visit: Visit,
-    state: int,
-    entered: int,
-    is_first: bool,
-    choices: Choices,
+    model: Model, found: Filter, visit: Visit, state: int, entered: int, is_first: bool
 ) -> int:
     """List the ways for a stay to end, with their log weights, and give their number."""
     values, exits, column = model.values, model.states[state], model.spans[visit.span].column
     survival = exits.first_survival if is_first else exits.survival
     t, kept, best, count = entered, 0.0, IMPOSSIBLE, 0
     while t != NO_ROW:
-        now, lasts = found.messages[t, state], kept + at(values, survival, column, t - entered)
+        now, age = found.messages[t, state], t - entered
+        lasts = kept + at(values, survival, column, age)
         if not lasts + now.bound > best - NEGLIGIBLE:
             break
         if t == visit.stop - 1:
-            return _offer(choices, count, lasts + now.bound, t, NO_MOVE, False)
+            return _offer(found, count, lasts + now.bound, t, NO_MOVE, False)
         for m in range(exits.first_move, exits.end_move):
             move, exit = model.moves[m], found.exits[t, m]
             if exit.fires > 0:
                 weight = lasts + math.log(exit.fires) + exit.onward
-                count, best = _offer(choices, count, weight, t, m, False), max(best, weight)
+                count, best = _offer(found, count, weight, t, m, False), max(best, weight)
             if move.ends != NONE:
-                ending = at(
-                    values, move.first_ending if is_first else move.ending, column, t - entered
-                )
+                ending = at(values, move.first_ending if is_first else move.ending, column, age)
                 weight = kept + now.escape + ending + exit.onward
-                count, best = _offer(choices, count, weight, t, m, True), max(best, weight)
+                count, best = _offer(found, count, weight, t, m, True), max(best, weight)
         t, kept = now.later, kept + now.gap
     return count
 
 
 @loop
-def _offer(choices: Choices, count: int, weight: float, t: int, m: int, by_stay: bool) -> int:
+def _offer(found: Filter, count: int, weight: float, t: int, m: int, by_stay: bool) -> int:
     if not weight > IMPOSSIBLE:
         return count
-    option, choices.weights[count] = choices.options[count], weight
+    option, found.weights[count] = found.options[count], weight
     option.row, option.move, option.by_stay = t, m, by_stay
     return count + 1
 
 
 @loop
 def _stay_weight(
-    model: Model,
-    found: Filter,
-    visit: Visit,
-    state: int,
-    entered: int,
-    is_first: bool,
-    choices: Choices,
+    model: Model, found: Filter, visit: Visit, state: int, entered: int, is_first: bool
 ) -> float:
-    count = list_endings(model, found, visit, state, entered, is_first, choices)
+    count = list_endings(model, found, visit, state, entered, is_first)
     if count <= 1:
-        return choices.weights[0] if count else IMPOSSIBLE
-    return exponentiate(choices.weights[:count]) + math.log(total(choices.weights[:count]))
+        return found.weights[0] if count else IMPOSSIBLE
+    return exponentiate(found.weights[:count]) + math.log(total(found.weights[:count]))

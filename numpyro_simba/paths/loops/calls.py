@@ -1,8 +1,8 @@
-"""The loops as functions of NumPy arrays. A result may be overwritten by its thread's next call."""
+"""The loops as functions of NumPy arrays."""
 
-import functools
-import threading
-from collections.abc import Sequence
+import contextlib
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,100 +18,109 @@ from numpyro_simba.paths.loops import (
     segments,
     sweep,
 )
-from numpyro_simba.paths.loops.records import Model, Paths, Values, Work
+from numpyro_simba.paths.loops.records import Model, Paths, Pressure, Values, Work
 from numpyro_simba.paths.tables import Chart, Evidence, Form, Structure
 
 # The share of a profile that may be left out of what it sends, which is below its rounding.
 _LOST_TAIL = 1e-8
-_KEPT, _NOTHING = threading.local(), np.empty((0, 0, 0))
+_NOTHING = np.empty((0, 0, 0))
+# Fresh pages would cost more than the work on them, so a call borrows an earlier one's memory.
+# XLA's threads forget a `threading.local` between calls.
+_IDLE: list[dict[str, np.ndarray]] = []
 
 
-def _room(name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
-    """An array that this thread keeps, since fresh pages would cost more than the work on them."""
-    array = vars(_KEPT).get(name)
-    if array is None or array.shape != shape:
-        array = vars(_KEPT)[name] = np.empty(shape, dtype)
-    return array
+@contextlib.contextmanager
+def load(*arguments: Any) -> Iterator["Loaded"]:
+    """Its results last only as long as the context."""
+    try:
+        memory = _IDLE.pop()
+    except IndexError:
+        memory = {}
+    yield Loaded(memory, *arguments)
+    _IDLE.append(memory)
 
 
 def _records(fields: Int[np.ndarray, "records fields"], dtype: np.dtype) -> np.ndarray:
-    return fields.astype(dtype[0]).reshape(-1).view(dtype)
+    return fields.astype(dtype[0], copy=False).reshape(-1).view(dtype)
 
 
 class Loaded:
-    """A model with room for its numbers and paths. One thread keeps it from call to call."""
+    """A model with its paths, and its numbers in the order of their keys."""
 
     def __init__(
-        self, form: Form, chart: Chart, structure: Structure, shape: tuple[int, ...]
+        self,
+        memory: dict[str, np.ndarray],
+        form: Form,
+        chart: Chart,
+        structure: Structure,
+        numbers: Sequence[np.ndarray],
+        paths: Sequence[np.ndarray],
     ) -> None:
-        self.form, self.digest = form, structure.digest.tobytes()
-        size, places = chart.places["end"][-1], chart.places
+        self._memory, self._form, self._results = memory, form, structure.results
+        self._shape = shape = paths[0].shape
+        values = Values(self._room("values", chart.places["end"][-1:]), chart.places)
+        np.concatenate([0.0, *numbers], axis=None, out=values.flat)
+        self._gradient = Values(self._room("gradient", values.flat.shape), chart.places)
         self.model = Model(
             *chart[:-1],
-            Values(np.zeros(size), places),
+            values,
             _records(structure.spans, tables.SPAN),
             _records(structure.links, tables.LINK),
-            structure.sends.copy(),
-            structure.feels.copy(),
+            structure.sends,
+            structure.feels,
             structure.members.astype(int),
-            structure.member_starts.copy(),
+            structure.member_starts,
         )
-        self.results, count = _records(structure.results, tables.RESULT), len(structure.spans)
-        self.paths = Paths(
-            np.empty(shape, np.int8), np.empty(count, np.int32), _room("ends", shape, np.int32)
-        )
-        rows = np.empty((len(form.moves) + 2, shape[1]))
-        is_possible = np.empty((shape[1], len(form.declared_of)), bool)
-        self.work = Work(rows[2:], rows[0], rows[1], np.empty(shape[1], np.int32), is_possible)
-        self._gradient, self._flags = (
-            Values(_room("gradient", (size,)), places),
-            np.empty(count, bool),
-        )
-        numbers = range(1, len(places))
-        self._inputs = [*(_table(self.model.values, n) for n in numbers), *self.paths[:2]]
-        self.gradients = [_table(self._gradient, n) for n in numbers]
+        self.paths = Paths(paths[0].copy(), paths[1].copy(), self._room("ends", shape, np.int32))
+        rows = np.empty((4 + len(form.moves), shape[1]))
+        is_possible = np.empty((shape[1], len(chart.states)), bool)
+        self._work = Work._make((rows[4:], *rows[:4], np.empty(shape[1], np.int32), is_possible))
 
         # There are no cells if nothing is sent.
-        count = form.num_cells if any(chart.pressures["send"]) else 0
-        by_row, is_quiet = (
-            _room("cells" if count else "no cells", (2, count, shape[1])),
-            np.empty(count, bool),
-        )
-        self._by_cell = [records.Pressure(each, np.empty(count), is_quiet) for each in by_row]
+        count = form.num_cells if chart.pressures["send"].any() else 0
+        kept = np.zeros((count, 2), np.int32)
+        kept[:, 1] = shape[1]
+        both = self._room("cells", (2, count, shape[1]))
+        self._cells, self._by_cell = (Pressure(each, np.empty(count), kept) for each in both)
 
-    def load(self, arrays: Sequence[Any]) -> None:
-        """The tables in the order of their keys, then the states and the first ages."""
-        for room, array in zip(self._inputs, arrays, strict=True):
-            room[...] = np.asarray(array)
+    def _room(self, name: str, shape: Any, dtype: Any = np.float64) -> np.ndarray:
+        size = math.prod(shape)
+        if name not in self._memory or len(self._memory[name]) < size:
+            self._memory[name] = np.empty(size, dtype)
+        return self._memory[name][:size].reshape(shape)
+
+    def gradients(self, wanted: Iterable[int]) -> list[np.ndarray]:
+        """Zeros for these tables, to which the next `density` or `felt_transposed` adds."""
+        found = [_table(self._gradient, number) for number in wanted]
+        for each in found:
+            each.fill(0)
+        return found
 
     def density(self, through_cells: bool = False) -> density.Terms:
-        """The terms. Their total's `gradients` in what is sent need `through_cells`."""
-        terms = np.zeros((len(self.paths.states), 2))
-        self._gradient.flat.fill(0)
+        """The terms. Their total's gradients in what is sent need `through_cells`."""
+        terms, flags = np.zeros((self._shape[0], 2)), np.empty(len(self.model.spans), bool)
+        given = self.model, self.paths, self._cells, self._by_cell
         density.log_density(
-            *(self.model, self.paths, *self._by_cell, terms, self._gradient, through_cells),
-            *(self._flags, _NOTHING, self.work),
+            *given, terms, self._gradient, through_cells, flags, _NOTHING, self._work
         )
         return terms
 
     def felt(self) -> pressures.Felt:
-        felt = _room("felt", (len(self.form.sources), *self.paths.states.shape))
+        felt = self._room("felt", (len(self._form.sources), *self._shape))
         felt.fill(0)
-        pressures.feel_all(self.model, self.paths, self._by_cell[0], felt, self.work)
+        pressures.feel_all(self.model, self.paths, self._cells, felt, self._work)
         return felt
 
     def felt_transposed(self, by_felt: pressures.Felt) -> None:
-        """Fill in the `gradients`."""
-        wide = _room("felt", by_felt.shape)
+        wide = self._room("felt", by_felt.shape)
         wide[...] = by_felt
-        self._gradient.flat.fill(0)
         pressures.transpose_feeling(
-            self.model, self.paths, wide, self._by_cell[0], self._gradient, self.work
+            self.model, self.paths, wide, self._by_cell, self._gradient, self._work
         )
 
     def codes(self, oldest: int) -> Int[np.ndarray, "columns times"]:
         """The paths with their ages."""
-        if not self.form.stays:
+        if not self._form.stays:
             return self.paths.states
         codes = self.paths.states.astype(np.int32)
         segments.encode(self.model, self.paths, oldest, codes)
@@ -119,36 +128,20 @@ class Loaded:
 
     def affected(self, is_open: Bool[np.ndarray, " columns"]) -> Int[np.ndarray, " columns"]:
         """Labels of sets whose steps depend on no open path outside the set."""
-        roots = np.arange(len(is_open) + self.form.num_cells)
+        roots = np.arange(len(is_open) + self._form.num_cells)
         influence.join_affected(self.model, is_open, roots)
         return roots[: len(is_open)]
 
-    def redraw(
-        self,
-        seed: Int[np.ndarray, " words"],
-        evidence: Evidence,
-        ageing: records.Ageing,
-        is_open: Bool[np.ndarray, " spans"],
-        chances: Float[np.ndarray, " spans"],
-        firsts: Int[np.ndarray, " spans"],
-        groups: Int[np.ndarray, "groups members"],
-        leak: float,
-    ) -> Int[np.ndarray, " spans"]:
-        """Sweep the paths in place, with the groups first or last. Gives `first_active` of each."""
-        model, paths, work, generator = (
-            self.model,
-            self.paths,
-            self.work,
-            np.random.default_rng(seed),
-        )
-        data = records.Data(evidence.emissions, evidence.by_age, evidence.peaks, self.results)
+    def redraw(self, evidence: Evidence, asked: Any) -> Int[np.ndarray, " spans"]:
+        """Sweep the paths in place, as a `callbacks.Request` asks. Gives each `first_active`."""
+        model, paths, work = self.model, self.paths, self._work
+        generator, groups = np.random.default_rng(asked.seed), asked.groups[asked.is_filtered]
         stream, are_groups_first = divmod(int(generator.integers(2**33)), 2)
-        cells, chances, firsts = (
-            self._cells._replace(leak=float(leak)),
-            chances.astype(float),
-            firsts.astype(int),
-        )
-        is_visited, is_needed = is_open.copy(), np.zeros(len(is_open), bool)
+        results = _records(self._results, tables.RESULT)
+        data = records.Data._make((*evidence, results, *self._ageing(asked.typical)))
+        cells = self._augmented(math.exp(asked.log_leak))
+        chances, firsts = asked.chances.astype(float), asked.firsts.astype(int)
+        is_visited, is_needed = asked.is_open[model.spans["column"]], np.zeros(len(firsts), bool)
         is_needed[groups[groups >= 0]] = True
         # A group's move can fill in or blank a path, so its members must not be spared beforehand.
         chances[is_needed] = 1
@@ -163,14 +156,16 @@ class Loaded:
 
         if len(groups) and are_groups_first:
             together()
-        order = generator.permutation(np.flatnonzero(is_visited))
-        sweep.visit_all(model, data, ageing, paths, cells, order, chances, firsts, *self._rooms)
+        rounds = np.tile(np.flatnonzero(is_visited), (asked.num_rounds, 1))
+        order = generator.permuted(rounds, axis=1).ravel()
+        rooms = self._filter("waiting"), self._filter("released"), paths.states[0].copy(), work
+        sweep.visit_all(model, data, paths, cells, order, chances, firsts, *rooms)
         if len(groups) and not are_groups_first:
             together()
         sweep.list_first_active(model, paths, firsts)
         return firsts
 
-    def ageing(self, typical: Int[np.ndarray, "columns times"]) -> records.Ageing:
+    def _ageing(self, typical: Int[np.ndarray, "columns times"]) -> tuple[np.ndarray, ...]:
         """With the time in each clock as in some typical paths, which must not follow the chain."""
         model, num_times = self.model, typical.shape[1]
         remaining = np.ones((len(model.clocks), num_times))
@@ -188,57 +183,45 @@ class Loaded:
             expected[r] = profile[:num_times] * remaining[model.pressures["clock"][r]]
             tails = np.cumsum(expected[r, ::-1])
             reach[r], peak[r] = np.count_nonzero(tails > _LOST_TAIL * tails[-1]), profile.max()
-        return records.Ageing(remaining, expected, reach, peak)
+        return remaining, expected, reach, peak
 
-    @functools.cached_property
-    def _cells(self) -> records.Cells:
-        shape, count = self.paths.states.shape, self.form.num_groups
-        pressure, exposure = self._by_cell
+    def _augmented(self, leak: float) -> records.Cells:
+        count = self._form.num_groups
         return records.Cells(
-            pressure,
-            exposure,
-            _room("hits", pressure.by_row.shape, np.int32),
-            np.empty((len(pressure.sums), 2), np.int32),
-            _room("waited", shape, np.float32),
-            _room("cause", shape, np.int16),
+            self._cells,
+            self._by_cell,
+            self._room("hits", self._cells.by_row.shape, np.int32),
+            np.empty_like(self._cells.rows),
+            self._room("waited", self._shape, np.float32),
+            self._room("cause", self._shape, np.int16),
             np.empty(count, int),
-            _room("held", (count, shape[1]), np.int32),
-            0.0,
+            self._room("held", (count, self._shape[1]), np.int32),
+            leak,
         )
 
-    @functools.cached_property
-    def _rooms(self) -> tuple[records.Filter, records.Filter, records.Choices, Work]:
-        return self._filter("waiting"), self._filter("released"), self._choices(), self.work
-
     def _filter(self, name: str) -> records.Filter:
-        model, (size, num_times) = self.model, self.paths.states.shape
+        model, (size, num_times) = self.model, self._shape
         most_hits = size * num_times * model.pressures["profile"].any()
+        num_ages = model.values.places["length"][model.states["first_age"]].max()
+        num_options = 2 * len(model.moves) * num_times + len(model.states) + num_ages
         return records.Filter(
             np.empty((num_times, len(model.states)), records.MESSAGE),
             np.empty((num_times, len(model.moves)), records.EXIT),
             np.empty((len(model.states), num_times)),
             np.empty(len(model.states)),
             np.empty((len(model.pressures), num_times)),
-            _room(name, (most_hits,), records.HIT),
+            self._room(name, (most_hits,), records.HIT),
             np.zeros(1, int),
-        )
-
-    def _choices(self) -> records.Choices:
-        model, num_times = self.model, self.paths.states.shape[1]
-        num_ages = model.values.places["length"][model.states["first_age"]].max()
-        count = 2 * len(model.moves) * num_times + len(model.states) + num_ages
-        return records.Choices(
-            np.empty(count, records.OPTION),
-            np.empty(count),
-            np.empty(num_times, np.int8),
             np.empty(num_times),
+            np.empty(num_options, records.OPTION),
+            np.empty(num_options),
         )
 
     def _joint(self, width: int) -> records.Joint:
         num_states, sends = len(self.model.states), self.model.sends
         count = num_states**width
         return records.Joint(
-            _room("joint", (self.paths.states.shape[1], count)),
+            self._room("joint", (self._shape[1], count)),
             np.empty(count),
             np.zeros((count, width), int),
             np.empty((width, num_states)),

@@ -22,7 +22,7 @@ from numpyro_simba.paths.loops.pressures import (
     clear,
     fill_hazards,
     hazard_at,
-    mark_quiet,
+    mark_rows,
     move_between,
     send_all,
     transpose_sending,
@@ -57,7 +57,7 @@ def log_density(
     for span in range(len(model.spans)):
         find_segments(model, paths, span)
     fill(is_needed, may_be_negative)
-    mark_quiet(model, paths, is_needed, cells.is_quiet)
+    mark_rows(model, paths, is_needed, cells.rows)
     send_all(model, paths, cells, 0.0, work)
     clear(by_cell, 0.0)
     for i in range(len(model.spans)):
@@ -65,12 +65,8 @@ def log_density(
         who = model.spans[span]
         if who.group != group:
             group, release = who.group, _introduce(model, paths, who.group, terms, gradient, work)
-        path, own, t, age = (
-            paths.states[who.column],
-            terms[who.column],
-            who.first,
-            paths.first_ages[span],
-        )
+        path, own = paths.states[who.column], terms[who.column]
+        t, age = who.first, paths.first_ages[span]
         start = model.states[path[t]]
         _add_chance(own, values, gradient, place_of(values, start.arrival, span, 0))
         if start.goes_on != NONE:
@@ -88,9 +84,8 @@ def log_density(
                 _add(own, log_escape(hazard))
             if first <= last < who.end - 1:
                 m = move_between(model, state, path[last + 1])
-                _add(
-                    own, _log_move(model, cells, by_cell, span, state, m, last, age, gradient, work)
-                )
+                log = _log_move(model, cells, by_cell, span, state, m, last, age, gradient, work)
+                _add(own, log)
             t, age = last + 1, 0
     if through_cells:
         transpose_sending(model, paths, by_cell, nothing, gradient, work)
@@ -142,12 +137,9 @@ def _escaped(
         for j in range(move.first_term, move.end_term):
             r, slope = model.terms[j].pressure, model.terms[j].slope
             for i in range(model.feels[span, r], model.feels[span, r + 1]):
-                cell, start, stop = (
-                    model.links[i].cell,
-                    max(first, model.links[i].first),
-                    min(end, model.links[i].end),
-                )
-                if cells.is_quiet[cell]:
+                link = model.links[i]
+                cell, start, stop = link.cell, max(first, link.first), min(end, link.end)
+                if start < cells.rows[cell, 0]:
                     felt, by_felt = cells.sums[cell : cell + 1], by_cell.sums[cell : cell + 1]
                 else:
                     felt, by_felt = cells.by_row[cell, start:stop], by_cell.by_row[cell, start:stop]

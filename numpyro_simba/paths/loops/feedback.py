@@ -17,7 +17,8 @@ from numpyro_simba.paths.loops.arithmetic import (
     shift,
 )
 from numpyro_simba.paths.loops.compiler import loop
-from numpyro_simba.paths.loops.records import Ageing, Cells, Data, Filter, Model, Paths, Visit, Work
+from numpyro_simba.paths.loops.pressures import is_quiet
+from numpyro_simba.paths.loops.records import Cells, Data, Filter, Model, Paths, Visit, Work
 from numpyro_simba.paths.loops.segments import count_ages
 from numpyro_simba.paths.tables import NONE
 
@@ -27,7 +28,7 @@ _AFTERWARDS = 0.1
 
 @loop
 def weigh_rows(
-    model: Model, data: Data, ageing: Ageing, cells: Cells, visit: Visit, found: Filter, work: Work
+    model: Model, data: Data, cells: Cells, visit: Visit, found: Filter, work: Work
 ) -> None:
     """Fill in `here`, with each profile and each result at its peak."""
     who, first, stop = model.spans[visit.span], visit.first, visit.stop
@@ -45,37 +46,31 @@ def weigh_rows(
         weights, steady = model.values.flat[place_of(model.values, pressure.weights, 0, 0) :], 0.0
         for link in model.links[model.sends[visit.span, r] : model.sends[visit.span, r + 1]]:
             cell, weight = link.cell, weights[link.weight]
-            if cells.exposure.is_quiet[cell] and link.first <= first and end <= link.end:
+            if is_quiet(cells.exposure, cell) and link.first <= first and end <= link.end:
                 steady += weight * cells.exposure.sums[cell]
                 continue
             start, finish = max(first, link.first), min(end, link.end)
-            if cells.exposure.is_quiet[cell]:
+            if is_quiet(cells.exposure, cell):
                 shift(exposure[start:finish], weight * cells.exposure.sums[cell])
                 continue
             add_scaled(exposure[start:finish], cells.exposure.by_row[cell, start:finish], weight)
-            for t in range(
-                max(start, cells.hit_rows[cell, 0]), min(finish, cells.hit_rows[cell, 1])
-            ):
+            first_hit, end_hit = cells.hit_rows[cell, 0], cells.hit_rows[cell, 1]
+            for t in range(max(start, first_hit), min(finish, end_hit)):
                 if cells.hits[cell, t] == 0:
                     continue
                 count, others = cells.hits[cell, t], cells.pressure.by_row[cell, t]
                 own = weight * at(model.values, pressure.send, who.column, t)
-                if not own * ageing.peak[r] > 0:
+                if not own * data.highest[r] > 0:
                     continue
                 if others > 0:
-                    if_sending[t] += count * math.log(1 + own * ageing.peak[r] / others)
+                    if_sending[t] += count * math.log(1 + own * data.highest[r] / others)
                 else:
-                    if_sending[t] += count * math.log(own * ageing.peak[r])
+                    if_sending[t] += count * math.log(own * data.highest[r])
                     if_silent[t] = IMPOSSIBLE
                 if pressure.profile != NONE:
                     hit = found.hits[found.num_hits[0]]
-                    hit.row, hit.pressure, hit.count, hit.others, hit.weight = (
-                        t,
-                        r,
-                        count,
-                        others,
-                        own,
-                    )
+                    hit.row, hit.pressure = t, r
+                    hit.count, hit.others, hit.weight = count, others, own
                     found.num_hits[0] += 1
         shift(exposure[first:end], steady)
         multiply(exposure[first:end], model.values, pressure.send, who.column, first)
@@ -92,24 +87,21 @@ def weigh_rows(
 
 
 @loop
-def entry_weight(
-    model: Model, data: Data, ageing: Ageing, found: Filter, span: int, clock: int, row: int
-) -> float:
+def entry_weight(model: Model, data: Data, found: Filter, span: int, clock: int, row: int) -> float:
     """What entering a clock on this row adds to the weights at their peaks."""
-    who, remaining, weight = model.spans[span], ageing.remaining[clock], 0.0
+    who, remaining, weight = model.spans[span], data.remaining[clock], 0.0
     for r, pressure in enumerate(model.pressures):
         if pressure.clock == clock and pressure.send != NONE:
-            rows = slice(row, min(who.end, row + ageing.reach[r]))
-            weight -= dot(found.exposure[r, rows], ageing.expected[r])
+            rows = slice(row, min(who.end, row + data.reach[r]))
+            weight -= dot(found.exposure[r, rows], data.expected[r])
     for hit in found.hits[: found.num_hits[0]]:
         pressure = model.pressures[hit.pressure]
         if pressure.clock == clock and hit.row >= row:
-            age, peak = hit.row - row, hit.weight * ageing.peak[hit.pressure]
+            age, peak = hit.row - row, hit.weight * data.highest[hit.pressure]
             own = hit.weight * at(model.values, pressure.profile, 0, age)
             gone = (1 - remaining[age]) * _AFTERWARDS * peak
-            share = (hit.others + remaining[age] * own + gone) / (
-                hit.others + remaining[age] * peak + gone
-            )
+            rest = hit.others + gone
+            share = (rest + remaining[age] * own) / (rest + remaining[age] * peak)
             weight += hit.count * math.log(share)
     for i in range(who.first_result, who.end_result):
         result = data.results[i]
@@ -124,7 +116,6 @@ def entry_weight(
 def mismatch(
     model: Model,
     data: Data,
-    ageing: Ageing,
     paths: Paths,
     found: Filter,
     span: int,
@@ -142,7 +133,7 @@ def mismatch(
             if ages[t] < 0:
                 continue
             if t == who.first or ages[t - 1] < 0:
-                error -= entry_weight(model, data, ageing, found, span, clock, t)
+                error -= entry_weight(model, data, found, span, clock, t)
             for r, pressure in enumerate(model.pressures):
                 if pressure.clock == clock and pressure.send != NONE:
                     error -= found.exposure[r, t] * at(model.values, pressure.profile, 0, ages[t])
@@ -150,7 +141,7 @@ def mismatch(
             pressure = model.pressures[hit.pressure]
             if pressure.clock == clock and first <= hit.row < end and ages[hit.row] >= 0:
                 own = hit.weight * at(model.values, pressure.profile, 0, ages[hit.row])
-                peak = hit.weight * ageing.peak[hit.pressure]
+                peak = hit.weight * data.highest[hit.pressure]
                 error += hit.count * math.log((hit.others + own) / (hit.others + peak))
         for i in range(who.first_result, who.end_result):
             result = data.results[i]

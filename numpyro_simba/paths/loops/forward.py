@@ -6,7 +6,7 @@ from random import random
 from numpyro_simba.paths.loops.arithmetic import IMPOSSIBLE, at, copy, exponentiate, fill, pick
 from numpyro_simba.paths.loops.backward import NO_MOVE, list_endings
 from numpyro_simba.paths.loops.compiler import loop
-from numpyro_simba.paths.loops.records import Choices, Filter, Model, Paths, Record, Visit
+from numpyro_simba.paths.loops.records import Filter, Model, Paths, Record, Visit
 from numpyro_simba.paths.loops.segments import find_segments
 from numpyro_simba.paths.tables import NONE
 
@@ -15,13 +15,7 @@ NO_PATH = -1
 
 @loop
 def draw_path(
-    model: Model,
-    paths: Paths,
-    visit: Visit,
-    blank_weight: float,
-    waiting: Filter,
-    released: Filter,
-    choices: Choices,
+    model: Model, paths: Paths, visit: Visit, blank_weight: float, waiting: Filter, released: Filter
 ) -> int:
     """Follow `waiting`, and `released` after leaving the first state while it is held.
 
@@ -34,7 +28,7 @@ def draw_path(
     span, t, stop, held_until = visit
     who, found = model.spans[span], waiting
     path, switch = paths.states[who.column], who.end
-    weights, spared = choices.weights[: len(model.states)], 0.0
+    weights, spared = found.weights[: len(model.states)], 0.0
     copy(weights, found.begins)
     if blank_weight < 1 and weights[0] > IMPOSSIBLE:
         spared = (1 - blank_weight) * _chance_of_blank(found, t, stop)
@@ -48,14 +42,14 @@ def draw_path(
         exits, is_first = model.states[state], t == visit.first
         if exits.goes_on == NONE:
             least = spared if is_first and state == 0 else 0.0
-            last, m = _draw_exit(model, found, state, t, stop, least, choices)
+            last, m = _draw_exit(model, found, state, t, stop, least)
         else:
-            count = list_endings(model, found, visit, state, t, is_first, choices)
-            exponentiate(choices.weights[:count])
-            option = choices.options[pick(choices.weights[:count])]
+            count = list_endings(model, found, visit, state, t, is_first)
+            exponentiate(found.weights[:count])
+            option = found.options[pick(found.weights[:count])]
             last, m = option.row, option.move
             if is_first:
-                paths.first_ages[span] = _draw_first_age(model, span, state, option, choices)
+                paths.first_ages[span] = _draw_first_age(model, span, state, option, found)
         if m == NO_MOVE:
             fill(path[t : who.end], state)
             find_segments(model, paths, span)
@@ -76,7 +70,7 @@ def _chance_of_blank(found: Filter, first: int, stop: int) -> float:
 
 @loop
 def _draw_exit(
-    model: Model, found: Filter, state: int, entered: int, stop: int, least: float, choices: Choices
+    model: Model, found: Filter, state: int, entered: int, stop: int, least: float
 ) -> tuple[int, int]:
     """The last row in a state without a stay, and the move. One uniform, above `least`, decides."""
     exits = model.states[state]
@@ -84,7 +78,7 @@ def _draw_exit(
     for t in range(entered, stop - 1):
         level -= found.messages[t, state].stays
         if found.messages[t + 1, state].rest < level:
-            weights = choices.weights[: exits.end_move - exits.first_move]
+            weights = found.weights[: exits.end_move - exits.first_move]
             for i in range(len(weights)):
                 exit = found.exits[t, exits.first_move + i]
                 weights[i] = exit.onward + math.log(exit.fires)
@@ -96,12 +90,12 @@ def _draw_exit(
 
 
 @loop
-def _draw_first_age(model: Model, span: int, state: int, option: Record, choices: Choices) -> int:
+def _draw_first_age(model: Model, span: int, state: int, option: Record, found: Filter) -> int:
     """Given how the stay ended. The first age is stationary, which gives the later ones."""
     who, values, exits = model.spans[span], model.values, model.states[state]
     column, lasted = who.column, option.row - who.first
     oldest = values.places[exits.first_age].length - 1
-    weights = choices.weights[: oldest + 1]
+    weights = found.weights[: oldest + 1]
     for age in range(oldest + 1):
         # The oldest age stands for all later ones, and so is followed step by step.
         plain = max(min(age + lasted, oldest - 1), age)

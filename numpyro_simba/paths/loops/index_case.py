@@ -18,18 +18,7 @@ from numpyro_simba.paths.loops.backward import clocks_weight
 from numpyro_simba.paths.loops.compiler import loop
 from numpyro_simba.paths.loops.density import chance_of_waiting
 from numpyro_simba.paths.loops.pressures import cell_at, fill_hazards, move_between
-from numpyro_simba.paths.loops.records import (
-    Ageing,
-    Cells,
-    Choices,
-    Data,
-    Filter,
-    Model,
-    Paths,
-    Row,
-    Visit,
-    Work,
-)
+from numpyro_simba.paths.loops.records import Cells, Data, Filter, Model, Paths, Row, Visit, Work
 from numpyro_simba.paths.loops.segments import first_exit
 
 
@@ -57,7 +46,7 @@ def expose_others(
 
 @loop
 def weigh_rival(
-    model: Model, paths: Paths, ageing: Ageing, cells: Cells, visit: Visit, rival: int
+    model: Model, data: Data, paths: Paths, cells: Cells, visit: Visit, rival: int
 ) -> float:
     """The log weight of the group's history if the rival is its index case, over that if not.
 
@@ -83,9 +72,8 @@ def weigh_rival(
             count += 1
             if is_index and random() * count < 1:
                 cells.cause[column, step] = term
-    chance = (
-        at(model.values, move.index_case, column, 0) / (num_steps - step) / cells.held[group, step]
-    )
+    share = at(model.values, move.index_case, column, 0)
+    chance = share / (num_steps - step) / cells.held[group, step]
     if chance == 0:
         return IMPOSSIBLE
     chance /= max(count, 1) * 2 * math.sqrt(max(cells.waited[column, step], 1e-30))
@@ -95,7 +83,7 @@ def weigh_rival(
         cell = cell_at(model, rival, term.pressure, step)
         felt = cells.pressure.by_row[cell, step]
         if felt == 0 and _sends_to(model, span, term.pressure, cell, step):
-            felt = 1.0 * (ageing.peak[term.pressure] > 0)  # `weigh_rows` has all of it
+            felt = 1.0 * (data.highest[term.pressure] > 0)  # `weigh_rows` has all of it
         hazard = at(model.values, term.slope, column, step) * felt
     return weight + math.log(chance) - math.log(hazard)
 
@@ -155,30 +143,26 @@ def hold(model: Model, cells: Cells, visit: Visit, waiting: Filter, work: Work) 
 def offer_introduction(
     model: Model,
     data: Data,
-    ageing: Ageing,
     cells: Cells,
     visit: Visit,
     bonus: float,
     waiting: Filter,
     released: Filter,
-    choices: Choices,
 ) -> None:
     """Open the ways out of the first state before the rival's step, with the log weight `bonus`."""
     span, first, stop, step = visit
     who, num_steps = model.spans[span], cells.held.shape[1] - 1
     held, on_entry = cells.held[who.group], len(data.emissions) - len(model.states)
-    chance, weight = 1.0, bonus - total(choices.escaped[first : step + 1])
+    chance, weight = 1.0, bonus - total(waiting.escaped[first : step + 1])
     for t in range(first, min(step, stop - 1)):
-        hazard, weight = 1 / (num_steps - t), weight + choices.escaped[t]
+        hazard, weight = 1 / (num_steps - t), weight + waiting.escaped[t]
         for m in range(model.states[0].end_move):
-            target, share = (
-                model.moves[m].target,
-                at(model.values, model.moves[m].index_case, who.column, 0),
-            )
+            target = model.moves[m].target
+            share = at(model.values, model.moves[m].index_case, who.column, 0)
             onward = weight + data.emissions[target + on_entry, who.column, t + 1]
             onward += released.here[target, t + 1] + released.messages[t + 1, target].rest
             if share > 0 and onward > IMPOSSIBLE:
-                onward += clocks_weight(model, data, ageing, released, span, 0, target, t + 1)
+                onward += clocks_weight(model, data, released, span, 0, target, t + 1)
                 exit = waiting.exits[t, m]
                 exit.fires, exit.onward = chance * hazard * share / (held[t] + 1), onward
         if held[t] > 0:

@@ -18,9 +18,8 @@ def join_affected(
             for link in model.links[model.sends[span, 0] : model.sends[span, -1]]:
                 _join(roots, who.column, size + link.cell)
         if who.group >= 0:
-            _join(
-                roots, who.column, model.spans[model.members[model.member_starts[who.group]]].column
-            )
+            leader = model.members[model.member_starts[who.group]]
+            _join(roots, who.column, model.spans[leader].column)
     for span, who in enumerate(model.spans):
         for link in model.links[model.feels[span, 0] : model.feels[span, -1]]:
             if roots[size + link.cell] < size:

@@ -13,7 +13,7 @@ from jaxtyping import Int
 from numpyro_simba.paths.loops.arithmetic import IMPOSSIBLE, at, chance_per_hazard, copy, fill, pick
 from numpyro_simba.paths.loops.augmentation import restore, withdraw
 from numpyro_simba.paths.loops.compiler import entry, loop
-from numpyro_simba.paths.loops.pressures import cell_at, hazard_at
+from numpyro_simba.paths.loops.pressures import cell_at, hazard_at, is_quiet
 from numpyro_simba.paths.loops.records import Cells, Data, Joint, Model, Paths, Work
 from numpyro_simba.paths.loops.segments import find_segments
 from numpyro_simba.paths.tables import NONE
@@ -74,9 +74,8 @@ def _filter(
             if log > IMPOSSIBLE:
                 log += _fill_laws(model, cells, members, t, x, num_contacts, joint, work)
                 if t + 1 < end:
-                    log += math.log(
-                        _expectation(joint, len(members), joint.messages[t + 1, :count])
-                    )
+                    later = joint.messages[t + 1, :count]
+                    log += math.log(_expectation(joint, len(members), later))
             message[x], high = log, max(high, log)
         for x in range(count):
             message[x] = math.exp(message[x] - high) if message[x] > IMPOSSIBLE else 0.0
@@ -105,7 +104,7 @@ def _weigh_row(
                 if not link.first <= t < link.end:
                     continue
                 weight = sent * at(model.values, pressure.weights, 0, link.weight)
-                if cells.exposure.is_quiet[link.cell]:
+                if is_quiet(cells.exposure, link.cell):
                     exposure += weight * cells.exposure.sums[link.cell]
                     continue
                 exposure += weight * cells.exposure.by_row[link.cell, t]

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from numpyro_simba.paths.loops.arithmetic import (
+    accumulate,
     add_product,
     add_scaled,
     at,
@@ -12,12 +13,10 @@ from numpyro_simba.paths.loops.arithmetic import (
     multiply,
     place_of,
     read,
-    shift,
-    total,
     weigh,
 )
 from numpyro_simba.paths.loops.compiler import entry, loop
-from numpyro_simba.paths.loops.records import Model, Paths, Pressure, Values, Work
+from numpyro_simba.paths.loops.records import Model, Paths, Pressure, Record, Values, Work
 from numpyro_simba.paths.loops.segments import find_segments, first_active
 from numpyro_simba.paths.tables import NONE
 
@@ -28,34 +27,50 @@ _ROUNDING = 1e-12
 
 
 @loop
-def mark_quiet(
-    model: Model, paths: Paths, is_needed: Bool[np.ndarray, " spans"], is_quiet: np.ndarray
+def mark_rows(
+    model: Model, paths: Paths, is_needed: Bool[np.ndarray, " spans"], rows: np.ndarray
 ) -> None:
-    """The cells of spans that are idle, unless their pressure `is_needed` row by row."""
+    """Those of each cell that the paths read, and all of them where a span `is_needed`."""
     num_times = paths.states.shape[1]
-    fill(is_quiet, False)
-    for term in model.terms[: model.states[0].end_term]:
-        if model.values.places[term.slope].length > 1:
-            return
+    fill(rows[:, 0], num_times)
+    fill(rows[:, 1], 0)
     for span, who in enumerate(model.spans):
-        is_idle = who.first == 0 and first_active(model, paths, span) == num_times
-        is_idle &= who.group < 0 and not is_needed[span]
-        for r, pressure in enumerate(model.pressures):
-            if is_idle and pressure.send != NONE and not pressure.is_grouped:
-                is_quiet[model.links[model.feels[span, r]].cell] = True
+        if is_needed[span]:
+            _keep(model, model.feels[span, 0], model.feels[span, -1], 0, num_times, rows)
+        t = who.end if is_needed[span] else who.first
+        while t < who.end:
+            exits, end = model.states[paths.states[who.column, t]], paths.ends[who.column, t]
+            for j in range(exits.first_term, exits.end_term):
+                r, slope = model.terms[j].pressure, model.values.places[model.terms[j].slope]
+                is_alone = who.group < 0 and not model.pressures[r].is_grouped
+                first = end - 1 if t == 0 and is_alone and slope.length == 1 else t
+                _keep(model, model.feels[span, r], model.feels[span, r + 1], first, end, rows)
+            t = end
+
+
+@loop
+def _keep(model: Model, link: int, end_link: int, first: int, end: int, rows: np.ndarray) -> None:
+    for i in range(link, end_link if len(rows) else 0):
+        cell = model.links[i].cell
+        rows[cell, 0], rows[cell, 1] = min(rows[cell, 0], first), max(rows[cell, 1], end)
+
+
+@loop
+def is_quiet(cells: Pressure, cell: int) -> bool:
+    """In a sweep, all of a cell's steps are kept by row, or none."""
+    return cells.rows[cell, 0] > 0
 
 
 @loop
 def clear(cells: Pressure, level: float) -> None:
     fill(cells.sums, 0.0)
     for cell in range(len(cells.sums)):
-        if not cells.is_quiet[cell]:
-            fill(cells.by_row[cell], level)
+        fill(cells.by_row[cell, cells.rows[cell, 0] : cells.rows[cell, 1]], level)
 
 
 @loop
 def _fill_sent(model: Model, paths: Paths, span: int, r: int, work: Work) -> tuple[int, int]:
-    """Fill `work.sent` from the first step in a source state to the last, and give that range."""
+    """Fill in `sent` and `so_far` from the first step in a source state to the last: that range."""
     who, pressure = model.spans[span], model.pressures[r]
     t, last = who.first, min(who.end, paths.states.shape[1] - 1)
     first, end, entered = last, -1, 0
@@ -70,6 +85,9 @@ def _fill_sent(model: Model, paths: Paths, span: int, r: int, work: Work) -> tup
                 multiply(work.sent[t:stop], model.values, pressure.profile, 0, t - entered)
             end = stop
         t = stop
+    if first < end:
+        work.so_far[first] = 0.0
+        accumulate(work.so_far[first + 1 : end + 1], work.sent[first:end])
     return first, max(end, first)
 
 
@@ -91,20 +109,23 @@ def send(
         if first == end:
             continue
         weights = model.values.flat[place_of(model.values, model.pressures[r].weights, 0, 0) :]
-        in_all = total(work.sent[first:end])
         for link in model.links[model.sends[span, r] : model.sends[span, r + 1]]:
+            start, split, stop = _overlap(link, first, end, cells)
             weight = sign * weights[link.weight]
-            if cells.is_quiet[link.cell] and link.first <= first and end <= link.end:
-                cells.sums[link.cell] += weight * in_all
-                continue
-            rows = slice(max(first, link.first), min(end, link.end))
-            cell, sent = cells.by_row[link.cell, rows], work.sent[rows]
-            if cells.is_quiet[link.cell]:
-                cells.sums[link.cell] += weight * total(sent)
-                continue
-            for i in range(len(cell)):
-                changed = cell[i] + weight * sent[i]
-                cell[i] = leak if changed <= _ROUNDING * cell[i] else changed
+            cells.sums[link.cell] += weight * (work.so_far[split] - work.so_far[start])
+            if split < stop:
+                cell, sent = cells.by_row[link.cell, split:stop], work.sent[split:stop]
+                for i in range(len(cell)):
+                    changed = cell[i] + weight * sent[i]
+                    cell[i] = leak if changed <= _ROUNDING * cell[i] else changed
+
+
+@loop
+def _overlap(link: Record, first: int, end: int, cells: Pressure) -> tuple[int, int, int]:
+    """Where a link starts within some rows, where its cell's own rows start, and where both end."""
+    stop = max(min(end, link.end, cells.rows[link.cell, 1]), first)
+    start = min(max(first, link.first), stop)
+    return start, min(max(start, cells.rows[link.cell, 0]), stop), stop
 
 
 @loop
@@ -137,7 +158,7 @@ def fill_hazards(
             r = term.pressure
             for link in model.links[model.feels[span, r] : model.feels[span, r + 1]]:
                 start, stop = max(first, link.first), min(end, link.end)
-                if start < stop and not cells.is_quiet[link.cell]:
+                if start < stop and start >= cells.rows[link.cell, 0]:
                     hazards, felt = work.hazards[m, start:stop], cells.by_row[link.cell, start:stop]
                     add_product(hazards, felt, model.values, term.slope, column, start)
 
@@ -178,25 +199,23 @@ def transpose_sending(
             first, end = _fill_sent(model, paths, span, r, work)
             if first == end:
                 continue
-            weights, steady = place_of(values, model.pressures[r].weights, 0, 0), 0.0
-            in_all = total(work.sent[first:end])
+            weights = place_of(values, model.pressures[r].weights, 0, 0)
             fill(by_sent[first:end], 0.0)
+            fill(work.changes[first : end + 1], 0.0)
             for link in model.links[model.sends[span, r] : model.sends[span, r + 1]]:
+                start, split, stop = _overlap(link, first, end, by_cell)
                 place, level = weights + link.weight, by_cell.sums[link.cell]
-                if by_cell.is_quiet[link.cell] and link.first <= first and end <= link.end:
-                    gradient.flat[place] += level * in_all
-                    steady += level * values.flat[place]
-                    continue
-                rows = slice(max(first, link.first), min(end, link.end))
-                if by_cell.is_quiet[link.cell]:
-                    gradient.flat[place] += level * total(work.sent[rows])
-                    shift(by_sent[rows], level * values.flat[place])
-                    continue
-                gradient.flat[place] += dot(work.sent[rows], by_cell.by_row[link.cell, rows])
-                add_scaled(by_sent[rows], by_cell.by_row[link.cell, rows], values.flat[place])
-                if model.pressures[r].is_grouped and len(by_felt):
-                    add_scaled(by_sent[rows], by_felt[r, who.column, rows], -1.0)
-            shift(by_sent[first:end], steady)
+                gradient.flat[place] += level * (work.so_far[split] - work.so_far[start])
+                work.changes[start] += level * values.flat[place]
+                work.changes[split] -= level * values.flat[place]
+                if split < stop:
+                    by_row = by_cell.by_row[link.cell, split:stop]
+                    gradient.flat[place] += dot(work.sent[split:stop], by_row)
+                    add_scaled(by_sent[split:stop], by_row, values.flat[place])
+                    if model.pressures[r].is_grouped and len(by_felt):
+                        add_scaled(by_sent[split:stop], by_felt[r, who.column, split:stop], -1.0)
+            accumulate(work.changes[first:end], work.changes[first:end])
+            add_scaled(by_sent[first:end], work.changes[first:end], 1.0)
             _transpose_sent(model, paths, span, r, first, end, gradient, work)
 
 
@@ -231,7 +250,6 @@ def _transpose_sent(
 @entry
 def feel_all(model: Model, paths: Paths, cells: Pressure, felt: Felt, work: Work) -> None:
     """Each pressure on each individual: that of their cell, less their own part in it."""
-    fill(cells.is_quiet, False)
     for span in range(len(model.spans)):
         find_segments(model, paths, span)
     send_all(model, paths, cells, 0.0, work)
@@ -255,7 +273,6 @@ def transpose_feeling(
     model: Model, paths: Paths, by_felt: Felt, by_cell: Pressure, gradient: Values, work: Work
 ) -> None:
     """The transpose of `feel_all`, in the tables of what is sent."""
-    fill(by_cell.is_quiet, False)
     clear(by_cell, 0.0)
     for span, who in enumerate(model.spans):
         find_segments(model, paths, span)

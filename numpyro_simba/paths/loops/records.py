@@ -42,12 +42,23 @@ class Model(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The `Evidence` of `paths/tables.py`, with its results' rows and clocks."""
+    """The `Evidence` of `paths/tables.py` and its `results`, and what to expect of each clock.
+
+    Attributes:
+        remaining: The chance of still being in a clock at each age. A guess, if it can be left.
+        expected: Each profile times that.
+        reach: The age from which a profile is negligible.
+        highest: Its highest value, and 1 where there is none.
+    """
 
     emissions: Float[np.ndarray, "states columns times"]
     by_age: Float[np.ndarray, "results ages"]
     peaks: Float[np.ndarray, " results"]
     results: np.ndarray
+    remaining: Float[np.ndarray, "clocks times"]
+    expected: Float[np.ndarray, "pressures times"]
+    reach: Int[np.ndarray, " pressures"]
+    highest: Float[np.ndarray, " pressures"]
 
 
 class Paths(NamedTuple):
@@ -66,13 +77,14 @@ class Paths(NamedTuple):
 class Pressure(NamedTuple):
     """What is sent to each cell, or the derivatives in that.
 
-    In an outbreak most of a network's cells are *quiet*: they are felt by someone who stays in the
-    first state throughout, with slopes that never change. Only their `sums` over the rows count.
+    A cell is kept `by_row` only within its `rows`, since nobody reads the later ones. On earlier
+    rows it is felt by one individual, who does not move and whose slopes do not change, so only
+    their `sums` count. In an outbreak that covers nearly every row of a network's cells.
     """
 
     by_row: ByCell
     sums: Float[np.ndarray, " cells"]
-    is_quiet: Bool[np.ndarray, " cells"]
+    rows: Int[np.ndarray, "cells 2"]
 
 
 class Cells(NamedTuple):
@@ -80,7 +92,7 @@ class Cells(NamedTuple):
 
     Attributes:
         exposure: The hazard that those who feel it take from one unit of pressure, over their
-            waits. A quiet cell has the same on every row, which is in the `sums`.
+            waits. A *quiet* cell, of which no rows are kept, has the same on each, in `sums`.
         hits: The moves that it caused. They lie within its `hit_rows`.
         waited: For each move, the share of its step that passed before it.
         cause: The term that caused it, or -1.
@@ -105,25 +117,11 @@ class Work(NamedTuple):
 
     hazards: Float[np.ndarray, "moves times"]
     sent: Row
+    so_far: Row
+    changes: Row
     spare: Row
     ages: Int[np.ndarray, " times"]
     is_possible: Bool[np.ndarray, "times states"]
-
-
-class Ageing(NamedTuple):
-    """What to expect of a clock, on entering it.
-
-    Attributes:
-        remaining: The chance of still being in it at each age. A guess, unless it is never left.
-        expected: Each profile times that.
-        reach: The age from which a profile is negligible.
-        peak: Its highest value, and 1 where there is none.
-    """
-
-    remaining: Float[np.ndarray, "clocks times"]
-    expected: Float[np.ndarray, "pressures times"]
-    reach: Int[np.ndarray, " pressures"]
-    peak: Float[np.ndarray, " pressures"]
 
 
 class Visit(NamedTuple):
@@ -161,6 +159,8 @@ class Filter(NamedTuple):
         here: The log weight of what being in each state does to the others.
         begins: The log weight of all the paths that start in each state.
         exposure: The hazard that the others take from one unit of each profile.
+        escaped: The hazard that the rest of an introduction's group escape.
+        options: The ways for a stay to end, with their log `weights`.
     """
 
     messages: np.ndarray
@@ -170,15 +170,9 @@ class Filter(NamedTuple):
     exposure: Float[np.ndarray, "pressures times"]
     hits: np.ndarray
     num_hits: Int[np.ndarray, "1"]
-
-
-class Choices(NamedTuple):
-    """Room for `options` with their log `weights`, a path, and what a group `escaped`."""
-
+    escaped: Row
     options: np.ndarray
     weights: Float[np.ndarray, " options"]
-    old_path: Int[np.ndarray, " times"]
-    escaped: Row
 
 
 # A link from a member of a small group, on one row.

@@ -33,17 +33,7 @@ from numpyro_simba.paths.loops.index_case import (
     weigh_rival,
 )
 from numpyro_simba.paths.loops.pressures import fill_hazards
-from numpyro_simba.paths.loops.records import (
-    Ageing,
-    Cells,
-    Choices,
-    Data,
-    Filter,
-    Model,
-    Paths,
-    Visit,
-    Work,
-)
+from numpyro_simba.paths.loops.records import Cells, Data, Filter, Model, Paths, Visit, Work
 from numpyro_simba.paths.loops.segments import find_segments, first_active, first_exit
 
 # In each sweep at most this share of a group, and about so many, may become its index case.
@@ -67,9 +57,10 @@ def begin(
     seed(stream)  # Numba has a stream of random numbers for each thread
     for span, who in enumerate(model.spans):
         find_segments(model, paths, span)
-        if first_active(model, paths, span) == who.end and random() >= chances[span]:
-            is_visited[span] = False
-        is_needed[span] |= is_visited[span]
+        is_blank = first_active(model, paths, span) == who.end
+        is_visited[span] &= not is_blank or random() < chances[span]
+        is_idle = is_blank and who.end - who.first == paths.states.shape[1]
+        is_needed[span] |= is_visited[span] or not is_idle
     fill_cells(model, paths, cells, is_needed, work)
 
 
@@ -77,7 +68,6 @@ def begin(
 def visit_all(
     model: Model,
     data: Data,
-    ageing: Ageing,
     paths: Paths,
     cells: Cells,
     order: Int[np.ndarray, " some"],
@@ -85,7 +75,7 @@ def visit_all(
     firsts: Int[np.ndarray, " spans"],
     waiting: Filter,
     released: Filter,
-    choices: Choices,
+    old_path: Int[np.ndarray, " times"],
     work: Work,
 ) -> None:
     """A span is redrawn from the row in `firsts`, unless it has left the first state by then."""
@@ -97,9 +87,7 @@ def visit_all(
         if stop != NO_ROW:
             withdraw(model, paths, cells, span, work)
             visit, chance = Visit(span, first, stop, -1), chances[span]
-            _redraw(
-                model, data, ageing, paths, cells, visit, chance, waiting, released, choices, work
-            )
+            _redraw(model, data, paths, cells, visit, chance, waiting, released, old_path, work)
             restore(model, paths, cells, order[i : i + 1], work)
 
 
@@ -113,24 +101,21 @@ def list_first_active(model: Model, paths: Paths, rows: Int[np.ndarray, " spans"
 def _redraw(
     model: Model,
     data: Data,
-    ageing: Ageing,
     paths: Paths,
     cells: Cells,
     visit: Visit,
     blank_weight: float,
     waiting: Filter,
     released: Filter,
-    choices: Choices,
+    old_path: Int[np.ndarray, " times"],
     work: Work,
 ) -> None:
     span, first, stop, step = free = visit
     who, num_steps = model.spans[span], paths.states.shape[1] - 1
     group, switch, may_lead, last_weight, bonus = who.group, who.end, False, 0.0, 0.0
     if group >= 0:
-        step, size = (
-            cells.release[group] - 1,
-            model.member_starts[group + 1] - model.member_starts[group],
-        )
+        step = cells.release[group] - 1
+        size = model.member_starts[group + 1] - model.member_starts[group]
         if step < num_steps and first_exit(model, paths, span) == step:
             switch = step + 1
         chance = min(_MOST_CANDIDATES / size, _SHARE_OF_CANDIDATES)
@@ -141,40 +126,40 @@ def _redraw(
         step, rival = find_rival(model, paths, span)
         visit = Visit(span, first, stop, step)
         # Weights count only in proportion, so the smaller of the two is scaled down.
-        odds = weigh_rival(model, paths, ageing, cells, visit, rival)
+        odds = weigh_rival(model, data, paths, cells, visit, rival)
         last_weight, bonus = min(odds, 0.0), bonus - max(odds, 0.0)
         expose_others(model, paths, cells, span, first, cells.release[group], 1)
-        sum_escapes(model, paths, cells, visit, choices.escaped, work)
-        weigh_rows(model, data, ageing, cells, visit, released, work)
+        sum_escapes(model, paths, cells, visit, waiting.escaped, work)
+        weigh_rows(model, data, cells, visit, released, work)
         expose_others(model, paths, cells, span, first, step + 1, -1)
-    weigh_rows(model, data, ageing, cells, visit, waiting, work)
+    weigh_rows(model, data, cells, visit, waiting, work)
     for state in range(len(model.states)):
         fill_hazards(model, cells.pressure, span, state, first, stop - 1, work)
     if may_lead:
-        _filter_released(model, data, ageing, free, released, choices, work)
+        _filter_released(model, data, free, released, work)
     if group >= 0:
         hold(model, cells, visit, waiting, work)
     if may_lead:
-        offer_introduction(model, data, ageing, cells, visit, bonus, waiting, released, choices)
-    filter_backwards(model, data, ageing, visit, last_weight, waiting, choices, work)
-    weigh_beginnings(model, data, ageing, visit, waiting, choices, work)
+        offer_introduction(model, data, cells, visit, bonus, waiting, released)
+    filter_backwards(model, data, visit, last_weight, waiting, work)
+    weigh_beginnings(model, data, visit, waiting, work)
 
     is_exact = True
     for clock in model.clocks:
         is_exact &= not clock.is_left
-    path, kept = paths.states[who.column, first : who.end], choices.old_path[first : who.end]
+    path, kept = paths.states[who.column, first : who.end], old_path[first : who.end]
     error = IMPOSSIBLE
     if not (is_exact or cells.leak > 0):
-        error = _error(model, data, ageing, paths, visit, switch, waiting, released, work)
+        error = _error(model, data, paths, visit, switch, waiting, released, work)
     for _ in range(1 if is_exact else _NUM_TRIES):
         copy(kept, path)
         age = paths.first_ages[span]
-        drawn = draw_path(model, paths, visit, blank_weight, waiting, released, choices)
+        drawn = draw_path(model, paths, visit, blank_weight, waiting, released)
         if drawn == NO_PATH:
             break
         new = 0.0
         if not is_exact:
-            new = _error(model, data, ageing, paths, visit, drawn, waiting, released, work)
+            new = _error(model, data, paths, visit, drawn, waiting, released, work)
         if error == IMPOSSIBLE or random() < math.exp(new - error):
             error, switch = new, drawn
         else:
@@ -187,15 +172,7 @@ def _redraw(
 
 
 @loop
-def _filter_released(
-    model: Model,
-    data: Data,
-    ageing: Ageing,
-    visit: Visit,
-    found: Filter,
-    choices: Choices,
-    work: Work,
-) -> None:
+def _filter_released(model: Model, data: Data, visit: Visit, found: Filter, work: Work) -> None:
     """An index case is in the first state again only if some move leads back there."""
     can_return = False
     for move in model.moves:
@@ -203,7 +180,7 @@ def _filter_released(
     in_first, kept = work.is_possible[visit.first : visit.stop, 0], work.ages
     for i in range(len(in_first)):
         kept[i], in_first[i] = in_first[i], in_first[i] and can_return
-    filter_backwards(model, data, ageing, visit, 0.0, found, choices, work)
+    filter_backwards(model, data, visit, 0.0, found, work)
     copy(in_first, kept)
 
 
@@ -211,7 +188,6 @@ def _filter_released(
 def _error(
     model: Model,
     data: Data,
-    ageing: Ageing,
     paths: Paths,
     visit: Visit,
     switch: int,
@@ -220,7 +196,7 @@ def _error(
     work: Work,
 ) -> float:
     span, who = visit.span, model.spans[visit.span]
-    error = mismatch(model, data, ageing, paths, waiting, span, visit.first, switch, work)
+    error = mismatch(model, data, paths, waiting, span, visit.first, switch, work)
     if switch < who.end:
-        error += mismatch(model, data, ageing, paths, released, span, switch, who.end, work)
+        error += mismatch(model, data, paths, released, span, switch, who.end, work)
     return error
