@@ -34,7 +34,6 @@ class Request(NamedTuple):
         typical: Paths from the warm-up.
         log_leak, tilt: Those of `Relaxation`, with a tilt for each state.
         is_tested: Whether a Metropolis test follows, which needs `gains` and `labels`.
-        num_rounds: The visits to each span.
     """
 
     seed: Int[Array, " words"]
@@ -48,7 +47,6 @@ class Request(NamedTuple):
     log_leak: Float[Any, ""]
     tilt: Float[Array, " states"]
     is_tested: Bool[Array, ""]
-    num_rounds: int
 
 
 class Redrawn(NamedTuple):

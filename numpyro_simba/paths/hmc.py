@@ -1,8 +1,8 @@
 """One HMC step on the parameters, given the paths.
 
 Given the paths the posterior is much narrower than it is overall, so NumPyro's mass matrix, which
-follows the spread of the draws, would be far too wide. The covariance of the gradients is the mean
-curvature given the paths, and serves instead.
+follows the spread of the draws, would be far too wide. The curvature given the paths serves instead.
+It is learnt from how the gradient changes along each trajectory, as in a quasi-Newton method.
 """
 
 from collections.abc import Callable
@@ -13,47 +13,49 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import dual_averaging, welford_covariance
+from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from numpyro_simba.hmm.draws import open_uniforms
 
 TARGET_ACCEPT_PROB = 0.75
 
-# Up to these numbers of parameters, short trajectories do in place of NUTS, and the mass is dense.
-_MOST_PLAIN, _MOST_DENSE = 10, 40
+# Up to so many parameters the mass is dense, and short trajectories do in place of NUTS.
+_MOST_DENSE = 40
 # Past a quarter turn a trajectory overshoots the conditional mean, which speeds up a Gibbs sampler.
 _SHORTEST, _LONGEST = 1.9, 2.9
-_MOST_STEPS, _FIRST_WINDOW = 16, 20
+_MOST_STEPS, _FIRST_WINDOW = 16, 10
 # An error in the energy, as in NumPyro.
 _DIVERGENT = 1000.0
+_RIDGE = 1e-4
 
 
 class Adaptation(NamedTuple):
+    """`moments` are the sums of squares of a window's `Move.changes`."""
+
     step_size: Float[Array, ""]
     inverse_mass_matrix: Float[Array, "..."]
     averaging: PyTree
-    moments: PyTree
+    moments: Float[Array, "2 ..."]
     window_end: Int[Array, ""]
 
 
 def start_adaptation(size: int) -> Adaptation:
-    diagonal, step_size = size > _MOST_DENSE, jnp.asarray(0.02, float)
-    return Adaptation(
-        step_size,
-        jnp.ones(size) if diagonal else jnp.eye(size),
-        dual_averaging()[0](jnp.log(step_size)),
-        welford_covariance(diagonal)[0](size),
-        jnp.asarray(_FIRST_WINDOW, jnp.int32),
-    )
+    unit, step_size = jnp.ones(size) if size > _MOST_DENSE else jnp.eye(size), jnp.asarray(0.02)
+    averaging, window_end = dual_averaging()[0](jnp.log(step_size)), jnp.int32(_FIRST_WINDOW)
+    return Adaptation(step_size, unit, averaging, jnp.zeros((2, *unit.shape)), window_end)
 
 
 class Move(NamedTuple):
-    """Where a step ended. It stays put unless its start `is_valid`."""
+    """Where a step ended. It stays put unless its start `is_valid`.
+
+    Attributes:
+        changes: In the position, and in the gradient.
+    """
 
     z: Float[Array, " parameters"]
     potential_energy: Float[Array, ""]
-    gradient: Float[Array, " parameters"]
+    changes: Float[Array, "2 parameters"]
     accept_prob: Float[Array, ""]
     num_steps: Int[Array, ""]
     diverging: Bool[Array, ""]
@@ -64,7 +66,7 @@ class Move(NamedTuple):
 def move(
     rng_key: PRNGKeyArray, potential: Callable[[Array], Array], z: Array, tuned: Adaptation
 ) -> Move:
-    return (_hmc if len(z) <= _MOST_PLAIN else _nuts)(rng_key, potential, z, tuned)
+    return (_hmc if len(z) <= _MOST_DENSE else _nuts)(rng_key, potential, z, tuned)
 
 
 def _hmc(
@@ -96,10 +98,8 @@ def _hmc(
     error = end.potential_energy - start.potential_energy + ((last**2).sum() / 2 - kinetic)
     error = jnp.where(_is_finite(start) & _is_finite(end), error, jnp.inf)
     accept_prob = jnp.exp(-jnp.maximum(error, 0))
-    chosen = select(uniforms[1] < accept_prob, end, start)
-    energy = start.potential_energy + kinetic
-    report = accept_prob, num_steps, error > _DIVERGENT, energy
-    return Move._make((*chosen, *report, _is_finite(start)))
+    report = accept_prob, num_steps, error > _DIVERGENT, start.potential_energy + kinetic
+    return _moved(start, select(uniforms[1] < accept_prob, end, start), *report)
 
 
 def _nuts(
@@ -113,14 +113,17 @@ def _nuts(
         inverse_mass_matrix=tuned.inverse_mass_matrix,
         adapt_step_size=False,
         adapt_mass_matrix=False,
-        dense_mass=tuned.inverse_mass_matrix.ndim == 2,
         max_tree_depth=7,
         rng_key=rng_key,
     )
     end = advance(state)
     chosen = select(_is_finite(start), ParamInfo(end.z, end.potential_energy, end.z_grad), start)
-    report = end.accept_prob, end.num_steps, end.diverging, end.energy
-    return Move._make((*chosen, *report, _is_finite(start)))
+    return _moved(start, chosen, end.accept_prob, end.num_steps, end.diverging, end.energy)
+
+
+def _moved(start: ParamInfo, end: ParamInfo, *report: Array) -> Move:
+    changes = jnp.stack([end.z - start.z, end.z_grad - start.z_grad])
+    return Move._make((end.z, end.potential_energy, changes, *report, _is_finite(start)))
 
 
 def _is_finite(point: ParamInfo) -> Bool[Array, ""]:
@@ -136,38 +139,41 @@ def adapt(
 ) -> Adaptation:
     """Windows double in length. The last fifth of the warm-up tunes the step size alone."""
     restart, average = dual_averaging(gamma=0.1)
-    clear, accumulate, finish = welford_covariance(tuned.inverse_mass_matrix.ndim == 1)
     averaging = average(target_accept_prob - moved.accept_prob, tuned.averaging)
     is_last = iteration + 1 == num_warmup
     step_size = jnp.clip(jnp.exp(jnp.where(is_last, averaging[1], averaging[0])), 1e-12, _LONGEST)
-    moments = accumulate(moved.gradient, tuned.moments)
-    going_on = tuned._replace(step_size=step_size, averaging=averaging, moments=moments)
-
-    inverse_mass = _inverse(finish(moments)[0], moments[2])
+    changes = moved.changes
+    squares = changes**2 if tuned.moments.ndim == 2 else changes[:, :, None] * changes[:, None]
+    tuned = tuned._replace(
+        step_size=step_size, averaging=averaging, moments=tuned.moments + squares
+    )
     last_end = num_warmup * 4 // 5
-    next_end = jnp.where(3 * tuned.window_end > last_end, last_end, 2 * tuned.window_end)
-    fresh = jnp.asarray(0.5, float)
-    renewed = Adaptation(
-        fresh, inverse_mass, restart(jnp.log(fresh)), clear(len(moved.z)), next_end
-    )
+
+    def renew() -> Adaptation:
+        end = jnp.where(3 * tuned.window_end > last_end, last_end, 2 * tuned.window_end)
+        inverse_mass, fresh = _inverse_curvature(*tuned.moments), jnp.asarray(0.5)
+        renewed = Adaptation(fresh, inverse_mass, restart(jnp.log(fresh)), 0 * squares, end)
+        # A chain that has not moved says nothing about the curvature.
+        return select(jnp.isfinite(inverse_mass).all(), renewed, tuned._replace(window_end=end))
+
     has_ended = (iteration + 1 == tuned.window_end) & (tuned.window_end <= last_end)
-    # A chain that has not moved says nothing about the curvature.
-    renewed = select(
-        jnp.isfinite(inverse_mass).all(), renewed, going_on._replace(window_end=next_end)
-    )
-    return select(has_ended, renewed, going_on)
+    return jax.lax.cond(has_ended, renew, lambda: tuned)
 
 
 def select(condition: Bool[Array, ""], this: PyTree, that: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), this, that)
 
 
-def _inverse(covariance: Array, count: Array) -> Array:
-    if covariance.ndim == 1:
-        return 1 / covariance
-    scale, size = jnp.sqrt(jnp.diag(covariance)), len(covariance)
-    # Any shrinkage hides a narrow ridge, so it is kept for windows with too few gradients.
-    shrinkage = jnp.where(count >= 2.5 * size, 1e-4, jnp.minimum((size / count) ** 2, 1.0))
-    correlation = (1 - shrinkage) * covariance / jnp.outer(scale, scale) + shrinkage * jnp.eye(size)
-    inverse = jnp.linalg.inv(correlation) / jnp.outer(scale, scale)
-    return (inverse + inverse.T) / 2
+def _inverse_curvature(of_steps: Array, of_gradients: Array) -> Array:
+    """The symmetric M for which M @ of_gradients @ M = of_steps."""
+    if of_steps.ndim == 1:
+        return jnp.sqrt(of_steps / of_gradients)
+    scale = (jnp.diag(of_steps) / jnp.diag(of_gradients)) ** 0.25
+    scales = jnp.outer(scale, scale)
+    # In these units the two have one diagonal, which stands in a direction that was not explored.
+    ridge = _RIDGE * jnp.diag(jnp.diag(of_steps / scales))
+    root = jnp.linalg.cholesky(of_gradients * scales + ridge)
+    other = jnp.linalg.cholesky(of_steps / scales + ridge)
+    left, values, _ = jnp.linalg.svd(other.T @ root)
+    factor = other @ left / jnp.sqrt(values)
+    return factor @ factor.T * scales

@@ -27,12 +27,11 @@ from numpyro_simba.paths.rerun import Jumps, Rerun
 from numpyro_simba.paths.tabulation import Tabulation, tabulate
 
 # A blank path is visited with so many times its chance of not being blank, and at least so often.
-_EAGERNESS, _RAREST = 3.0, 0.03
+# Sparing it slows the chain a little, which does not pay for the first so many visits.
+_EAGERNESS, _RAREST, _FREE_VISITS = 3.0, 0.03, 120
 _FIRST_SWEEPS, _MEMORY = 8, 30
 # A visit begins so many standard deviations and rows before the usual move, but some take all rows.
 _SPREADS, _MARGIN, _WHOLE = 4.0, 3, 0.1
-# A small population is swept several times over, as that costs less than the rest of an iteration.
-_CELLS_PER_CALL, _MOST_ROUNDS = 33_000, 4
 # The blocks are made smaller until the first share of the changes is accepted. Once there are many,
 # each test costs about as much as a sweep, and the second share gets most for the time.
 _ACCEPTED_IF_FEW, _ACCEPTED_IF_MANY, _MANY = 0.7, 0.4, 8
@@ -162,7 +161,8 @@ class Sweeper:
         form, (first, end) = self.tabulation.form, self.tabulation.structure.spans[:, 1:3].T
         # With an age in the first state, what comes before a row bears on what follows.
         is_new |= 0 in form.stays or any(0 in clock for clock in form.clocks)
-        chances = jnp.where(is_new, 1.0, jnp.minimum(_EAGERNESS * habits.activity + _RAREST, 1))
+        rarest = max(_RAREST, _FREE_VISITS / len(first))
+        chances = jnp.where(is_new, 1.0, jnp.minimum(_EAGERNESS * habits.activity + rarest, 1))
         early = (habits.mean - _SPREADS * jnp.sqrt(habits.variance) - _MARGIN).astype(jnp.int32)
         is_whole = is_new | (open_uniforms(rng_key, first.shape) < _WHOLE)
         return chances, jnp.where(is_whole, first, jnp.clip(early, first, end - 1))
@@ -214,7 +214,6 @@ class Sweeper:
                 relaxation.log_leak,
                 tilt,
                 is_tested,
-                min(max(_CELLS_PER_CALL // paths.size, 1), _MOST_ROUNDS),
             )
             redrawn = callbacks.redraw(
                 tabulation.form,

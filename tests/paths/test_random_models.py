@@ -5,6 +5,7 @@ For a longer run, also with NUMBA_BOUNDSCHECK=1:
 """
 
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from support.posterior import gap, prepared, without_group_moves
 from support.random_models import RandomModel
 
 import numpyro_simba as simba
+from numpyro_simba.paths import sweeper
 from numpyro_simba.paths.chain import blank_paths, sweep_all
 from numpyro_simba.paths.hmc import select
 from numpyro_simba.paths.sweeper import Relaxation
@@ -50,8 +52,9 @@ def run(target, z, keys, starts, restarts):
 def check(seed):
     """An exact move of a whole group would hide the faults of the sweep before it. So some draws
     go without, and make three sweeps from each of many exact draws, since they might not mix.
-    Nor might a chain under huge hazards. Every fourth model is in double precision."""
-    with jax.enable_x64(seed % 4 == 2):
+    Nor might a chain under huge hazards. Every fourth model is in double precision. Blank
+    paths are spared their visits, as in a large population."""
+    with jax.enable_x64(seed % 4 == 2), mock.patch.object(sweeper, "_FREE_VISITS", 0):
         compare(RandomModel(seed), seed)
 
 

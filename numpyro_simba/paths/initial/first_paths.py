@@ -34,6 +34,10 @@ _MOST_SETTLING_ROUNDS = 12
 _ONE_MODEL_RUN = threading.Lock()
 
 
+class NoStartError(ValueError):
+    """No possible paths were found."""
+
+
 def first_chain(
     rng_key: PRNGKeyArray,
     space: ParameterSpace,
@@ -47,7 +51,7 @@ def first_chain(
     The paths have as few cases as fit or, with `forwards`, those of a large epidemic.
 
     Raises:
-        ValueError: If none can be found, naming an individual and a time.
+        NoStartError: If none can be found, naming an individual and a time.
     """
     next_key, starts = split_keys(rng_key), [jnp.asarray(z, float) for z in starts]
     blank, untuned = blank_paths(target, starts[0])
@@ -82,7 +86,7 @@ def first_chain(
     best: list[np.ndarray] = min(filter(_count, faults), key=_count, default=[])
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
     with _ONE_MODEL_RUN:
-        raise ValueError(f"{problem} {_diagnose(space, target, starts[0], best)}")
+        raise NoStartError(f"{problem} {_diagnose(space, target, starts[0], best)}")
 
 
 def _settled(

@@ -156,8 +156,7 @@ class Loaded:
 
         if len(groups) and are_groups_first:
             together()
-        rounds = np.tile(np.flatnonzero(is_visited), (asked.num_rounds, 1))
-        order = generator.permuted(rounds, axis=1).ravel()
+        order = generator.permutation(np.flatnonzero(is_visited))
         rooms = self._filter("waiting"), self._filter("released"), paths.states[0].copy(), work
         sweep.visit_all(model, data, paths, cells, order, chances, firsts, *rooms)
         if len(groups) and not are_groups_first:
