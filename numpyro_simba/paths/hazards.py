@@ -172,18 +172,20 @@ def linearised(
     def under(r: int, level: Series) -> Numbers:
         return hazards([level if other == r else own for other, own in enumerate(felt)])
 
-    tables = hazards(felt)
-    tables |= {("base", m): as_proposal(tables["base", m]) for m in varying}
+    found = hazards(felt)
+    tables = found | {("base", m): as_proposal(found["base", m]) for m in varying}
     for r in sorted({r for _, r in terms}):
         own = felt[r][:, : max(felt[r].shape[1] - 1, 1)]
-        typical = jnp.where(own.any(), own.sum() / jnp.maximum((own > 0).sum(), 1), 1.0)
-        level = jnp.where(own > 0, own, typical)
-        probes = under(r, 0 * level), under(r, level), under(r, 4 * level + 4 * typical)
+        is_felt = own > 0
+        typical = jnp.where(is_felt.any(), own.sum() / jnp.maximum(is_felt.sum(), 1), 1.0)
+        level = jnp.where(is_felt, own, typical)
+        # The pressure is taken away where it is felt, and brought in where it is not.
+        probes = found, under(r, level * ~is_felt), under(r, 4 * level + 4 * typical)
         for m in (m for m, read in terms if read == r):
-            without, near, far = (as_proposal(each["base", m]) for each in probes)
-            rise = jnp.where(
-                near > without, near - without, _DEFENCE * jnp.clip(far - without, 0, 1)
-            )
+            now, toggled, far = (as_proposal(each["base", m]) for each in probes)
+            without, near = jnp.where(is_felt, toggled, now), jnp.where(is_felt, now, toggled)
+            guess = _DEFENCE * jnp.clip(far - without, 0, 1)
+            rise = jnp.where(near > without, near - without, guess)
             tables["slope", m, r] = rise / level
-            tables["base", m] = jnp.maximum(tables["base", m] - rise * (own > 0), _FAINTEST)
+            tables["base", m] = jnp.maximum(tables["base", m] - rise * is_felt, _FAINTEST)
     return tables
