@@ -13,9 +13,9 @@ from numpyro_simba.paths.target import Target
 
 # The unit is the work for one state of one individual on one row. This much takes about a minute.
 AFFORDABLE = 3e8
-_PER_ITERATION, _PER_LINK = 2e4, 0.2
+_PER_ITERATION, _PER_LINK = 1.6e4, 0.1
 # A sweep's share of an ordinary iteration, and that of each gradient.
-_SWEEP, _GRADIENT, _USUAL_STEPS = 0.4, 0.15, 3
+_SWEEP, _GRADIENT, _USUAL_STEPS = 0.4, 0.15, 2
 # Hardly any posterior is sampled in fewer.
 _FEWEST_ITERATIONS = 1800
 

@@ -115,7 +115,7 @@ class ExactRoute:
         """Each mode, up to a few, gets a chain even if fewer were asked for.
 
         Raises:
-            TooDearError: Once the chains show that they would need more than `most_work`.
+            TooDearError: Once the chains show that they would still need more than `most_work`.
         """
         self._most_work = most_work
         count = max(num_chains, min(len(modes), _MOST_MODES))
@@ -202,13 +202,11 @@ class ExactRoute:
             return self._collect(kept, doubt)._replace(is_interrupted=True)
 
     def _work_needed(self, kept: Kept, convergence: Convergence) -> float:
-        """By each chain, for the usual effective size. A short run gets the benefit of doubt."""
+        """From here to the usual effective size. A short run gets the benefit of the doubt."""
         shortfall = max(_USUAL_ESS / (convergence.ess + _DOUBT) - 1, 0)
         more = (self._length - self._warm) * shortfall
         num_steps = kept.rows[..., list(STATS).index("n_steps") - len(STATS)].mean()
-        return (self._length + more) * iteration_work(
-            self._target, self._traces[0].chain, num_steps
-        )
+        return more * iteration_work(self._target, self._traces[0].chain, num_steps)
 
     def _plan(self, kept: Kept, convergence: Convergence) -> int:
         """The iterations until the next look, after another warm-up if one is called for."""

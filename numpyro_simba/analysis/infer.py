@@ -18,6 +18,7 @@ from numpyro_simba.analysis.fitted_model import FittedModel
 from numpyro_simba.analysis.result import Analysis
 from numpyro_simba.fitting.applicability import lost_cause
 from numpyro_simba.hmm.checks import positive_int, unknown_name
+from numpyro_simba.paths.initial.first_paths import NoStartError
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.parallel import outside_mesh
 from numpyro_simba.program.sites import BoundModel
@@ -111,8 +112,8 @@ def infer(
     def sample_if_cheap() -> Estimates | None:
         if not is_small(space.evaluations) or fitted_model.refusal() is not None:
             return None
-        # After a ValueError the composite route finds its own start, or says why there is none.
-        with suppress(TooDearError, ValueError):
+        # The composite route finds its own start, or says why there is none.
+        with suppress(TooDearError, NoStartError):
             if is_worth_a_pilot(fitted_model.target):
                 return sample(_CHEAP, most_work=AFFORDABLE)
         return None

@@ -164,7 +164,7 @@ class Sweeper:
         rarest = max(_RAREST, _FREE_VISITS / len(first))
         chances = jnp.where(is_new, 1.0, jnp.minimum(_EAGERNESS * habits.activity + rarest, 1))
         early = (habits.mean - _SPREADS * jnp.sqrt(habits.variance) - _MARGIN).astype(jnp.int32)
-        is_whole = is_new | (open_uniforms(rng_key, first.shape) < _WHOLE)
+        is_whole = is_new | (open_uniforms(rng_key, first.shape) < max(_WHOLE, rarest))
         return chances, jnp.where(is_whole, first, jnp.clip(early, first, end - 1))
 
     def _in_blocks(
