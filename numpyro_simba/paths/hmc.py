@@ -1,8 +1,8 @@
 """One HMC step on the parameters, given the paths.
 
 Given the paths the posterior is much narrower than it is overall, so NumPyro's mass matrix, which
-follows the spread of the draws, would be far too wide. The curvature given the paths serves instead.
-It is learnt from how the gradient changes along each trajectory, as in a quasi-Newton method.
+follows the spread of the draws, would be far too wide. The curvature given the paths serves
+instead. It is learnt from how the gradient changes along trajectories, as in quasi-Newton methods.
 """
 
 from collections.abc import Callable
