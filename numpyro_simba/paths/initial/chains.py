@@ -29,7 +29,8 @@ from numpyro_simba.program.space import MILDER, ParameterSpace, Vector, call_sta
 InitStrategy = Callable[[Site], ArrayLike | None]
 Result = TypeVar("Result")
 
-_MOST_HALVINGS = 20
+_MOST_HALVINGS, _MOST_KEPT = 20, 6
+_COMPILED_FOR: set[int] = set()
 # The most from a mode to a further start: on the unconstrained scale, and in standard errors.
 _OFFSET, _OFFSET_ERRORS = 0.5, 2.0
 
@@ -125,6 +126,7 @@ def chain_at(target: Target, z: Vector, paths: Sequence[Int[np.ndarray, "columns
 
 def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
     """Compile on other threads what the first paths need, and last the parameters' step."""
+    _forget_old_programs(target)
     z, key = jnp.asarray(start, float), jax.random.key(0)
     paths, tunings = blank_paths(target, z)
     jobs = (
@@ -138,6 +140,16 @@ def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
     pool.submit(estimators)
     pool.shutdown(wait=False)
     return compiled
+
+
+def _forget_old_programs(target: Target) -> None:
+    """JAX keeps all that it has compiled, about 90 MB for each form and size of model."""
+    leaves, tree = jax.tree.flatten(target)
+    form = hash((tree, *map(np.shape, leaves)))
+    if form not in _COMPILED_FOR and len(_COMPILED_FOR) >= _MOST_KEPT:
+        _COMPILED_FOR.clear()
+        jax.clear_caches()
+    _COMPILED_FOR.add(form)
 
 
 def known_grids(target: Target, z: ArrayLike) -> list[Grid]:
