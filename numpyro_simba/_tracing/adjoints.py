@@ -13,9 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, Float
 
-from numpyro_simba._tracing.fingerprint import Atom, aval_of
-from numpyro_simba._tracing.staging import rebuild, run, split, variables
-from numpyro_simba._tracing.subsets import acts_elementwise, run_elementwise
+from numpyro_simba._tracing.elementwise import acts_elementwise, run_elementwise
+from numpyro_simba._tracing.staging import Atom, aval_of, rebuild, run, split, variables
 
 # The results of these are noted on the way forward. `checkpoint_name` marks others.
 _COSTLY = frozenset({"name", "dot_general", "neighbour_product", "reduce_sum", "scatter-add"})

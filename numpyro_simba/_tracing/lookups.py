@@ -8,10 +8,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, Int
 
-from numpyro_simba._tracing.fingerprint import apply, aval_of
 from numpyro_simba._tracing.records import evolve, is_traced
-from numpyro_simba._tracing.staging import Staged, run, split, variables
-from numpyro_simba._tracing.subsets import interpret
+from numpyro_simba._tracing.staging import Staged, apply, aval_of, interpret, run, split, variables
 
 _LOOKUPS = "gather", "dynamic_slice"
 _FAR_OUTSIDE = 2**30

@@ -13,9 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from numpyro_simba._tracing.fingerprint import apply, aval_of, shape_of
-from numpyro_simba._tracing.staging import Staged, stage
-from numpyro_simba._tracing.subsets import ELEMENTWISE, Rule, interpret
+from numpyro_simba._tracing.elementwise import ELEMENTWISE
+from numpyro_simba._tracing.staging import Rule, Staged, apply, aval_of, interpret, shape_of, stage
 
 # These pass a derivative on without multiplying it by a value, or have none.
 _HARMLESS = {"add", "sub", "neg", "select_n", "convert_element_type", "stop_gradient", "copy"}

@@ -140,7 +140,9 @@ def _initial(process: Process) -> Float[np.ndarray, "states individuals"]:
 def _allowed(
     channels: tuple[Channel, ...], num_states: int, obs: Observations
 ) -> Bool[Array, "times states individuals"]:
-    return jnp.stack(evidence(channels, num_states, obs, log_space=True)[0], axis=1) != -jnp.inf
+    return (
+        jnp.stack(evidence(channels, range(num_states), obs, log_space=True)[0], axis=1) != -jnp.inf
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -36,11 +36,10 @@ def state_index(states: tuple[str, ...], name: str) -> int:
 
 
 def positive_int(name: str, value: int, minimum: int = 1) -> int:
-    is_integer = isinstance(value, int | np.integer) and not isinstance(value, (bool, *_TIMES))
+    is_time = isinstance(value, _TIMES)
+    is_integer = isinstance(value, int | np.integer) and not (is_time or isinstance(value, bool))
     if not is_integer or value < minimum:
-        hint = " Count the steps, as in duration // pd.Timedelta(days=1)." * isinstance(
-            value, _TIMES
-        )
+        hint = " Count the steps, as in duration // pd.Timedelta(days=1)." if is_time else ""
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.{hint}")
     return int(value)
 
@@ -57,12 +56,8 @@ def as_floats(name: str, value: Numbers) -> AnyArray:
         return jnp.asarray(value, float)
     refuse_times(name, value)
     try:
-        if isinstance(value, pd.DataFrame | pd.Series):
-            value = (
-                value.astype("Float64").to_numpy(float, na_value=np.nan)
-                if _has_na(value)
-                else value
-            )
+        if isinstance(value, pd.DataFrame | pd.Series) and _has_na(value):
+            value = value.astype("Float64").to_numpy(float, na_value=np.nan)
         elif isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         return np.array(value, jnp.result_type(float))

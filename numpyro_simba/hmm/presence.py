@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, is_traced, record
-from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import check_shape
 
@@ -36,10 +36,10 @@ class Presence:
     def at(self, t: Int[Array, ""], subset: Subset | None = None) -> Bool[Array, " individuals"]:
         return _row(self.mask, t, subset)
 
-    def staying(
+    def continuing(
         self, t: Int[Array, ""], subset: Subset | None = None
     ) -> Bool[Array, " individuals"]:
-        """Whose step from row t follows the transitions."""
+        """Whose admission goes on from row t to the next, so that the transitions apply."""
         both = self.at(t, subset) & self.at(t + 1, subset)
         if self.occupant is None:
             return both
@@ -57,15 +57,15 @@ class Presence:
     def rule(
         self, t: Int[Array, ""], law: list[Probabilities], subset: Subset | None = None
     ) -> list[Probabilities]:
-        """`law` for those who stay, a fresh state for newcomers, and state 0 for the rest."""
-        staying, there = self.staying(t, subset), self.at(t + 1, subset)
+        """`law` for those who go on, a fresh state for newcomers, and state 0 for the rest."""
+        continuing, there = self.continuing(t, subset), self.at(t + 1, subset)
         who = self.individuals(t + 1, subset)
         fresh = {
             state: jnp.where(there, prob if who is None else who.take(prob), float(state == 0))
             for state, prob in (self.arrive or {}).items()
         }
         return [
-            {j: jnp.where(staying, row.get(j, 0.0), fresh.get(j, 0.0)) for j in row | fresh}
+            {j: jnp.where(continuing, row.get(j, 0.0), fresh.get(j, 0.0)) for j in row | fresh}
             for row in law
         ]
 

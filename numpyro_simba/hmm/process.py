@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.hmm.observation.emissions import Channel
 from numpyro_simba.hmm.presence import ABSENT, Mask
-from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy
 
 Clock = tuple[int, ...]
 """A set of declared states, in order, in which an age is counted."""
@@ -28,7 +28,7 @@ class Process(NamedTuple):
     """
 
     initial: Occupancy
-    dynamics: RateDynamics | KernelDynamics
+    dynamics: Dynamics
     channels: tuple[Channel, ...]
     grid: tuple[int, int]
 
@@ -57,10 +57,8 @@ class Process(NamedTuple):
     def watched(self) -> set[Clock]:
         """The sets whose age a profile or an emission reads."""
         found = {emission.states for channel in self.channels for emission in channel.aged}
-        if isinstance(self.dynamics, RateDynamics):
-            read = {name for move in self.dynamics.transitions for name in move.reads}
-            found |= {p.sources for p in self.dynamics.declared if p.profile and p.name in read}
-        return found
+        read = {name for move in self.dynamics.transitions for name in move.reads}
+        return found | {p.sources for p in self.dynamics.declared if p.profile and p.name in read}
 
     @property
     def clocks(self) -> tuple[Clock, ...]:

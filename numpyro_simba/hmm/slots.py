@@ -11,8 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_simba._tracing.elementwise import is_elementwise
 from numpyro_simba._tracing.records import AnyArray, evolve, known, record, static
-from numpyro_simba._tracing.subsets import is_elementwise
 from numpyro_simba.hmm.ages.distributions import stage_by_age
 from numpyro_simba.hmm.mixing.contacts import cells_of, edges_of, entries_of
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous

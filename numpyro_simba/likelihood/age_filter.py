@@ -49,7 +49,7 @@ class Chart(NamedTuple):
     """What decides the classes.
 
     Attributes:
-        targets: For each hidden state, those in which the next row can find someone who stays.
+        targets: For each hidden state, those in which the next row can find someone still there.
         starts: The hidden states at row 0 and on arrival.
         introduced: The states that an index case enters, or None without introductions.
         num_ages: The last stands for all later ones.
@@ -272,7 +272,7 @@ class AgeFilter:
         }
         if (presence := self.memory.dynamics.presence) is not None:
             fresh = self._fresh(t + 1, law[0], self._by_flag(t, belief), evidence)
-            logs = {x: jnp.where(presence.staying(t), logs[x], fresh[x]) for x in logs}
+            logs = {x: jnp.where(presence.continuing(t), logs[x], fresh[x]) for x in logs}
         return self._corrected(t + 1, logs, evidence, belief.offset)
 
     def sending(self, belief: AgeBelief, t: Row) -> list[Array | None]:
@@ -324,7 +324,7 @@ class AgeFilter:
     def _introducing(self, t: Row, is_eligible: bool) -> tuple[Array, Array]:
         """The hazard of a waiting group, and its eligible members if all the others are."""
         introduction: Any = self.memory.dynamics.introduction
-        there = history.staying(self.memory.dynamics, t) * jnp.ones(len(introduction.groups))
+        there = history.continuing(self.memory.dynamics, t) * jnp.ones(len(introduction.groups))
         count = introduction.in_group(there) - there + is_eligible
         return introduction.hazard(t) * (count > 0), jnp.maximum(count, 1)
 

@@ -1,4 +1,4 @@
-"""Blocks of one size, filtered together.
+"""The blocks, in buckets of those that are filtered together.
 
 Single individuals and pairs keep one array per joint state, and touch only the declared
 transitions, which for pairs is 4 times as fast. Larger blocks keep one array and take a step by a
@@ -15,10 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, record, static
-from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.draws import Noise, draw_from
-from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Law, Occupancy, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import (
+    Dynamics,
+    KernelDynamics,
+    Law,
+    Occupancy,
+    RateDynamics,
+)
 from numpyro_simba.likelihood.beliefs import Masses, Move
 from numpyro_simba.likelihood.options import joint_states
 from numpyro_simba.likelihood.population_state import Influence, PopulationState, probe
@@ -72,7 +78,7 @@ class SmallBlocks:
         @functools.cache
         def member_law(m: int, mates: tuple[int, ...]) -> Law:
             pressures = self.inside[m].pressures(population, np.array(mates, int))
-            return population.rates.law_under(population.t, pressures, self.inside[m].receivers)
+            return population.law_under(pressures, self.inside[m].receivers)
 
         law: Law = []
         for joint in self._joint:
@@ -97,9 +103,7 @@ class SmallBlocks:
         )
 
     def draw(self, noise: Noise, probabilities: Masses) -> Float[Array, " members_blocks"]:
-        joint = draw_from(
-            noise._replace(individuals=self.gather(noise.individuals)[0]), probabilities
-        )
+        joint = draw_from(Noise(self.gather(noise.individuals)[0], noise.seed), probabilities)
         if len(self.members) == 1:
             return joint
         return jnp.concatenate(jnp.divmod(joint, self.num_states))
@@ -147,15 +151,11 @@ class LargeBlocks:
 
     @staticmethod
     def of(
-        dynamics: RateDynamics,
-        num_states: int,
-        table: Members,
-        size: int,
-        confined: Sequence[bool],
-        num_varying: int,
+        dynamics: RateDynamics, table: Members, size: int, confined: Sequence[bool]
     ) -> "LargeBlocks":
-        is_real, count = table != _NOBODY, len(table)
+        is_real, count, num_states = table != _NOBODY, len(table), dynamics.num_states
         sizes = is_real.sum(axis=0)
+        num_varying = min(k for k in np.unique(sizes).tolist() if not _is_small(k, num_states))
         members = np.where(is_real, table, table[count - sizes, np.arange(len(sizes))])
         prefixes = joint_states(num_states, count - num_varying)
         num_tiles = num_states ** np.maximum(sizes - num_varying, 0)
@@ -206,12 +206,11 @@ class LargeBlocks:
         )
 
         def apply(masses: Masses) -> Masses:
-            (mass,), tiles = masses, self.tiles
-            is_tiled = tiles is not None and len(tiles.fixed)
-            if tiles is not None and is_tiled:
+            (mass,), tiles = masses, self.tiles if self.tiles and len(self.tiles.fixed) else None
+            if tiles is not None:
                 mass = mass.T.reshape(-1, left.shape[1])[tiles.places].T
             moved = _product((left * mass).transpose(2, 0, 1), right.transpose(2, 0, 1))
-            if tiles is not None and is_tiled:
+            if tiles is not None:
                 blocks = tiles.places // self.num_states ** len(tiles.fixed)
                 moved = jax.ops.segment_sum(moved, blocks, num_blocks, indices_are_sorted=True)
             return (moved.reshape(num_blocks, -1).T,)
@@ -246,9 +245,7 @@ class LargeBlocks:
         law = jax.vmap(
             lambda added: jax.tree.map(
                 lambda prob: jnp.broadcast_to(prob, count * num_tiles).reshape(count, -1),
-                population.rates.law_under(
-                    population.t, list(map(jnp.add, pressures, added)), tiles.inside.receivers
-                ),
+                population.law_under(list(map(jnp.add, pressures, added)), tiles.inside.receivers),
             ),
             axis_size=len(varying),
         )(inside)
@@ -292,15 +289,8 @@ def _merging_pays(tables: list[Members], run: int, num_states: int) -> bool:
     return together <= 2 * apart + _SPARE_WORK
 
 
-def make_bucket(
-    dynamics: RateDynamics | KernelDynamics,
-    num_states: int,
-    members: Members,
-    size: int,
-    confined: Sequence[bool],
-) -> Bucket:
-    """`confined` says which pressures never cross from one block to another."""
-    count, members = len(members), members.astype(np.int32)
+def _bucket(dynamics: Dynamics, members: Members, size: int, confined: Sequence[bool]) -> Bucket:
+    count, members, num_states = len(members), members.astype(np.int32), len(dynamics.declared_of)
     if members.shape == (1, size):
         return SmallBlocks(num_states, members, None, ())
     if isinstance(dynamics, KernelDynamics):
@@ -308,9 +298,7 @@ def make_bucket(
             return SmallBlocks(num_states, members, (Subset.of(members[0]),), ())
         return LargeBlocks(num_states, members, None, None)
     if not _is_small(count, num_states):
-        sizes = np.unique((members >= 0).sum(axis=0)).tolist()
-        num_varying = min(each for each in sizes if not _is_small(each, num_states))
-        return LargeBlocks.of(dynamics, num_states, members, size, confined, num_varying)
+        return LargeBlocks.of(dynamics, members, size, confined)
     influence = functools.partial(Influence.of, dynamics.pressures, size=size, complete=confined)
     inside = tuple(influence(members[m], np.delete(members, m, axis=0)) for m in range(count))
     return SmallBlocks(num_states, members, tuple(each.receivers for each in inside), inside)
@@ -346,9 +334,63 @@ def _product_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
 def _outer(values: Float[Array, "members states ..."], operation: Combine) -> Array:
     """Combine the members' values for each joint state, along the first axis of the result."""
-    return functools.reduce(
-        lambda joint, member: operation(joint[:, None], member[None]).reshape(
-            -1, *member.shape[1:]
-        ),
-        values,
+    joint, *others = values
+    for member in others:
+        joint = operation(joint[:, None], member[None]).reshape(-1, *member.shape[1:])
+    return joint
+
+
+@record
+class BlockLayout:
+    """Blocks grouped by size, and the way back to the user's order.
+
+    Attributes:
+        individual_order: Where each individual is when the buckets' members are laid end to end.
+        block_order: The same for blocks. Either is None when no reordering is needed.
+        independent: Whether no block acts on another, so that there is nothing to simulate.
+    """
+
+    buckets: tuple[Bucket, ...]
+    block_of: Int[AnyArray, " individuals"]
+    individual_order: Int[AnyArray, " individuals"] | None
+    block_order: Int[AnyArray, " blocks"] | None
+    independent: bool = static()
+
+    @property
+    def num_blocks(self) -> int:
+        return sum(bucket.members.shape[1] for bucket in self.buckets)
+
+    def by_individual(self, per_bucket: Sequence[Array]) -> Array:
+        return _reorder(per_bucket, self.individual_order)
+
+    def by_block(self, per_bucket: Sequence[Array]) -> Array:
+        return _reorder(per_bucket, self.block_order)
+
+
+def make_layout(
+    dynamics: Dynamics,
+    tables: list[Members],
+    block_of: Int[np.ndarray, " individuals"],
+    confined: Sequence[bool],
+) -> BlockLayout:
+    """`confined` says which pressures never cross from one block to another."""
+    return BlockLayout(
+        tuple(_bucket(dynamics, members, len(block_of), confined) for members in tables),
+        block_of.astype(np.int32),
+        _inverse(np.concatenate([members.ravel() for members in tables])),
+        _inverse(np.concatenate([block_of[members[-1]] for members in tables])),
+        # An introduction ties a group together, and its filter is an approximation.
+        all(confined) and dynamics.introduction is None,
     )
+
+
+def _inverse(listed: np.ndarray) -> np.ndarray | None:
+    """Where each number from 0 is in the list, which may also hold padding of -1."""
+    if np.array_equal(listed, np.arange(len(listed))):
+        return None
+    return np.argsort(listed)[np.sum(listed < 0) :].astype(np.int32)
+
+
+def _reorder(pieces: Sequence[Array], order: AnyArray | None) -> Array:
+    joined = jnp.concatenate(pieces)
+    return joined if order is None else joined.at[order].get(mode="promise_in_bounds")

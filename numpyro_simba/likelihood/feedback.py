@@ -15,20 +15,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy.sparse import csr_array
 
+from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
-from numpyro_simba._tracing.subsets import Subset
-from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
 from numpyro_simba.hmm.mixing.contacts import cells_of, columns_of, edges_of, rows_of
 from numpyro_simba.hmm.mixing.counts import population_sum
 from numpyro_simba.hmm.mixing.matrix import NO_GROUP, Cells, Edges
+from numpyro_simba.hmm.mixing.neighbours import Adjacency, filled
 from numpyro_simba.hmm.observation.emissions import safe_log
 from numpyro_simba.hmm.transitions.dynamics import (
+    Dynamics,
     KernelDynamics,
     Law,
     Occupancy,
     Pressure,
     Pressures,
-    RateDynamics,
     as_law,
 )
 from numpyro_simba.likelihood.beliefs import Masses
@@ -91,9 +91,6 @@ class ReachedPairs:
     block: Int[AnyArray, "*times pairs"]
     influence: Influence
 
-    def at(self, t: Int[Array, ""]) -> "ReachedPairs":
-        return self if self.block.ndim == 1 else jax.tree.map(lambda x: jnp.asarray(x)[t], self)
-
 
 @record
 class FeedbackPlan:
@@ -109,31 +106,25 @@ class FeedbackPlan:
 
     def at(self, t: Int[Array, ""]) -> "FeedbackPlan":
         """The plan of the step from row t."""
-        counts, neighbours = self.counts, self.neighbours
-        if counts is not None:
-            cells = tuple(x if x.ndim == 1 else jnp.asarray(x)[t] for x in counts.cells)
-            counts = evolve(counts, cells=cells)
-        return FeedbackPlan(
-            self.scope, counts, neighbours and tuple(each and each.at(t) for each in neighbours)
-        )
+
+        def row(tree: PyTree, is_timed: bool) -> PyTree:
+            return jax.tree.map(lambda x: jnp.asarray(x)[t], tree) if is_timed else tree
+
+        counts, listed = self.counts, self.neighbours
+        counts = counts and evolve(counts, cells=tuple(row(x, x.ndim == 2) for x in counts.cells))
+        listed = listed and tuple(x and row(x, x.block.ndim == 2) for x in listed)
+        return FeedbackPlan(self.scope, counts, listed)
 
     @property
     def is_one_count(self) -> bool:
         """Whether individuals meet through a single count over the whole population."""
-        counts, listed = self.counts, any(self.neighbours or ())
-        return (
-            counts is not None
-            and not listed
-            and (counts.num_cells, len(counts.sources)) == ((1,), 1)
-        )
+        if (counts := self.counts) is None or any(self.neighbours or ()):
+            return False
+        return counts.num_cells == (1,) and len(counts.sources) == 1
 
 
 def plan_feedback(
-    dynamics: RateDynamics | KernelDynamics,
-    partition: Partition,
-    tables: Sequence[Int[np.ndarray, "members blocks"]],
-    confined: Sequence[bool],
-    local: bool,
+    dynamics: Dynamics, partition: Partition, confined: Sequence[bool], local: bool
 ) -> FeedbackPlan:
     size = len(partition.block_of)
     scope = (partition.parent_of if local else np.zeros(size)).astype(np.int32)
@@ -148,7 +139,9 @@ def plan_feedback(
     listed: list[Any] = [_pairs_if_few(scope)] if local else list(others)
     if not all(listed):
         return general
-    reached = (_reached(pressures, listed, partition.block_of, members) for members in tables)
+    reached = (
+        _reached(pressures, listed, partition.block_of, each) for each in partition.by_size()
+    )
     return FeedbackPlan(scope, counts, tuple(reached))
 
 
@@ -182,13 +175,19 @@ def _reached(
     return ReachedPairs(block.astype(np.int32), influence)
 
 
-def is_confined(pressure: Pressure, block_of: Int[np.ndarray, " individuals"]) -> bool:
-    """Whether it is known never to cross from one block to another."""
-    if (cells := _cells(pressure, len(block_of))) is not None:
-        return _refines(cells, block_of)
-    if (edges := edges_of(pressure.mixing)) is not None:
-        return bool((block_of[edges.receivers] == block_of[edges.senders]).all())
-    return not block_of.any()
+def confinement(dynamics: Dynamics, block_of: Int[np.ndarray, " individuals"]) -> list[bool]:
+    """Whether each pressure, or else the kernel, is known never to cross between blocks."""
+
+    def is_confined(pressure: Pressure) -> bool:
+        if (cells := _cells(pressure, len(block_of))) is not None:
+            return _refines(cells, block_of)
+        if (edges := edges_of(pressure.mixing)) is not None:
+            return bool((block_of[edges.receivers] == block_of[edges.senders]).all())
+        return not block_of.any()
+
+    if isinstance(dynamics, KernelDynamics):
+        return [not block_of.any()]
+    return list(map(is_confined, dynamics.pressures))
 
 
 def _refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
@@ -257,11 +256,6 @@ class LogProduct(NamedTuple):
     log: Float[Array, "..."]
     zeros: Float[Array, "..."]
 
-    @staticmethod
-    def of_ratio(new: Array, old: Array) -> "LogProduct":
-        factors, zeros = _split_ratio(new, old)
-        return LogProduct(jnp.log(factors), zeros)
-
     def map(self, function: Callable[[Array], Array]) -> "LogProduct":
         return LogProduct(function(self.log), function(self.zeros))
 
@@ -275,12 +269,6 @@ class LogProduct(NamedTuple):
         return jnp.where(self.zeros > 0.5, 0.0, jnp.exp(jnp.minimum(self.log, _LOG_CAP)))
 
 
-def _split_ratio(new: Array, old: Array) -> tuple[Array, Array]:
-    """new / old with 1 in place of each zero, and the zeros above less the zeros below."""
-    factors = jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0)
-    return factors, jnp.where(new > 0, 0.0, 1.0) - jnp.where(old > 0, 0.0, 1.0)
-
-
 class Moves:
     """What everyone did in one step. Under conditional simulation `before` is their filter."""
 
@@ -288,19 +276,23 @@ class Moves:
         self.population, self.before, self.after = population, before, after
         self._actual = self._probability(population.law, lambda everyone: everyone)
 
-    def probabilities(self, law: Law, subset: Subset | None = None) -> tuple[Array, Array]:
-        """Of each move under `law` and under the actual law. One that cannot be says nothing."""
+    def factors(self, law: Law, subset: Subset | None = None) -> tuple[Array, Array]:
+        """Each move's probability under `law` over its actual one, and a count of their zeros.
+
+        A zero counts as 1 in the ratio. A move that cannot be says nothing.
+        """
         take = (lambda x: x) if subset is None else subset.take
-        actual = take(self._actual)
-        return jnp.where(actual > 0, self._probability(law, take), 0.0), actual
+        old = take(self._actual)
+        new = jnp.where(old > 0, self._probability(law, take), 0.0)
+        factors = jnp.where(new > 0, new, 1.0) / jnp.where(old > 0, old, 1.0)
+        return factors, jnp.where(new > 0, 0.0, 1.0) - jnp.where(old > 0, 0.0, 1.0)
 
     def ratio(self, law: Law, subset: Subset | None = None) -> LogProduct:
-        return LogProduct.of_ratio(*self.probabilities(law, subset))
+        factors, zeros = self.factors(law, subset)
+        return LogProduct(jnp.log(factors), zeros)
 
     def ratio_under(self, pressures: Pressures, subset: Subset | None = None) -> LogProduct:
-        return self.ratio(
-            self.population.rates.law_under(self.population.t, pressures, subset), subset
-        )
+        return self.ratio(self.population.law_under(pressures, subset), subset)
 
     def _probability(self, law: Law, take: Callable[[Array], Array]) -> Array:
         terms = (
@@ -355,8 +347,8 @@ def _by_one_count(counts: Any, moves: Moves) -> Masses:
     population, (sources,) = moves.population, counts.sources
 
     def weight(shift: float) -> Array:
-        law = population.rates.law_under(population.t, _under_shift(counts, population, [shift], 0))
-        factors, zeros = _split_ratio(*moves.probabilities(law))
+        law = population.law_under(_under_shift(counts, population, [shift], 0))
+        factors, zeros = moves.factors(law)
         whole = len(factors) // 4 * 4
         products = functools.reduce(jnp.multiply, jnp.split(factors[:whole], 4))
         log = population_sum(safe_log(products)) + jnp.log(factors[whole:]).sum()

@@ -1,12 +1,12 @@
 """A model with its blocks and options, ready to be evaluated on data."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
@@ -19,7 +19,8 @@ from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.age_filter import AgeFilter, Chart, chart_of
 from numpyro_simba.likelihood.average import Schedule, log_mean_likelihood, make_schedule
 from numpyro_simba.likelihood.beliefs import PerBlock
-from numpyro_simba.likelihood.layout import BlockLayout, make_layout
+from numpyro_simba.likelihood.blocks import BlockLayout, make_layout, merged
+from numpyro_simba.likelihood.feedback import FeedbackPlan, confinement, plan_feedback
 from numpyro_simba.likelihood.observations import Observations, PathEvidence, by_age, evidence
 from numpyro_simba.likelihood.options import Options, Partition, make_partition
 from numpyro_simba.likelihood.recursion import Problem
@@ -37,6 +38,7 @@ class Likelihood:
 
     hmm: IndividualHMM
     layout: BlockLayout
+    feedback: FeedbackPlan | None
     slots: Slots | None
     chart: Chart | None = static()
     options: Options = static()
@@ -50,15 +52,21 @@ class Likelihood:
         _check_memory(process, partition, options)
         chart = chart_of(process) if process.has_memory else None
         schedule = slot_schedule = make_schedule(process, chart, partition, options)
-        # Singles and pairs have logarithms and draws of their own, which a large table lacks.
-        is_scaled = not _needs_logs(hmm, options.log_space, is_simulated=False)
-        merge_small = is_scaled and options.simulation != "conditional"
-        layout = make_layout(hmm, partition, options.feedback, merge_small)
-        slots = pack(process) if layout.feedback is None and partition.sizes.max() == 1 else None
+        dynamics, tables, plan = process.dynamics, partition.by_size(), None
+        confined = confinement(dynamics, partition.block_of)
+        if options.feedback and not all(confined):
+            plan = plan_feedback(dynamics, partition, confined, options.feedback == "local")
+        elif isinstance(dynamics, RateDynamics):
+            # Singles and pairs have logarithms and draws of their own, which a large table lacks.
+            is_scaled = not _needs_logs(process, options.log_space, is_simulated=False)
+            with_small = is_scaled and options.simulation != "conditional"
+            tables = merged(tables, dynamics.num_states, with_small)
+        layout = make_layout(dynamics, tables, partition.block_of, confined)
+        slots = pack(process) if plan is None and partition.sizes.max() == 1 else None
         if slots is not None:
             each_slot = make_partition(None, None, slots.process.grid[1])
             slot_schedule = make_schedule(slots.process, chart, each_slot, options)
-        likelihood = Likelihood(hmm, layout, slots, chart, options, schedule, slot_schedule)
+        likelihood = Likelihood(hmm, layout, plan, slots, chart, options, schedule, slot_schedule)
         # When blocks do not interact, every simulation gives the same, exact, answer.
         if likelihood.layout.independent or options.simulation == "mean_field":
             return likelihood.mean_field()
@@ -76,7 +84,7 @@ class Likelihood:
         return evolve(self, options=dataclasses.replace(self.options, **changes))
 
     def mean_field(self) -> "Likelihood":
-        return evolve(self, layout=evolve(self.layout, feedback=None)).with_options(
+        return evolve(self, feedback=None).with_options(
             simulation="mean_field", num_simulations=1, feedback=False, temperature=None
         )
 
@@ -96,13 +104,11 @@ class Likelihood:
     ) -> tuple[list[PerCell], Float[Array, " individuals"]]:
         """Each hidden state's likelihood terms (logs if `log_space`), and a shared log factor.
 
-        Those for rows of entry follow, if they differ, and then the tables of `evidence.by_age`.
+        Those for rows of entry follow, if they differ, and then the tables of `by_age`.
         Given `slots`, the observations and the terms are theirs.
         """
         process = self.process if slots is None else slots.process
-        terms, offset = evidence(process.channels, len(self.hmm.states), obs, self.log_space)
-        firsts = range(0, len(terms), len(self.hmm.states))
-        terms = [terms[first + state] for first in firsts for state in process.declared_of]
+        terms, offset = evidence(process.channels, process.declared_of, obs, self.log_space)
         if self.chart is not None:
             terms += by_age(process.channels, obs, self.chart.num_ages)
         return terms, totals(offset, slots)
@@ -124,10 +130,12 @@ class Likelihood:
             dynamics=process.dynamics,
             ages=None if self.chart is None else AgeFilter.of(process, self.chart),
             layout=self.layout,
+            feedback=self.feedback,
             slots=slots,
             first_emissions=first,
             later_emissions=later,
-            words=_words(rng_key),
+            # A key of its own, so that data simulated with `rng_key` are not among the simulations.
+            words=key_words(jax.random.fold_in(rng_key, 0x51B4)),
             num_times=self.hmm.num_times,
             options=self.options,
             log_space=self.log_space,
@@ -136,34 +144,24 @@ class Likelihood:
 
     @property
     def log_space(self) -> bool:
-        return _needs_logs(self.hmm, self.options.log_space, self.is_simulated)
+        return _needs_logs(self.process, self.options.log_space, self.is_simulated)
 
     def _per_block(self, values: Float[Array, " individuals"]) -> PerBlock:
         return jax.ops.segment_sum(values, self.layout.block_of, self.layout.num_blocks)
 
 
-class PathInputs(NamedTuple):
-    """A model and its data by column: an individual or, with an `occupant` table, a slot.
+def path_inputs(
+    likelihood: Likelihood, obs: Observations, may_pack: bool = True
+) -> tuple[Process, PathEvidence, Bool[Array, "times columns"], AnyArray | None]:
+    """The process, its evidence, the cells with data, and each slot's occupant if it is packed.
 
-    Attributes:
-        evidence: Its `shared` terms alone are always by individual.
-        observed: The cells that have data.
+    Whatever the options, it is packed if it has no memory. The `shared` terms stay by individual.
     """
-
-    process: Process
-    evidence: PathEvidence
-    observed: Bool[Array, "times columns"]
-    occupant: Int[AnyArray, "times columns"] | None
-
-
-def path_inputs(likelihood: Likelihood, obs: Observations, may_pack: bool = True) -> PathInputs:
-    """What the density of hidden paths needs, packed if it has no memory, whatever the options."""
     process, occupant = likelihood.process, None
     slots = None if process.has_memory or not may_pack else likelihood.slots or pack(process)
     if slots is not None:
         process, obs, occupant = slots.process, slots.cells(obs), slots.occupant
-    observed = ~jnp.isnan(obs).all(axis=-1)
-    return PathInputs(process, PathEvidence.of(process, obs, slots), observed, occupant)
+    return process, PathEvidence.of(process, obs, slots), ~jnp.isnan(obs).all(axis=-1), occupant
 
 
 def each_alone(likelihood: Likelihood) -> Likelihood:
@@ -190,28 +188,16 @@ def _check_memory(process: Process, partition: Partition, options: Options) -> N
         )
 
 
-def _words(rng_key: PRNGKeyArray) -> UInt32[Array, " 5"]:
-    # A key of its own, so that data simulated with `rng_key` are not one of the simulations.
-    return key_words(jax.random.fold_in(rng_key, 0x51B4))
-
-
-def _needs_logs(hmm: IndividualHMM, asked: bool | None, is_simulated: bool) -> bool:
+def _needs_logs(process: Process, asked: bool | None, is_simulated: bool) -> bool:
     """Scaled arithmetic drops a state 1e38 times less likely than the rest; is that a risk?"""
-    channels = process_of(hmm).channels
-    if process_of(hmm).has_memory or not all(channel.is_tabular for channel in channels):
+    if process.has_memory or not all(channel.is_tabular for channel in process.channels):
         return True
     if asked is not None:
         return asked
     # A true report cannot mislead, and a state that can be entered again is never lost.
-    truthful = all(isinstance(channel, ReportChannel) for channel in channels)
-    return not ((truthful and is_simulated) or _is_recurrent(hmm))
-
-
-def _is_recurrent(hmm: IndividualHMM) -> bool:
-    dynamics = process_of(hmm).dynamics
-    if not isinstance(dynamics, RateDynamics):
+    if is_simulated and all(isinstance(channel, ReportChannel) for channel in process.channels):
         return False
-    graph = np.zeros((len(hmm.states),) * 2)
-    for transition in dynamics.transitions:
+    graph = np.zeros((max(process.declared_of) + 1,) * 2)
+    for transition in process.dynamics.transitions:
         graph[transition.source, transition.target] = 1
-    return connected_components(graph, connection="strong")[0] == 1
+    return bool(connected_components(graph, connection="strong")[0] > 1)

@@ -48,17 +48,11 @@ class Labels(NamedTuple):
 
 def labels_of(hmm: IndividualHMM, obs: Numbers) -> Labels:
     """The labels of a `Panel` or a data frame, and positions otherwise."""
-    frame = obs if isinstance(obs, pd.DataFrame) else None
-    times = getattr(obs, "times", None) if frame is None else frame.index
-    individuals = getattr(obs, "individuals", None) if frame is None else frame.columns
-    channels = getattr(obs, "channels", None) if frame is None else None
-    sizes = full_shape(hmm)
-    return Labels(
-        *(
-            pd.RangeIndex(size) if given is None else pd.Index(given)
-            for given, size in zip((times, individuals, channels), sizes, strict=True)
-        )
-    )
+    given = [getattr(obs, name, None) for name in Labels._fields]
+    if isinstance(obs, pd.DataFrame):
+        given = [obs.index, obs.columns, None]
+    pairs = zip(given, full_shape(hmm), strict=True)
+    return Labels(*(pd.RangeIndex(size) if x is None else pd.Index(x) for x, size in pairs))
 
 
 def full_shape(hmm: IndividualHMM) -> tuple[int, int, int]:
@@ -136,9 +130,9 @@ def _warn_if_densities_are_unused(channel: DistributionChannel, values: np.ndarr
 
 
 def evidence(
-    channels: Sequence[Channel], num_states: int, obs: Observations, log_space: bool
+    channels: Sequence[Channel], states: Sequence[int], obs: Observations, log_space: bool
 ) -> tuple[list[PerCell], PerCell]:
-    """Each state's likelihood terms (logs if `log_space`), and the log of a factor they share.
+    """The terms of each of some declared states (logs if `log_space`), and a shared log factor.
 
     If some state is reported on entry, each state's terms for a row of entry follow. Those that
     depend on an age are left out.
@@ -148,9 +142,9 @@ def evidence(
     for c, channel in enumerate(channels):
         values = obs[..., c]
         valid &= jnp.isnan(values) | channel.supports(values)
-        own = _terms(channel.ordinary(), num_states, values, log_space)
+        own = channel.terms(values, log_space)
         if has_entries:
-            own += _terms(channel, num_states, values, log_space) if channel.on_entry else own
+            own += channel.terms(values, log_space, is_entry=True) if channel.on_entry else own
         terms.append(own)
     combine = jnp.add if log_space else jnp.multiply
     emissions = [functools.reduce(combine, each) for each in zip(*terms, strict=True)]
@@ -161,12 +155,9 @@ def evidence(
         peak = jnp.where(peak == -jnp.inf, 0.0, peak)
         emissions, offset = [emission - peak for emission in emissions], offset + peak
     # Through the emissions, an unsupported value spoils the gradient as well as the value.
-    return [emission * jnp.where(valid, 1.0, jnp.nan) for emission in emissions], offset
-
-
-def _terms(channel: Channel, num_states: int, values: PerCell, log_space: bool) -> list[PerCell]:
-    term = channel.log_likelihood if log_space else channel.likelihood
-    return [term(state, values) for state in range(num_states)]
+    emissions = [emission * jnp.where(valid, 1.0, jnp.nan) for emission in emissions]
+    firsts = range(0, len(emissions), max(states) + 1)
+    return [emissions[first + state] for first in firsts for state in states], offset
 
 
 def by_age(
@@ -218,15 +209,11 @@ class PathEvidence(NamedTuple):
     @staticmethod
     def of(process: Process, obs: Observations, slots: Slots | None = None) -> "PathEvidence":
         """Given `slots`, the process and the observations are theirs."""
-        count = max(process.declared_of) + 1
-        logs, shared = evidence(process.channels, count, obs, log_space=True)
-        on_entry = [logs[count + k] for k in process.declared_of] if process.has_entries else None
-        aged = None
+        count, aged = len(process.declared_of), None
+        logs, shared = evidence(process.channels, process.declared_of, obs, log_space=True)
         if any(channel.aged for channel in process.channels):
             aged = AgedEvidence(Memory.of(process), process.channels, jnp.asarray(obs))
-        return PathEvidence(
-            [logs[k] for k in process.declared_of], on_entry, aged, totals(shared, slots)
-        )
+        return PathEvidence(logs[:count], logs[count:] or None, aged, totals(shared, slots))
 
     def log_terms(self, dynamics: Dynamics, paths: history.Paths) -> PerCell:
         """Each cell's term, less the `shared` ones."""

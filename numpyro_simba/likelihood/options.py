@@ -13,7 +13,7 @@ from numpyro_simba._limits import require_room
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba.hmm.arguments import GroupLabels
 from numpyro_simba.hmm.checks import check_shape, factorize, positive_int, unknown_name
-from numpyro_simba.hmm.mixing.adjacency import Adjacency
+from numpyro_simba.hmm.mixing.neighbours import Adjacency
 
 SimulationName = Literal["unconditional", "conditional", "mean_field"]
 FeedbackName = bool | Literal["local"]

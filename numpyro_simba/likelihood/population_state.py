@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, known, record, static
-from numpyro_simba._tracing.subsets import Subset
 from numpyro_simba.hmm.mixing.contacts import entries_of, rows_of
 from numpyro_simba.hmm.mixing.matrix import Edges
 from numpyro_simba.hmm.transitions.dynamics import (
@@ -50,6 +50,9 @@ class PopulationState:
     def law(self) -> Law:
         # XLA merges the pressures computed here with those above.
         return self.dynamics.law(self.t, self.occupancy, self.one_hot)
+
+    def law_under(self, pressures: Pressures, subset: Subset | None = None) -> Law:
+        return self.rates.law_under(self.t, pressures, subset)
 
 
 @record

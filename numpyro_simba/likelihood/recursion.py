@@ -31,9 +31,8 @@ from numpyro_simba.likelihood.beliefs import (
     ScaledBelief,
     with_stored_derivative,
 )
-from numpyro_simba.likelihood.blocks import SmallBlocks
-from numpyro_simba.likelihood.feedback import Moves, feedback_weights
-from numpyro_simba.likelihood.layout import BlockLayout
+from numpyro_simba.likelihood.blocks import BlockLayout, SmallBlocks
+from numpyro_simba.likelihood.feedback import FeedbackPlan, Moves, feedback_weights
 from numpyro_simba.likelihood.options import Options
 from numpyro_simba.likelihood.population_state import PopulationState
 
@@ -58,6 +57,7 @@ class Problem:
     dynamics: Dynamics
     ages: AgeFilter | None
     layout: BlockLayout
+    feedback: FeedbackPlan | None
     slots: Slots | None
     first_emissions: PyTree
     later_emissions: PyTree
@@ -257,7 +257,7 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: PyT
         others = draw_relaxed(
             noise, propagate(population.law, population.occupancy), options.temperature
         )
-    if carry.blind is None or layout.feedback is None:
+    if carry.blind is None or problem.feedback is None:
         return Carry(others, beliefs, None)
 
     # Conditional draws come from the filters, not from the previous draws.
@@ -265,7 +265,7 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: PyT
     if options.simulation == "conditional":
         before = jax.lax.stop_gradient(marginals(problem, carry.beliefs))
     made = Moves(population, before, one_hot(others, len(before)))
-    weights = feedback_weights(layout.feedback, layout.buckets, made)
+    weights = feedback_weights(problem.feedback, layout.buckets, made)
     informed, blind = (
         predict([belief.weigh(w) for belief, w in zip(beliefs, weights, strict=True)])
         for beliefs in (current, [belief.rescaled() for belief in carry.blind])
@@ -294,9 +294,9 @@ def _step_with_ages(
 def _vacated(problem: Problem, carry: Carry, t: Row) -> Carry:
     """With nothing left of those who give up their slot after row t."""
     assert problem.dynamics.presence is not None
-    (belief,), staying = carry.beliefs, problem.dynamics.presence.staying(t)
-    belief = jax.tree.map(functools.partial(jnp.where, staying), belief, belief.emptied())
-    others = jax.tree.map(lambda each: jnp.where(staying, each, 0), carry.others)
+    (belief,), continuing = carry.beliefs, problem.dynamics.presence.continuing(t)
+    belief = jax.tree.map(functools.partial(jnp.where, continuing), belief, belief.emptied())
+    others = jax.tree.map(lambda each: jnp.where(continuing, each, 0), carry.others)
     return Carry(others, [belief], None)
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from numpyro_simba.hmm.mixing.adjacency import Adjacency, filled
 from numpyro_simba.hmm.mixing.contacts import Contacts, components
+from numpyro_simba.hmm.mixing.neighbours import Adjacency, filled
 
 _MOST_JOINT_STATES = 729
 # In multiplications: one member's law, and what a sweep may spend on the groups, for each row of

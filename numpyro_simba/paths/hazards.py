@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from numpyro_simba._tracing.proofs import is_affine
+from numpyro_simba._tracing.elementwise import is_affine
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba._tracing.staging import inputs_read, stage
 from numpyro_simba.hmm.ages import history

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from numpyro_simba._tracing.proofs import is_separable
+from numpyro_simba._tracing.elementwise import is_separable
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.draws import derived_key, open_uniforms
 from numpyro_simba.hmm.mixing.contacts import Contacts, components, contacts_of
@@ -102,7 +102,7 @@ class Sweeper:
         """For a population whose data are known, with all that the sweeper will need of it."""
         tabulation, population, contacts = tabulate(population)
         dynamics, size, form = population.dynamics, population.shape[0], tabulation.form
-        moves = dynamics.transitions if contacts is not None else ()  # type: ignore[union-attr]
+        moves = dynamics.transitions if contacts is not None else ()
         is_local = contacts is not None and all(
             is_separable(m.function, len(m.reads)) for m in moves
         )

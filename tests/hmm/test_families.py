@@ -127,7 +127,7 @@ def test_a_family_with_missing_tests(name):
         seen = y[:, taken].astype(int if build(p).support.is_discrete else float)
 
         def ours(p):
-            return channel(build(p)).log_likelihood(0, jnp.where(taken, y, jnp.nan)).sum()
+            return channel(build(p)).terms(jnp.where(taken, y, jnp.nan), log_space=True)[0].sum()
 
         def theirs(p):
             return build(p).log_prob(seen).sum()
@@ -157,7 +157,7 @@ def test_a_parameter_at_its_edge_or_unknown_where_nobody_looked(name):
 
     def ours(p):
         family = EDGES[name](p * jnp.array([0.0, 1.0, 1.0]) + jnp.array([0, 0, np.nan]))
-        logs = channel(family, y.shape).log_likelihood(0, y)
+        logs = channel(family, y.shape).terms(y, log_space=True)[0]
         return jnp.logaddexp(logs, 0.0).sum()
 
     def theirs(p):
@@ -195,7 +195,7 @@ def test_counts_with_a_mean_of_zero_and_a_fitted_dispersion(name):
         with finite_slopes(), numpyro.validation_enabled(False):
             emission = channel(NO_MEAN[name](means, k), y.shape)
         draws = emission.sample(KEY, jnp.zeros(y.shape, int))
-        return jnp.exp(emission.log_likelihood(0, y)).sum(), draws
+        return jnp.exp(emission.terms(y, log_space=True)[0]).sum(), draws
 
     def theirs(k):
         return jnp.exp(NO_MEAN[name](means[1], k).log_prob(y[:, 1])).sum() + 2

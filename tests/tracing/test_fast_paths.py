@@ -17,8 +17,8 @@ import numpyro_simba as simba
 from benchmarks import calibration_ages, special_paths
 from benchmarks import paper_models as paper
 from examples import abakaliki_smallpox
-from numpyro_simba._tracing import subsets
-from numpyro_simba._tracing.proofs import is_affine
+from numpyro_simba._tracing import elementwise
+from numpyro_simba._tracing.elementwise import is_affine
 from numpyro_simba.hmm.mixing import spatial
 from numpyro_simba.hmm.model import process_of
 from numpyro_simba.likelihood.scores import ScorePass
@@ -98,7 +98,7 @@ def test_unknown_primitives_cost_only_time(monkeypatch):
         return [*jax.jit(jax.value_and_grad(value))(0.8), density], target.sweepers[0]
 
     expected, fast = results()
-    monkeypatch.setattr(subsets, "ELEMENTWISE", frozenset())
+    monkeypatch.setattr(elementwise, "ELEMENTWISE", frozenset())
     found, slow = results()
     jax.clear_caches()
     assert jax.tree.structure(fast) != jax.tree.structure(slow)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from numpyro_simba._tracing.elementwise import is_affine
 from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
-from numpyro_simba._tracing.proofs import is_affine
 from numpyro_simba.hmm.transitions.dynamics import trace_rate
 
 X = np.linspace(0.5, 2, 4)

@@ -152,7 +152,7 @@ def begin(memory: Memory, codes: Codes) -> Snapshot:
 def advance(memory: Memory, t: Row, before: Snapshot, codes: Codes) -> Snapshot:
     """The population at row t + 1. Only a newcomer's age is read from the codes."""
     dynamics, fresh = memory.dynamics, begin(memory, codes)
-    remains, ages = staying(dynamics, t), {}
+    remains, ages = continuing(dynamics, t), {}
     for clock in memory.clocks:
         was_in, is_in = (is_within(dynamics, each.states, clock) for each in (before, fresh))
         older = jnp.where(
@@ -186,7 +186,7 @@ def entries(dynamics: Dynamics, paths: Paths) -> Bool[Array, "times individuals"
     states = jnp.asarray(dynamics.declared_of)[paths % len(dynamics.declared_of)]
     moved = states[1:] != states[:-1]
     if dynamics.presence is not None:
-        moved &= jax.vmap(dynamics.presence.staying)(_steps(paths))
+        moved &= jax.vmap(dynamics.presence.continuing)(_steps(paths))
     return jnp.concatenate([jnp.zeros_like(paths[:1], bool), moved])
 
 
@@ -214,7 +214,7 @@ def rate_law(memory: Memory, t: Row, now: Snapshot) -> Law:
 
 def with_stays(memory: Memory, t: Row, now: Snapshot, law: Law) -> Law:
     """A stay can end only if no rate has fired."""
-    law, remains = [dict(row) for row in law], staying(memory.dynamics, t)
+    law, remains = [dict(row) for row in law], continuing(memory.dynamics, t)
     for state, table in memory.stays.items():
         row, ages, unmoved = law[state], now.ages[(state,)], law[state][state]
         row[state] = unmoved * jnp.where(remains, jnp.exp(at_ages(table.goes_on, ages)), 1.0)
@@ -268,7 +268,7 @@ def log_probabilities(memory: Memory, initial: Occupancy, paths: Paths) -> PerCe
         return logs
 
     def step(t: Row, before: Snapshot, after: Snapshot, codes: Codes) -> Array:
-        law, remains = rate_law(memory, t, before), staying(dynamics, t)
+        law, remains = rate_law(memory, t, before), continuing(dynamics, t)
         logs = log_move(memory, law, before, after.states, remains)
         if dynamics.introduction is not None:
             held = _held(dynamics, t, before)
@@ -318,15 +318,15 @@ def draw_index(noise: Noise, logs: Float[Array, " options #individuals"]) -> Cod
 def _held(dynamics: Dynamics, t: Row, now: Snapshot) -> Flags:
     """Who can leave the first state only as their group's index case."""
     assert now.waiting is not None
-    return (now.states == 0) & now.waiting & staying(dynamics, t)
+    return (now.states == 0) & now.waiting & continuing(dynamics, t)
 
 
 def present(dynamics: Dynamics, t: Row) -> Flags | bool:
     return True if dynamics.presence is None else dynamics.presence.at(t)
 
 
-def staying(dynamics: Dynamics, t: Row) -> Flags | bool:
-    return True if dynamics.presence is None else dynamics.presence.staying(t)
+def continuing(dynamics: Dynamics, t: Row) -> Flags | bool:
+    return True if dynamics.presence is None else dynamics.presence.continuing(t)
 
 
 def _occupancy(memory: Memory, now: Snapshot) -> Occupancy:

@@ -6,7 +6,7 @@ primitive of its own, whose transpose is the same product through the reversed t
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.elementwise import take
 from numpyro_simba._tracing.records import AnyArray, evolve, numpy_for, record
-from numpyro_simba._tracing.subsets import take
-from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
 
+PerEdge = Int[np.ndarray, " edges"]
+# As an index this reads the last value, so one appended to the edges' values fills the padding.
+NO_EDGE = -1
 Coords = Float[np.ndarray, "individuals dimensions"]
 Seats = Int[np.ndarray, " individuals"]
 # Each number on which the weights depend, with their derivative in it.
 Slopes = Sequence[tuple[Float[Array, ""], Float[Array, " edges"]]]
-Ends = Int[np.ndarray, " edges"]
 Values = Float[Array, "individuals *batch"]
 
 # This many neighbours are added in one fused loop.
@@ -34,6 +35,42 @@ _TILED_EDGES, _MOST_SPARE = range(2**15, 2**22), 3.5
 # One more bucket must save this many entries, and this share of the edges, to be worth compiling.
 _BUCKET_ENTRIES, _BUCKET_SHARE = 4096, 0.08
 _TILE = 8
+
+
+class Adjacency(NamedTuple):
+    """Who has which edges: an owner is a receiver, a sender, a group or a row of time.
+
+    Attributes:
+        edges: The edges' numbers, by owner and then in their given order.
+        starts: Owner m has `edges[starts[m] : starts[m + 1]]`.
+    """
+
+    edges: PerEdge
+    starts: Int[np.ndarray, " owners_and_one"]
+
+    @staticmethod
+    def of(owners: PerEdge, num_owners: int = 0) -> "Adjacency":
+        starts = np.append(0, np.cumsum(np.bincount(owners, minlength=num_owners)))
+        return Adjacency(np.argsort(owners, kind="stable").astype(np.int32), starts)
+
+    @property
+    def degrees(self) -> Int[np.ndarray, " owners"]:
+        return np.diff(self.starts)
+
+    def table(
+        self, width: int, owners: Int[np.ndarray, " rows"] | slice = slice(None)
+    ) -> Int[np.ndarray, "rows width"]:
+        """The numbers of `width` edges of each owner, or else NO_EDGE."""
+        first, end = self.starts[:-1][owners], self.starts[1:][owners]
+        places = first[:, None] + np.arange(width)
+        return filled(self.edges, np.where(places < end[:, None], places, NO_EDGE), NO_EDGE)
+
+
+def filled(
+    values: PerEdge, table: Int[np.ndarray, "*table"], filler: Int[np.ndarray, "..."] | int
+) -> Int[np.ndarray, "*table"]:
+    """Each edge's value in its place in the table, and `filler` in the padding."""
+    return np.where(table == NO_EDGE, filler, np.append(values, 0)[table]).astype(np.int32)
 
 
 @record
@@ -54,7 +91,7 @@ class Table:
     tiles: "Table | None"
 
     @staticmethod
-    def of(receivers: Ends, senders: Ends, size: int) -> "Table":
+    def of(receivers: PerEdge, senders: PerEdge, size: int) -> "Table":
         adjacency = Adjacency.of(receivers, size)
         degrees, widths = adjacency.degrees, _widths(adjacency.degrees)
         place = np.full(size, np.count_nonzero(degrees), np.int32)
@@ -69,7 +106,7 @@ class Table:
         return Table(tuple(neighbours), tuple(entries), place, None)
 
     @staticmethod
-    def tiled(receivers: Ends, senders: Ends, seats: Seats) -> "Table | None":
+    def tiled(receivers: PerEdge, senders: PerEdge, seats: Seats) -> "Table | None":
         """For edges without repeats. None if the members of a tile share too few senders."""
         size, (tile, seat) = len(seats), np.divmod(seats, _TILE)
         pairs, pair = np.unique(tile[receivers] * np.int64(size) + senders, return_inverse=True)
@@ -115,7 +152,7 @@ class Neighbours:
     slopes: tuple[tuple[Float[Array, ""], "Neighbours"], ...]
 
     @staticmethod
-    def of(receivers: Ends, senders: Ends, size: int, coords: Coords | None) -> "Neighbours":
+    def of(receivers: PerEdge, senders: PerEdge, size: int, coords: Coords | None) -> "Neighbours":
         """`coords` say that the edges join everyone within some distance, once each way."""
         forward, backward = Table.of(receivers, senders, size), Table.of(senders, receivers, size)
         if coords is not None and len(senders) in _TILED_EDGES:

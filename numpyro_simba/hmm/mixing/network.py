@@ -12,17 +12,16 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._tracing.elementwise import add_at, take
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
-from numpyro_simba._tracing.subsets import add_at, take
 from numpyro_simba.data.assembly.contact_edges import timed_edges
 from numpyro_simba.data.files.loading import DateOrder, Name, Names, Source
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, words_of
 from numpyro_simba.hmm.labelled import axes_of, remember
-from numpyro_simba.hmm.mixing.adjacency import Adjacency
 from numpyro_simba.hmm.mixing.matrix import NO_TOTAL, Action, Edges, Index, Matrix
-from numpyro_simba.hmm.mixing.neighbours import Neighbours, Slopes
+from numpyro_simba.hmm.mixing.neighbours import Adjacency, Neighbours, Slopes
 
 # A known dense matrix with a smaller share of non-zero entries is stored by its edges.
 _SPARSE_SHARE = 0.1

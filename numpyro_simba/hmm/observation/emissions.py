@@ -1,6 +1,7 @@
 """Observation channels: how likely each value is in each state. A NaN has likelihood 1."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -44,18 +45,11 @@ class Reported:
 
 @record
 class ReportChannel:
-    """With `on_entry` its methods speak of rows of entry, and `ordinary` gives the other rows."""
-
     reporting: tuple[Float[AnyArray, "#times #individuals"], ...]
     on_entry: bool = static()
 
     is_tabular = True
     aged = ()
-
-    def ordinary(self) -> "ReportChannel":
-        if not self.on_entry:
-            return self
-        return ReportChannel(tuple(jnp.zeros(()) for _ in self.reporting), False)
 
     def describe(self) -> str:
         return f"a state's index from 0 to {len(self.reporting) - 1}, or -1 for unreported"
@@ -63,13 +57,14 @@ class ReportChannel:
     def supports(self, values: AnyArray) -> Bool[AnyArray, "times individuals"]:
         return (values >= UNREPORTED) & (values < len(self.reporting)) & (values == values.round())
 
-    def likelihood(self, state: int, values: PerCell) -> PerCell:
-        q = self.reporting[state]
-        terms = jnp.where(values == UNREPORTED, 1 - q, q * (values == state))
-        return jnp.where(jnp.isnan(values), 1.0, terms)
-
-    def log_likelihood(self, state: int, values: PerCell) -> PerCell:
-        return safe_log(self.likelihood(state, values))
+    def terms(self, values: PerCell, log_space: bool, is_entry: bool = False) -> list[PerCell]:
+        """Each state's likelihood, or its log, on rows of entry or on the others."""
+        results = []
+        for state, q in enumerate(self.reporting):
+            q = q if is_entry or not self.on_entry else jnp.zeros(())
+            terms = jnp.where(values == UNREPORTED, 1 - q, q * (values == state))
+            results.append(jnp.where(jnp.isnan(values), 1.0, terms))
+        return list(map(safe_log, results)) if log_space else results
 
     def sample(self, rng_key: PRNGKeyArray, states: Int[Array, "times individuals"]) -> PerCell:
         q = jnp.select([states == k for k in range(len(self.reporting))], self.reporting)
@@ -94,15 +89,12 @@ class AgedEmission:
 
 @record
 class DistributionChannel:
-    """The states in `aged` are listed as at age 0, but their `likelihood` is left at 1."""
+    """The states in `aged` are listed as at age 0, but their `terms` leave that likelihood out."""
 
     distributions: tuple[Family, ...]
     aged: tuple[AgedEmission, ...] = ()
 
     on_entry = False
-
-    def ordinary(self) -> "DistributionChannel":
-        return self
 
     def at(self, ages: Mapping[tuple[int, ...], Int[Array, "..."]]) -> "DistributionChannel":
         """The channel as one without ages, given those of each cell in steps."""
@@ -125,13 +117,10 @@ class DistributionChannel:
         return " or ".join(sorted(set(map(families.describe, self.distributions))))
 
     def supports(self, values: AnyArray) -> Bool[AnyArray, "times individuals"]:
-        first, *rest = (each.support(values) for each in self.distributions)
-        for supported in rest:
-            first = first | supported
-        for emission in self.aged:
-            if _may_move(self.distributions[emission.states[0]].support):
-                first = first | numpy_for(values).isfinite(values)
-        return first
+        found = [each.support(values) for each in self.distributions]
+        if any(_may_move(self.distributions[each.states[0]].support) for each in self.aged):
+            found.append(numpy_for(values).isfinite(values))
+        return functools.reduce(operator.or_, found)
 
     def at_atoms(self, values: PerCell) -> families.Where:
         """Where some state gives exactly this value a probability, which no density can rival."""
@@ -142,18 +131,15 @@ class DistributionChannel:
             if found[emission.states[0]] is not False:
                 by_age = jax.vmap(lambda age, e=emission: families.atoms(e.at_age(age), values))
                 found.append(jnp.any(by_age(jnp.arange(len(values)) * emission.dt), axis=0))
-        found = [each for each in found if each is not False]
-        return functools.reduce(jnp.logical_or, found) if found else False
+        return functools.reduce(operator.or_, found)
 
-    def likelihood(self, state: int, values: PerCell) -> PerCell:
-        if self._is_aged(state):
-            return jnp.ones_like(values)
-        return self.term(self.distributions[state], values)
-
-    def log_likelihood(self, state: int, values: PerCell) -> PerCell:
-        if self._is_aged(state):
-            return jnp.zeros_like(values)
-        return self.log_term(self.distributions[state], values)
+    def terms(self, values: PerCell, log_space: bool, is_entry: bool = False) -> list[PerCell]:
+        aged = {state for emission in self.aged for state in emission.states}
+        term, nothing = (self.log_term, 0.0) if log_space else (self.term, 1.0)
+        return [
+            jnp.full_like(values, nothing) if state in aged else term(family, values)
+            for state, family in enumerate(self.distributions)
+        ]
 
     def term(self, family: Family, values: PerCell) -> PerCell:
         terms = sum(prob * (values == value) for value, prob in enumerate(families.table(family)))
@@ -164,9 +150,6 @@ class DistributionChannel:
             return safe_log(self.term(family, values))
         logs = families.log_prob(family, values, self.at_atoms(values))
         return jnp.where(jnp.isnan(values), 0.0, logs * families.spoiled(family, values))
-
-    def _is_aged(self, state: int) -> bool:
-        return any(state in emission.states for emission in self.aged)
 
     def sample(self, rng_key: PRNGKeyArray, states: Int[Array, "times individuals"]) -> PerCell:
         # Only one state's draw is kept for each cell, so the states can share the key.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from numpyro_simba._tracing.elementwise import Subset, evaluate_on
 from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba._tracing.staging import Staged, stage
-from numpyro_simba._tracing.subsets import Subset, evaluate_on
 from numpyro_simba.hmm.ages.distributions import Profile
 from numpyro_simba.hmm.ages.durations import Stay
 from numpyro_simba.hmm.ages.introductions import Introduction
@@ -18,12 +18,7 @@ from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_n
 from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.presence import Mask, Presence
-from numpyro_simba.hmm.transitions.laws import (
-    Jump,
-    compete,
-    exponentiate,
-    staged_law,
-)
+from numpyro_simba.hmm.transitions.laws import Jump, compete, exponentiate, staged_law
 
 Row = Int[Array, ""]
 Pressures = list[Float[Array, " individuals"]]
@@ -270,8 +265,8 @@ class RateDynamics:
                 results.append(evaluate_on(who, transition.function, t, inputs, who is not subset))
         if presence is None:
             return results
-        staying = presence.staying(t, subset)
-        return [_if_read(staying, result) for result in results]
+        continuing = presence.continuing(t, subset)
+        return [_if_read(continuing, result) for result in results]
 
     def law_under(self, t: Row, values: Pressures, subset: Subset | None = None) -> Law:
         """The law of everyone, or of a subset, under the given pressures."""
@@ -338,7 +333,7 @@ class KernelDynamics:
     presence: Presence | None
 
     dt = (1.0,)
-    stays = stay_states = pressures = ()
+    declared = pressures = transitions = stays = stay_states = ()
     introduction = None
     has_memory = False
 

@@ -154,8 +154,6 @@ def describe_memory_fault(
 ) -> str | None:
     """The first invalid stay, profile or introduction, if there is one."""
     dynamics, memory = process.dynamics, Memory.of(process)
-    if isinstance(dynamics, KernelDynamics):
-        return None
     for state, table in memory.stays.items():
         for n in np.flatnonzero(np.isnan(table.first).any(axis=0))[:1]:
             return (

@@ -81,7 +81,7 @@ def _flows(
 
     def step(shares: Occupancy, t: Array) -> tuple[Occupancy, Array]:
         law = dynamics.law(t, shares, one_hot=False)
-        counted = True if dynamics.presence is None else dynamics.presence.staying(t)
+        counted = True if dynamics.presence is None else dynamics.presence.continuing(t)
         held = jnp.where(counted, jnp.stack(shares), 0.0)
         left = jnp.stack([held[k] * leaving(k, row) for k, row in enumerate(law)])
         return propagate(law, shares), jnp.stack([held, left]).sum(axis=-1)

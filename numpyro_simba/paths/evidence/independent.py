@@ -86,7 +86,7 @@ def log_likelihoods(population: Population, paths: Paths) -> PerColumn:
 
     def step(rest: Messages, row: tuple[Array, Snapshot]) -> tuple[Messages, PyTree]:
         t, law = row[0], history.rate_law(memory, *row)
-        later, stays_on = with_aged_results(t + 1, rest), history.staying(dynamics, t)
+        later, stays_on = with_aged_results(t + 1, rest), history.continuing(dynamics, t)
         fresh, earlier = afresh(t + 1, later), []
         for i in states:
             before, ways = Snapshot(jnp.full(size, i), ages[i], None, memory.num_ages), []

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from numpyro_simba.hmm.mixing.adjacency import NO_EDGE, Adjacency, filled
+from numpyro_simba.hmm.mixing.neighbours import NO_EDGE, Adjacency, filled
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -11,13 +11,13 @@ def test_a_table_lists_each_owners_edges_in_their_given_order(seed):
     generator = np.random.default_rng(seed)
     size, width = generator.integers(1, 9, 2)
     owners = generator.integers(size, size=seed**2 // 8)
-    chosen, skips = generator.integers(size, size=6), generator.integers(4, size=6)
+    chosen = generator.integers(size, size=6)
     adjacency = Adjacency.of(owners, size)
-    table = adjacency.table(width, chosen, skips)
+    table = adjacency.table(width, chosen)
     values = filled(10 * np.arange(len(owners)), table, 7)
-    for row, (owner, skip) in enumerate(zip(chosen, skips, strict=True)):
+    for row, owner in enumerate(chosen):
         edges = [edge for edge, each in enumerate(owners) if each == owner]
         assert adjacency.degrees[owner] == len(edges)
-        listed = edges[skip : skip + width]
+        listed = edges[:width]
         assert list(table[row]) == listed + [NO_EDGE] * (width - len(listed))
         assert list(values[row]) == [10 * edge for edge in listed] + [7] * (width - len(listed))

@@ -1,9 +1,10 @@
-"""Evaluate a function written for the whole population on some individuals only.
+"""Rates that act individual by individual: how to tell, and how to evaluate them on a few.
 
 Blocks and feedback need an individual's rates under many hypothetical pressures. Paying for all N
-individuals each time would make their cost quadratic.
+individuals each time would make their cost quadratic. In a proof, anything unknown counts against.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,12 +12,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from numpyro_simba._tracing.fingerprint import Atom, apply, aval_of, opened
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba._tracing.staging import Staged, run, split
+from numpyro_simba._tracing.staging import (
+    Staged,
+    apply,
+    aval_of,
+    interpret,
+    opened,
+    run,
+    split,
+)
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt ceil convert_element_type copy cos cosh div eq erf erfc
@@ -24,9 +32,9 @@ ELEMENTWISE = frozenset(
     name ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan
     tanh optimization_barrier""".split()  # noqa: SIM905
 )
-
-_CALLS = "jit", "remat2", "checkpoint"
-Rule = Callable[[JaxprEqn, Sequence[Array]], list[Array]]
+_CONSTANT, _AFFINE, _OTHER = range(3)
+_LINEAR = frozenset(["add", "add_any", "neg", "sub"])
+_IDENTITIES = frozenset(["broadcast_in_dim", "copy", "name", "stop_gradient"])
 
 
 @record
@@ -92,30 +100,6 @@ def evaluate_on(
     return jax.vmap(lambda layer: jnp.broadcast_to(function(t, layer), size))(layers)[place]
 
 
-def interpret(program: Jaxpr | ClosedJaxpr, inputs: Sequence[Array], rule: Rule) -> list[Array]:
-    """Run a jaxpr, with `rule(equation, operands)` giving the results of each equation in it.
-
-    The rule never sees a `jit` or a `checkpoint`, but the equations inside.
-    """
-    jaxpr, constants = opened(program)
-    values = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*map(jnp.asarray, constants), *inputs], strict=True)
-    )
-
-    def read(atom: Atom) -> Array:
-        dtype = aval_of(atom).dtype
-        return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in _CALLS:
-            results = interpret(equation.params["jaxpr"], operands, rule)
-        else:
-            results = rule(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
 def is_elementwise(function: Staged, num_inputs: int) -> bool:
     """Whether `evaluate_on` costs the size of the subset, not of the population."""
     return acts_elementwise(split(function.program.jaxpr, num_inputs)[1])
@@ -170,3 +154,59 @@ def take(values: ArrayLike, index: ArrayLike) -> Array:
 
 def add_at(total: Array, index: ArrayLike, values: ArrayLike) -> Array:
     return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@dataclasses.dataclass(eq=False)
+class _Value:
+    """A degree as a polynomial in the inputs, capped at `_OTHER`. Equal values share one."""
+
+    degree: int
+
+
+def is_affine(function: Staged, num_inputs: int) -> bool:
+    """Whether result[n] = a[n] + sum over k of b[k, n] * inputs[k][n], at each row."""
+    jaxpr = split(function.program.jaxpr, num_inputs)[1]
+    degrees = [_CONSTANT] * (len(jaxpr.invars) - num_inputs) + [_AFFINE] * num_inputs
+    inputs: list[Any] = list(map(_Value, degrees))
+    return acts_elementwise(jaxpr) and _degree_of(interpret(jaxpr, inputs, _rule)[0]) <= _AFFINE
+
+
+def is_separable(function: Staged, num_inputs: int) -> bool:
+    """Whether result[n] reads no input but inputs[k][n]. Unlike `is_elementwise`, relu counts."""
+    return _is_separable(split(function.program.jaxpr, num_inputs)[1])
+
+
+def _is_separable(jaxpr: Jaxpr) -> bool:
+    def accepts(equation: JaxprEqn) -> bool:
+        if equation.primitive.name in ("jit", "custom_jvp_call"):
+            return all(map(_is_separable, jaxprs_in_params(equation.params)))
+        return acts_on_each(equation)
+
+    return all(aval_of(v).ndim <= 1 for v in jaxpr.invars) and all(map(accepts, jaxpr.eqns))
+
+
+def _degree_of(value: _Value | Array) -> int:
+    return value.degree if isinstance(value, _Value) else _CONSTANT
+
+
+def _rule(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    name, last = equation.primitive.name, operands[-1]
+    if name in _IDENTITIES or (name == "select_n" and all(x is last for x in operands[1:])):
+        return [last]
+    return [_Value(_degree(equation, list(map(_degree_of, operands)))) for _ in equation.outvars]
+
+
+def _degree(equation: JaxprEqn, operands: list[int]) -> int:
+    name, highest = equation.primitive.name, max(operands, default=_CONSTANT)
+    if highest == _CONSTANT or name in _LINEAR:
+        return highest
+    if name == "mul":
+        return min(sum(operands), _OTHER)
+    if name == "convert_element_type":
+        before, after = aval_of(equation.invars[0]).dtype, aval_of(equation.outvars[0]).dtype
+        is_linear = np.can_cast(before, after)
+    else:
+        is_linear = (name == "div" and operands[1] == _CONSTANT) or (
+            name == "select_n" and operands[0] == _CONSTANT
+        )
+    return highest if is_linear else _OTHER
