@@ -18,11 +18,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_simba._limits import require_room
 from numpyro_simba._tracing.records import evolve, known, numpy_for
-from numpyro_simba.answers.fitted_factor import (
-    Estimate,
-    FittedFactor,
-    fitted_factor_at,
-)
+from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
 from numpyro_simba.answers.states import Histories, frequencies
 from numpyro_simba.export.labels import storable
 from numpyro_simba.hmm.ages import history

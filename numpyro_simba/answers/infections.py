@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba.answers.bridges import draw_index, draw_jumps
 from numpyro_simba.answers.routes import Forces, Routes, forces_along
-from numpyro_simba.hmm.mixing.contacts import Links, columns_of, contacts_of
-from numpyro_simba.hmm.mixing.matrix import Matrix
+from numpyro_simba.data.assembly.time_axis import expand
+from numpyro_simba.hmm.mixing.contacts import cells_of, columns_of, contacts_of
+from numpyro_simba.hmm.mixing.matrix import Cells, Matrix
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.paths.grid import Grid
@@ -19,14 +20,13 @@ from numpyro_simba.program.parallel import interruptibly
 
 Events = Int[np.ndarray, " infections"]
 Amounts = Float[np.ndarray, "individuals steps"]
-
-# With links between a larger share of all pairs, the whole matrix is quicker than their list.
-_DENSE = 0.5
 History = Int[np.ndarray, "times columns"]
 # The step, column and transition of each infection.
 Moves = tuple[Events, Events, Events]
 
 NOBODY = -1
+# With links between a larger share of all pairs, the whole matrix is quicker than their list.
+_DENSE = 0.5
 
 
 class Infectors:
@@ -34,10 +34,8 @@ class Infectors:
 
     def __init__(self, mixing: Matrix, grid: tuple[int, int]) -> None:
         self._grid, contacts = grid, contacts_of(mixing, grid)
-        self._is_dense = contacts is None
-        if contacts is not None and contacts.weights is not None:
-            is_lasting = contacts.sends.end - contacts.sends.first == grid[0]
-            self._is_dense = is_lasting.sum() > _DENSE * grid[1] ** 2
+        durations = np.zeros(0) if contacts is None else contacts.sends.end - contacts.sends.first
+        self._is_dense = contacts is None or (durations == grid[0]).sum() > _DENSE * grid[1] ** 2
 
     def draw(
         self,
@@ -48,13 +46,13 @@ class Infectors:
         receivers: Events,
     ) -> Events:
         """`amounts` is the weight of each individual while they are a source, and else 0."""
+        if (cells := cells_of(mixing, len(amounts))) is not None:
+            return _within_cells(generator, cells, amounts, rows, receivers)
         if self._is_dense or (contacts := contacts_of(mixing, self._grid)) is None:
             at, sources = np.nonzero(amounts.T)
             event, places = _matches(at, rows)
             senders, matrix = sources[places], np.asarray(_whole(mixing, len(amounts)))
             weights = matrix[senders, receivers[event]] * (senders != receivers[event])
-        elif contacts.weights is None:
-            return _within_cells(generator, contacts.sends, amounts, rows, receivers)
         else:
             order = np.argsort(contacts.sends.cell, kind="stable")
             event, places = _matches(contacts.sends.cell[order], receivers)
@@ -74,30 +72,18 @@ def _whole(mixing: Matrix, size: int) -> Float[Array, "senders receivers"]:
 
 def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a place in `wanted` and a place in the sorted `keys` that hold the same number."""
-    first, end = np.searchsorted(keys, wanted, "left"), np.searchsorted(keys, wanted, "right")
-    event = np.repeat(np.arange(len(wanted)), end - first)
-    return event, np.arange(len(event)) + (end - np.cumsum(end - first))[event]
+    return expand(np.searchsorted(keys, wanted, "left"), np.searchsorted(keys, wanted, "right") - 1)
 
 
 def _within_cells(
-    generator: np.random.Generator,
-    members: Links,
-    amounts: Amounts,
-    rows: Events,
-    receivers: Events,
+    generator: np.random.Generator, cells: Cells, amounts: Amounts, rows: Events, receivers: Events
 ) -> Events:
     """Lay the senders of each cell end to end, and pick a point outside the receiver's stretch."""
-    (size, num_steps), num_cells = amounts.shape, np.int64(members.cell.max() + 2)
-    joinings = members.who * (num_steps + 1) + members.first
-
-    def cell_start(rows: Events, who: Events) -> Events:
-        link = np.searchsorted(joinings, who * (num_steps + 1) + rows, "right") - 1
-        is_member = (members.who[link] == who) & (members.first[link] <= rows)
-        cell = np.where(is_member & (rows < members.end[link]), members.cell[link], -1)
-        return (rows * num_cells + cell) * size
-
+    (size, num_steps), num_cells = amounts.shape, np.int64(cells.max() + 2)
+    cells = np.broadcast_to(np.atleast_2d(cells)[:num_steps], (num_steps, size))
     senders, at = np.nonzero(amounts)
-    keys, cell = cell_start(at, senders) + senders, cell_start(rows, receivers)
+    keys = (at * num_cells + cells[at, senders]) * size + senders
+    cell = (rows * num_cells + cells[rows, receivers]) * size
     order = np.argsort(keys)
     keys, before = keys[order], np.append(0, np.cumsum(amounts[senders, at][order], dtype=float))
     first, own, end = np.searchsorted(keys, [cell, cell + receivers, cell + size])
@@ -152,7 +138,7 @@ class InfectionSampler:
             states = np.where(grid.present, states, ABSENT)
         staying = np.broadcast_to(grid.staying, states[1:].shape)
         forces = jax.device_get(interruptibly(forces_along, dynamics, hidden, self._routes))
-        free = staying & ~np.asarray(forces.held)
+        free = staying & ~forces.held
         if dynamics.continuous:
             steps, columns, moves = self._within_steps(dynamics, forces, hidden, free)
         else:
@@ -160,7 +146,7 @@ class InfectionSampler:
         routes = np.zeros(len(steps), int)
         for m, parts in forces.parts.items():
             own = moves == m
-            weights = np.asarray(parts)[steps[own], columns[own]]
+            weights = parts[steps[own], columns[own]]
             for k in np.flatnonzero(~(np.isfinite(weights).all(axis=1) & weights.any(axis=1)))[:1]:
                 raise self._unexplained(m, steps[own][k], columns[own][k])
             routes[own] = draw_index(generator, weights)
@@ -171,7 +157,7 @@ class InfectionSampler:
         infectors = np.full(len(steps), NOBODY)
         for r, (finder, mixing) in enumerate(zip(self._finders, mixings, strict=True)):
             if (own := routes == r).any():
-                sent = np.asarray(forces.sent[r]).T
+                sent = forces.sent[r].T
                 senders = finder.draw(generator, mixing, sent, steps[own], columns[own])
                 infectors[own] = grid.individuals(steps[own], senders)
 
@@ -184,7 +170,7 @@ class InfectionSampler:
         infectors = np.append(infectors, np.full(len(rows), NOBODY))
         rows, routes = np.append(steps + 1, rows), np.append(routes, outside[rows, places])
         infected = grid.individuals(rows, np.append(columns, places))
-        unspent = self._unspent(np.asarray(forces.unspent), rows, infected)
+        unspent = self._unspent(forces.unspent, rows, infected)
         return Infections(rows, routes, infected, infectors, unspent)
 
     def _whole_steps(self, forces: Forces, states: History, staying: np.ndarray) -> Moves:
@@ -196,7 +182,7 @@ class InfectionSampler:
         steps, columns = np.nonzero((states[:-1] != states[1:]) & staying)
         moves = between[states[steps, columns], states[steps + 1, columns]]
         for m, chances in forces.by_rate.items():
-            stay_ended = self._generator.random(len(moves)) >= np.asarray(chances)[steps, columns]
+            stay_ended = self._generator.random(len(moves)) >= chances[steps, columns]
             moves[(moves == m) & stay_ended] = -1
         return steps[moves >= 0], columns[moves >= 0], moves[moves >= 0]
 
@@ -207,7 +193,7 @@ class InfectionSampler:
         arrows = dynamics.jumps
         steps, columns = np.nonzero(staying)
         lengths = np.broadcast_to(dynamics.dt, len(staying)).astype(float)[steps]
-        rates = [np.asarray(each)[staying] * lengths for each in forces.rates]
+        rates = [each[staying] * lengths for each in forces.rates]
         hazards = np.stack([arrow.speed * rates[arrow.number] for arrow in arrows])
         for j, k in np.argwhere(~np.isfinite(hazards))[:1]:
             raise self._unexplained(arrows[j].number, steps[k], columns[k])
