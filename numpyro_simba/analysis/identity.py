@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from numpyro_simba._tracing.records import AnyArray
-from numpyro_simba.analysis.format_1 import with_old_stages
-from numpyro_simba.analysis.stored_paths import StoredPaths
+from numpyro_simba.analysis.stored_paths import StoredPaths, with_old_stages
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.arguments import ParameterValues

@@ -16,16 +16,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from numpyro_simba.analysis import format_1, storage
+from numpyro_simba.analysis import storage
 from numpyro_simba.analysis.conclusion import concluded, sampled
 from numpyro_simba.analysis.estimates import Estimates, from_draws
-from numpyro_simba.analysis.evidence import (
-    Doubts,
-    GroupTerms,
-    LogEvidence,
-    group_terms,
-    log_evidence,
-)
+from numpyro_simba.analysis.evidence import GroupTerms, LogEvidence, group_terms, log_evidence
 from numpyro_simba.analysis.exact import Budget, Exact, ExactRoute
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
 from numpyro_simba.analysis.given_draws import (
@@ -34,7 +28,7 @@ from numpyro_simba.analysis.given_draws import (
     with_saved_modules,
 )
 from numpyro_simba.analysis.identity import Identity
-from numpyro_simba.analysis.stored_paths import StoredPaths
+from numpyro_simba.analysis.stored_paths import REFIT, StoredPaths, from_format_1, has_stages
 from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_fitted_factor
 from numpyro_simba.answers.fitted_factor import FittedFactor
 from numpyro_simba.answers.forecasts import Forecast, Future, run_on
@@ -67,8 +61,8 @@ class Analysis:
     # The model of a copy that came from a pickle, until a question needs it.
     _pickled_model: bytes | None = None
     # Answers that are dear, once they have been asked for.
-    _evidence: tuple[LogEvidence, Doubts] | None = None
-    _group_terms: tuple[GroupTerms | None, Doubts] | None = None
+    _evidence: tuple[LogEvidence, Sequence[str]] | None = None
+    _group_terms: tuple[GroupTerms | None, Sequence[str]] | None = None
 
     def __init__(
         self,
@@ -392,12 +386,12 @@ def load(
     bound = with_saved_modules(BoundModel.of(model, model_args, model_kwargs), contents.groups)
     fitted_model = _restored(contents, bound, os.fspath(path), progress_bar)
     if _is_outdated(contents, fitted_model.space):
-        estimates = estimates.doubting("refit", format_1.REFIT)
-        warnings.warn(format_1.REFIT, InferenceWarning, stacklevel=2)
+        estimates = estimates.doubting("refit", REFIT)
+        warnings.warn(REFIT, InferenceWarning, stacklevel=2)
     return Analysis(estimates, fitted_model, contents)
 
 
-def _with_warnings(answer: Answer, doubts: Doubts) -> Answer:
+def _with_warnings(answer: Answer, doubts: Sequence[str]) -> Answer:
     for doubt in doubts:
         warnings.warn(doubt, InferenceWarning, stacklevel=3)
     return answer
@@ -405,7 +399,7 @@ def _with_warnings(answer: Answer, doubts: Doubts) -> Answer:
 
 def _is_outdated(contents: storage.Contents, space: ParameterSpace) -> bool:
     processes = (each.likelihood.process for each in space.evaluations)
-    return contents.version == 1 and any(map(format_1.has_stages, processes))
+    return contents.version == 1 and any(map(has_stages, processes))
 
 
 def _restored(
@@ -420,7 +414,7 @@ def _restored(
     )
     if contents.paths_z is not None:
         paths = [
-            own if isinstance(own, StoredPaths) else format_1.migrated(own, each.likelihood.process)
+            own if isinstance(own, StoredPaths) else from_format_1(own, each.likelihood.process)
             for own, each in zip(contents.paths, space.evaluations, strict=True)
         ]
         fitted_model.stored = contents.paths_z, paths

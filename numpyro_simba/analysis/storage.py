@@ -1,6 +1,6 @@
 """The file of an `Analysis`: ArviZ's groups, and one of our own that holds arrays and JSON.
 
-Every released format must go on opening: add a migration, as in `format_1.py`, when `FORMAT`
+Every released format must go on opening: add a migration, as in `stored_paths.py`, when `FORMAT`
 changes.
 """
 

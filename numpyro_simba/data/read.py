@@ -34,16 +34,8 @@ from numpyro_simba.data.assembly.time_axis import (
     place_times,
     read_spans,
 )
-from numpyro_simba.data.files.loading import (
-    DateOrder,
-    Name,
-    Names,
-    Options,
-    Source,
-    as_names,
-    check_limit,
-    load_tables,
-)
+from numpyro_simba.data.files.loading import DateOrder, Options, Source, load_tables
+from numpyro_simba.data.files.table import Name, Names, as_names
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.data.parsing.times import parse_times
 from numpyro_simba.data.parsing.values import (
@@ -138,8 +130,7 @@ def read_panel(
             "no test are NaN already. For those who leave, use read_stays."
         )
     limits, rules = check_censored(censored), check_repeats(repeats, channels)
-    options = Options(date_order, decimal, encoding, sheet, max_cells)
-    check_limit("max_times", max_times)
+    options = Options(date_order, decimal, encoding, sheet, max_cells, max_times)
 
     table, roster = load_tables(source, individuals, (*ids, *form.columns), ids, options)
     table.locate_each((*ids, *form.columns))

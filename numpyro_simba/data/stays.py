@@ -20,20 +20,22 @@ from numpyro_simba.data.assembly.time_axis import (
     Placement,
     Spans,
     TimeAxis,
-    check_inside,
     expand,
     read_spans,
 )
-from numpyro_simba.data.files.loading import (
-    DateOrder,
+from numpyro_simba.data.files.loading import DateOrder, Options, Source, load_tables
+from numpyro_simba.data.files.table import (
+    Column,
     Name,
     Names,
-    Options,
-    Source,
+    Table,
     as_names,
-    load_tables,
+    as_text,
+    fold,
+    is_missing,
+    listing,
+    warn,
 )
-from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, listing, warn
 from numpyro_simba.data.panel import Panel, check_panel
 
 _WHOLE = re.compile(r"(?:0|[1-9][0-9]{0,14})(?:\.0)?")
@@ -90,7 +92,7 @@ def read_stays(
     num_times = len(panel.times)
     firsts, lasts = axis.nearest(spans.starts), axis.nearest(spans.lasts)
     inside = (spans.lasts >= axis.points[0]) & (firsts < num_times)
-    check_inside(table, inside, axis, "stays")
+    axis.check_inside(table, inside, "stays")
     kept = np.union1d(former, owners[inside])
     options.check_size(num_times, len(kept), len(panel.channels) + len(changing))
     labels, former = labels[kept], np.searchsorted(kept, former)

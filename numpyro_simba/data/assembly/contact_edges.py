@@ -10,15 +10,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba.data.assembly.individuals import find_individuals
-from numpyro_simba.data.assembly.time_axis import (
-    INSTANT,
-    TimeAxis,
-    check_inside,
-    expand,
-    read_spans,
-)
-from numpyro_simba.data.files.loading import Name, Names, Options, Source, as_names, load_tables
-from numpyro_simba.data.files.table import Table, fold
+from numpyro_simba.data.assembly.time_axis import INSTANT, TimeAxis, expand, read_spans
+from numpyro_simba.data.files.loading import Options, Source, load_tables
+from numpyro_simba.data.files.table import Name, Names, Table, as_names, fold
 from numpyro_simba.data.panel import Panel, check_panel
 from numpyro_simba.data.parsing.values import parse_numbers
 
@@ -55,7 +49,7 @@ def timed_edges(
         lasts = np.where(spans.ends_on_day, lasts, np.maximum(spans.starts, lasts - INSTANT))
     firsts, lasts = axis.containing(spans.starts), axis.containing(lasts)
     inside = (lasts >= 0) & (firsts < len(panel.times))
-    check_inside(table, inside, axis, "contacts")
+    axis.check_inside(table, inside, "contacts")
     table.doubt(
         inside & np.isinf(spans.ends),
         f"column {until!r} is empty, so the contact lasts to the end of the panel. For a single "

@@ -10,8 +10,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from numpyro_simba.data.files.loading import Name, Names, as_names
-from numpyro_simba.data.files.table import Part, Table, fold, header_key, listing, tidy, warn
+from numpyro_simba.data.files.table import (
+    Name,
+    Names,
+    Part,
+    Table,
+    as_names,
+    fold,
+    header_key,
+    listing,
+    tidy,
+    warn,
+)
 from numpyro_simba.data.parsing.dates import MONTHS, is_date
 from numpyro_simba.data.parsing.times import BASELINE, is_period, split_label
 from numpyro_simba.data.parsing.values import is_number, state_index, to_number

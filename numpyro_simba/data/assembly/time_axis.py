@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.files.loading import Name
-from numpyro_simba.data.files.table import Column, Table, is_missing, tidy
+from numpyro_simba.data.files.table import Column, Name, Table, is_missing, tidy
 from numpyro_simba.data.parsing.dates import ORDERS, is_many_days, on_clock, to_date
 from numpyro_simba.data.parsing.times import DAY, MANY_DAYS, Times, parse_times
 from numpyro_simba.data.parsing.values import is_number, narrow, parse_numbers, to_number
@@ -235,6 +234,14 @@ class TimeAxis:
         edges = np.append(self.points, self.points[-1] + (self.last_step or 1.0))
         return np.searchsorted(edges - _NUDGE * np.diff(edges).min(), moments, side="right") - 1
 
+    def check_inside(self, table: Table, inside: np.ndarray, noun: str) -> None:
+        """Name the rows that the panel's times leave out."""
+        window = f"the panel's times, {self.labels[0]} to {self.labels[-1]}"
+        remedy = "To widen the panel, pass start= and end= to read_panel."
+        if not inside.any():
+            raise ValueError(f"None of the {noun} in {table.origin} lies within {window}. {remedy}")
+        table.doubt(~inside, f"{noun} wholly outside {window}, are left out. {remedy}")
+
 
 def is_whole(moments: np.ndarray) -> bool:
     """For dates: whether none has a time of day."""
@@ -312,15 +319,6 @@ def _are_days(moments: np.ndarray, are_timed: np.ndarray) -> np.ndarray:
     is_hourly = is_whole(np.round(finite * 24, 6))
     is_day = np.where(pd.isna(are_timed), not is_hourly, ~are_timed.astype(bool))
     return np.isfinite(moments) & (is_day | is_whole(finite))
-
-
-def check_inside(table: Table, inside: np.ndarray, axis: TimeAxis, noun: str) -> None:
-    """Name the rows that the panel's times leave out."""
-    window = f"the panel's times, {axis.labels[0]} to {axis.labels[-1]}"
-    remedy = "To widen the panel, pass start= and end= to read_panel."
-    if not inside.any():
-        raise ValueError(f"None of the {noun} in {table.origin} lies within {window}. {remedy}")
-    table.doubt(~inside, f"{noun} wholly outside {window}, are left out. {remedy}")
 
 
 def expand(firsts: np.ndarray, lasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,22 +19,12 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba._limits import require_room
-from numpyro_simba.data.files.rows import (
-    SEARCHED_ROWS,
-    Row,
-    collect,
-    find_header,
-    no_header,
-    read_delimited,
-)
+from numpyro_simba.data.files import rows
 from numpyro_simba.data.files.table import Column, Table, are_positions, listing
 from numpyro_simba.data.parsing.dates import ORDERS
 from numpyro_simba.data.parsing.times import PERIODS
 
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd", "yw", "ym"]
-# A column's name, or its position.
-Name: TypeAlias = str | int
-Names: TypeAlias = Name | Sequence[Name]
 Wanted: TypeAlias = Sequence[Hashable]
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -56,14 +46,6 @@ _MEMORY_PER_BYTE = 10
 _CHUNK = 1 << 20
 
 
-def as_names(argument: str, names: Any, *, may_be_empty: bool = False) -> tuple[str, ...]:
-    """One column or several, as a tuple."""
-    columns = () if names is None else tuple(names) if np.ndim(names) else (names,)
-    if not (columns or may_be_empty):
-        raise ValueError(f"{argument}={names!r} names no column. Name at least one.")
-    return columns
-
-
 @dataclass(frozen=True)
 class Options:
     """How to read a table. `read_panel` says what each means."""
@@ -73,12 +55,15 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     max_cells: int = 100_000_000
+    max_times: int = 10_000
 
     def __post_init__(self) -> None:
         for name, choices in ("date_order", ORDERS + PERIODS), ("decimal", (".", ",")):
             if (choice := getattr(self, name)) not in (None, *choices):
                 raise ValueError(f"{name}={choice!r} is not known. Use one of {listing(choices)}.")
-        check_limit("max_cells", self.max_cells)
+        for name, limit in ("max_cells", self.max_cells), ("max_times", self.max_times):
+            if not (isinstance(limit, Real) and limit >= 1):
+                raise ValueError(f"{name}={limit!r} must be a number, at least 1.")
 
     def check_size(self, num_times: int, num_individuals: int, num_channels: int) -> None:
         size = num_times * num_individuals * num_channels
@@ -88,11 +73,6 @@ class Options:
                 f"is {size:,} cells, more than max_cells={self.max_cells:,}. Look for a mistyped "
                 "time, use a longer step=, or raise max_cells."
             )
-
-
-def check_limit(name: str, limit: int) -> None:
-    if not (isinstance(limit, Real) and limit >= 1):
-        raise ValueError(f"{name}={limit!r} must be a number, at least 1.")
 
 
 def load_tables(
@@ -146,7 +126,7 @@ def _read_file(path: Path, wanted: Wanted, options: Options, taken: str | None) 
         )
     if (frame := _read_typed(raw, path.name, options.max_cells)) is not None:
         return Table(_index_as_columns(frame).set_axis(pd.RangeIndex(1, len(frame) + 1)), path.name)
-    return read_delimited(raw, path.name, wanted, options.encoding)
+    return rows.read_delimited(raw, path.name, wanted, options.encoding)
 
 
 def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -159,10 +139,10 @@ def _without_empty_rows(table: Table, id_position: int) -> Table:
         return np.array([cell == "" for cell in column.cells], dtype=bool)[column.codes]
 
     # The id rules out nearly every row, which leaves little to check in the other columns.
-    rows = np.flatnonzero(are_blank(table.column_at(id_position)))
-    cells = table.frame.iloc[rows].to_numpy(object)
+    blank = np.flatnonzero(are_blank(table.column_at(id_position)))
+    cells = table.frame.iloc[blank].to_numpy(object)
     all_in_one = Table(pd.DataFrame(cells.ravel(), dtype=object), table.origin).column_at(0)
-    empty = rows[are_blank(all_in_one).reshape(cells.shape).all(axis=1)]
+    empty = blank[are_blank(all_in_one).reshape(cells.shape).all(axis=1)]
     return table.only(np.delete(np.arange(len(table.frame)), empty)) if empty.size else table
 
 
@@ -245,10 +225,12 @@ def _read_workbook(
     if not chosen:
         remedy = f"Name one of {listing(titles, 30)}."
         raise ValueError(f"{name} has no sheet {options.sheet!r}. {remedy}")
-    tops = {title: list(islice(_rows(book[title], name), SEARCHED_ROWS)) for title in chosen}
-    headers = {title: found for title, top in tops.items() if (found := find_header(top, wanted))}
+    tops = {title: list(islice(_rows(book[title], name), rows.SEARCHED_ROWS)) for title in chosen}
+    headers = {
+        title: found for title, top in tops.items() if (found := rows.find_header(top, wanted))
+    }
     if not headers:
-        raise no_header(name, [row for top in tops.values() for row in top], wanted)
+        raise rows.no_header(name, [row for top in tops.values() for row in top], wanted)
     title, *others = [title for title in headers if title != taken] or list(headers)
     if others:
         raise ValueError(
@@ -264,10 +246,10 @@ def _read_workbook(
         if len(body) % 100 == 0:
             _check_expansion(origin, _BYTES_PER_CELL * width * num_filled, options.max_cells)
     names = [*names, *[""] * width][:width]
-    return Table(collect(origin, names, body, above), origin, sheet=title)
+    return Table(rows.collect(origin, names, body, above), origin, sheet=title)
 
 
-def _rows(page: Any, origin: str) -> Iterator[Row]:
+def _rows(page: Any, origin: str) -> Iterator[rows.Row]:
     # Some programs record too small a size for the sheet, which would cut rows off.
     page.reset_dimensions()
     with _blaming_the_file(origin, "xlsx"):
@@ -275,7 +257,7 @@ def _rows(page: Any, origin: str) -> Iterator[Row]:
             yield ["" if cell is None else cell for cell in row]
 
 
-def _trimmed(row: Row) -> Row:
+def _trimmed(row: rows.Row) -> rows.Row:
     """Without the empty cells at its end, which formatting can carry out to column 16,384."""
     end = len(row)
     while end and row[end - 1] == "":

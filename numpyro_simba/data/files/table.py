@@ -6,11 +6,14 @@ import unicodedata
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+# A column's name, or its position.
+Name: TypeAlias = str | int
+Names: TypeAlias = Name | Sequence[Name]
 # The header that some cells stood under, and for each new column its cells or its one value.
 Part = tuple[Any, dict[Any, Any]]
 MAX_LISTED = 5
@@ -46,6 +49,14 @@ def as_text(cell: Any) -> str:
 
 def header_key(name: object) -> str:
     return re.sub(r"[\s_.-]+", "", fold(tidy(name)))
+
+
+def as_names(argument: str, names: Any, *, may_be_empty: bool = False) -> tuple[str, ...]:
+    """One column or several, as a tuple."""
+    columns = () if names is None else tuple(names) if np.ndim(names) else (names,)
+    if not (columns or may_be_empty):
+        raise ValueError(f"{argument}={names!r} names no column. Name at least one.")
+    return columns
 
 
 def are_positions(names: Sequence[Hashable]) -> bool:

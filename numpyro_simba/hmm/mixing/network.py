@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.elementwise import add_at, take
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
 from numpyro_simba.data.assembly.contact_edges import timed_edges
-from numpyro_simba.data.files.loading import DateOrder, Name, Names, Source
+from numpyro_simba.data.files.loading import DateOrder, Source
+from numpyro_simba.data.files.table import Name, Names
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, words_of
