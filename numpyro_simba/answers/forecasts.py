@@ -136,7 +136,7 @@ def run_on(
         z, paths, grid = fitted_factor.drawn_paths()
         _require_room(num_steps, len(z), fitted_factor)
         kept = slice(0 if remembers else first, first + 1)
-        grid, pasts = jax.tree.map(lambda each: each[kept], grid), [paths[..., kept]]
+        grid, pasts = jax.tree.map(lambda each: jnp.asarray(each[kept]), grid), [paths[..., kept]]
     elif set(ahead.clocks) <= set(likelihood.process.clocks):
         z, pasts = fitted_factor.draws(num_filtered), []
     else:
