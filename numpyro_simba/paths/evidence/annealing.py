@@ -26,10 +26,10 @@ _PILOT_PASSES, _NUM_PASSES = 4, 16
 _FEWEST_STEPS, _MOST_STEPS = 16, 4096
 # Passes are lengthened until a group's log weights have no more than the first variance, and
 # within the affordable length until the whole estimate has the second.
-_GROUP_VARIANCE, _WANTED_VARIANCE = 2.0, 0.1**2
+_GROUP_VARIANCE, _WANTED_VARIANCE = 2.0, 0.15**2
 # That length sweeps so many cells, in a number of steps that lies in this range.
 _CELLS_PER_PASS, _AFFORDABLE = 2e6, (48, 256)
-_LEAST_OVERLAP, _ROUGH = 0.25, 0.15
+_LEAST_OVERLAP, _ROUGH = 0.25, 0.25
 _FAR = 1e9
 
 
