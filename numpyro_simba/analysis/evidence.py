@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
+from scipy import stats
+from scipy.special import logsumexp, softmax
 
 from numpyro_simba._limits import require_room
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
+from numpyro_simba.analysis.weighted_draws import MOST_K, pareto_k
+from numpyro_simba.fitting.applicability import has_exact_mean_field
+from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.paths.agreement import evenly
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain
@@ -25,8 +30,9 @@ from numpyro_simba.paths.evidence.parameters import sum_out_parameters
 from numpyro_simba.paths.evidence.reweighting import Points, relative_terms
 from numpyro_simba.paths.initial.chains import chain_at, chains_apart
 from numpyro_simba.paths.target import Position, Target, assess
-from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.matrices import covariance_of
+from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import on_threads
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, call_staged
@@ -36,6 +42,7 @@ GroupTerms = dict[str, Float[np.ndarray, "chains draws groups"]]
 
 # So many of the drawn paths are reweighted, or all of them if that leaves more noise than this.
 _NUM_REWEIGHTED, _MOST_NOISE = 100, 0.5
+_NUM_WEIGHTED, _FREEDOM, _MOST_ERROR = 300, 6, 0.2
 
 
 class LogEvidence(NamedTuple):
@@ -48,7 +55,7 @@ class LogEvidence(NamedTuple):
 def log_evidence(
     fitted: FittedModel, estimates: Estimates, deadline: float
 ) -> tuple[LogEvidence, Doubts]:
-    space, target = fitted.space, fitted.target
+    space = fitted.space
     _require_proper(space)
     require_draws(estimates)
     draws = np.concatenate(estimates.z)
@@ -58,16 +65,37 @@ def log_evidence(
             "parameters. Fit the model with infer, or give more draws."
         )
     with Progress("evidence", fitted.progress_bar, " sweeps") as progress:
-        driver, chain, found = _over_paths(fitted, estimates, deadline, progress)
-        root = np.linalg.cholesky(covariance_of(draws))
-        found.append(sum_out_parameters(driver, target, chain, root))
-    value = float(call_staged(target.terms, chain.position)[0])
-    value += sum(each.value.sum() for each in found)
+        # Such a fit was made because the chains were slow, and a bridge would be slower still.
+        is_known = estimates.method == "composite" and all(
+            map(has_exact_mean_field, space.evaluations)
+        )
+        evidence, doubts = _by_weights(fitted, draws) if is_known else None, Doubts()
+        if evidence is None:
+            driver, chain, found = _over_paths(fitted, estimates, deadline, progress)
+            root = np.linalg.cholesky(covariance_of(draws))
+            found.append(sum_out_parameters(driver, fitted.target, chain, root))
+            value = float(call_staged(fitted.target.terms, chain.position)[0])
+            value += float(sum(each.value.sum() for each in found))
+            evidence = LogEvidence(value, math.hypot(*(each.error for each in found)))
+            doubts = _doubts("log evidence", found, estimates)
     # A value that the user fixed is part of the model, and its prior is not.
-    if fixed := [name for name in space.fixed if space.sites[name]["type"] == "sample"]:
-        value -= float(space.run(chain.position, jax.random.key(0)).total(fixed))
-    error = math.hypot(*(each.error for each in found))
-    return LogEvidence(float(value), error), _doubts("log evidence", found, estimates)
+    fixed = [name for name in space.fixed if space.sites[name]["type"] == "sample"]
+    prior = float(space.run(estimates.centre, jax.random.key(0)).total(fixed)) if fixed else 0.0
+    return evidence._replace(value=evidence.value - prior), doubts
+
+
+def _by_weights(fitted: FittedModel, draws: Points) -> LogEvidence | None:
+    """Importance sampling, where mean field is the exact likelihood. None if the weights fail."""
+    objective = Objective(fitted.space.with_jacobian(), Likelihood.mean_field)
+    key = fitted.key("evidence")
+    proposal = stats.multivariate_t(draws.mean(axis=0), covariance_of(draws), _FREEDOM)
+    points = proposal.rvs(_NUM_WEIGHTED, generator_of(key)).reshape(_NUM_WEIGHTED, -1)
+    logs = objective.map(lambda z: objective.terms(z, key)[0], points) - proposal.logpdf(points)
+    weights = softmax(logs)
+    error = np.sqrt(weights @ weights - 1 / _NUM_WEIGHTED)
+    if not (error < _MOST_ERROR and pareto_k(weights) <= MOST_K):
+        return None
+    return LogEvidence(float(logsumexp(logs, b=1 / _NUM_WEIGHTED)), float(error))
 
 
 def group_terms(fitted: FittedModel, estimates: Estimates) -> tuple[GroupTerms | None, Doubts]:

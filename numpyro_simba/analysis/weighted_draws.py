@@ -17,7 +17,7 @@ PerDraw = Float[np.ndarray, " draws"]
 
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 256, 3, 32
 # Beyond this Pareto k, weighted draws converge too slowly to be of use (Vehtari and others, 2024).
-_MOST_K = 0.7
+MOST_K = 0.7
 
 
 class WeightedDraws(NamedTuple):
@@ -75,7 +75,7 @@ def weighted_draws(
         # Adaptation can make up for a slow start, but not for a crawl.
         is_last = spent >= 1 or (spent >= 1 / 4 and ess < spent * min_ess / 4)
         if is_last or (ess >= min_ess and len(proposals) >= _FEWEST_BATCHES):
-            if (k := pareto_k(draws.weights)) <= _MOST_K and ess >= min_ess:
+            if (k := pareto_k(draws.weights)) <= MOST_K and ess >= min_ess:
                 return draws
             if is_last:
                 return draws._replace(

@@ -133,6 +133,21 @@ def test_the_composite_route_gives_the_true_models_evidence(evidence, y):
     assert abs(fit(y, method="composite").log_evidence().value - evidence) < 0.4
 
 
+def test_where_mean_field_is_exact_the_evidence_is_a_beta_function():
+    """Each of 40 is watched until they leave S, or for 5 steps."""
+    y = 1.0 * (np.arange(6)[:, None] > np.random.default_rng(0).geometric(0.2, 40) - 1)
+
+    def survival(y):
+        hmm = simba.IndividualHMM(("S", "I"), num_individuals=40, num_times=6)
+        hmm = hmm.transition("S", "I", prob=numpyro.sample("p", dist.Beta(2.0, 3.0)))
+        hmm = hmm.observe({"S": dist.Bernoulli(0.0), "I": dist.Bernoulli(1.0)})
+        simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
+
+    value, error = fit(y, survival, "composite").log_evidence()
+    exact = special.betaln(2 + y[-1].sum(), 3 + (y[1:] == 0).sum()) - special.betaln(2, 3)
+    assert abs(value - exact) < 4 * error < 0.1
+
+
 def test_other_data_and_other_things_are_not_compared(analysis, y):
     with pytest.raises(ValueError, match="'less' and 'all' were fitted to different data"):
         simba.compare({"all": analysis, "less": from_draws(model, np.where(PENS > 0, y, np.nan))})
