@@ -111,7 +111,7 @@ def plain_ascent(arguments, truth):
     objective = Objective(space_at(model, truth, arguments, None))
     evaluate, space = objective.with_key(jax.random.key(0)), objective.space
     (start,) = evaluate([space.point])
-    end = maximise(evaluate, start, space.names, 200, lambda _: None)
+    end = maximise(evaluate, start, space.names, 200)
     return end.point.value if end.converged and end.point.z.min() > -25 else -np.inf
 
 

@@ -17,8 +17,7 @@ from numpyro_simba.answers.sources import Sources
 from numpyro_simba.answers.states import StateEstimates, estimate_states
 from numpyro_simba.data import Panel, read_panel, read_stays
 from numpyro_simba.factor.distribution import SimBaCLFactor
-from numpyro_simba.fitting.fit import fit_map
-from numpyro_simba.fitting.search import MAPResult
+from numpyro_simba.fitting.fit import MAPResult, fit_map
 from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous

@@ -14,7 +14,7 @@ from numpyro_simba.answers.forecasts import Forecast
 from numpyro_simba.answers.sources import Sources, first_infections, infections_so_far
 from numpyro_simba.answers.states import StateEstimates, select_state
 from numpyro_simba.export.labels import without_zone
-from numpyro_simba.fitting.search import MAPResult
+from numpyro_simba.fitting.fit import MAPResult
 from numpyro_simba.godambe.normal_approximation import (
     GodambeLaplace,
     objective_of,

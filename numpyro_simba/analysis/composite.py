@@ -11,7 +11,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -19,9 +18,10 @@ from numpyro_simba.analysis.estimates import Estimates, from_laplace, from_weigh
 from numpyro_simba.analysis.godambe_laplace import conclude
 from numpyro_simba.analysis.weighted_draws import PerDraw, WeightedDraws, weighted_draws
 from numpyro_simba.fitting.applicability import has_exact_mean_field, lost_cause
-from numpyro_simba.fitting.modes import Mode, rough_mode, shares_of
-from numpyro_simba.fitting.plateau import towards_priors
-from numpyro_simba.fitting.search import Search
+from numpyro_simba.fitting.ascent import Outcome
+from numpyro_simba.fitting.hierarchy import latent_pull
+from numpyro_simba.fitting.roots import UnbiasedScore, cheapest
+from numpyro_simba.fitting.search import ROUGH_STEPS, Search
 from numpyro_simba.godambe.bootstrap import ParametricBootstrap, Sizes
 from numpyro_simba.godambe.doubts import NOISY, NOT_IDENTIFIED, Doubt
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace, doubts_of
@@ -32,12 +32,10 @@ from numpyro_simba.program.matrices import inverse_root, matrix_power
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import OutOfTimeError, time_limit
 from numpyro_simba.program.progress import Progress
-from numpyro_simba.program.replicates import Rows, is_exact
-from numpyro_simba.program.space import ParameterSpace, Vector, map_staged
+from numpyro_simba.program.replicates import Replicates, Rows, is_exact
+from numpyro_simba.program.space import ParameterSpace, Vector
 
-_MAX_STEPS, _STARTING_STEPS = 1000, 60
-# A prior is narrow if its log falls by this much within so many unconstrained units.
-_FALL, _PROBE, _MOST_PROBED = 3.0, 6.0, 50
+_MAX_STEPS = 1000
 # A bootstrap starts with this many data sets, and so many for each parameter.
 _FEWEST_DATASETS, _PER_PARAMETER = 128, 16
 # They leave the estimate a Monte Carlo error under a twentieth of its standard error.
@@ -119,48 +117,23 @@ def composite_route(
 def composite_start(
     rng_key: PRNGKeyArray, space: ParameterSpace, progress_bar: bool, deadline: float = math.inf
 ) -> Starts:
-    """From a rough mean-field fit. Where that is plainly lost, its values alone will do."""
-    is_lost = lost_cause(space.evaluations) is not None
+    """From a rough mean-field fit, unless that would know no more than the priors."""
     # Its table of ages grows with the rows to the power of the clocks.
     is_dear = any(len(each.likelihood.process.clocks) > 1 for each in space.evaluations)
-    if is_dear or (is_lost and _has_narrow_priors(space)):
+    if is_dear or lost_cause(space.evaluations) is not None:
         return Starts((space.visited,))
     with Progress("start", progress_bar) as progress:
-        space = space.with_jacobian()
-        search = Search(rng_key, space, progress, _STARTING_STEPS, gradients=not is_lost)
+        search = Search(rng_key, space.with_jacobian(), progress, ROUGH_STEPS)
         # After a ValueError the sampler finds its own paths, or says why there are none.
         with suppress(OutOfTimeError, ValueError), time_limit(deadline):
-            if is_lost and search.hierarchy is None:
-                return _starts(search, [rough_mode(search.surface, search.starts.first)])
             return _starts(search, search.modes(1))
     return Starts((search.reached,))
 
 
-def _has_narrow_priors(space: ParameterSpace) -> bool:
-    """Whether the prior falls steeply both ways from its middle, in every coordinate.
-
-    Chains then find their own way from there.
-    """
-    if len(space.point) > _MOST_PROBED:
-        return False
-    free = space.with_jacobian()
-    log_prior = free.stage(lambda z: free.log_prior(z, free.run(z, jax.random.key(0))))
-    steps = _PROBE * np.eye(len(space.point))
-    points = space.visited + np.vstack([0 * steps[:1], steps, -steps])
-    logs = np.asarray(map_staged(log_prior, points.astype(jnp.result_type(float))))
-    return bool(np.all(logs[1:] < logs[:1] - _FALL))
-
-
-def _starts(search: Search, modes: Sequence[Mode]) -> Starts:
-    best, *others = (mode.outcome for mode, _ in shares_of(search.surface, modes))
-    if search.hierarchy is not None:
-        return Starts((best.point.z,))
-    # Where it is plainly lost, mean field knows little more than the priors.
-    sds = 1.0 if search.surface.gradients else 0.5
-    first = towards_priors(search.surface, best.point.z, search.starts.first.z, sds)
-    # Other modes stay where they are, or the chains would not start apart.
-    points = first, *(each.point.z for each in others)
-    return Starts(points, np.linalg.norm(best.spread, axis=1))
+def _starts(search: Search, modes: Sequence[Outcome]) -> Starts:
+    kept = [mode for mode, _ in search.shares(modes)]
+    errors = None if search.hierarchy else np.linalg.norm(kept[0].spread, axis=1)
+    return Starts(tuple(mode.point.z for mode in kept), errors)
 
 
 class _Approximation:
@@ -172,8 +145,8 @@ class _Approximation:
         if can_sample and search.objective.is_simulated:
             search.objective, self._reason = search.smooth, f"{_BY_MEAN_FIELD} {_RECOVERS}"
         self._modes = search.modes(1)
-        self._shares = shares_of(search.surface, self._modes)
-        self._mode = self._shares[0][0].outcome
+        self._shares = search.shares(self._modes)
+        self._mode = self._shares[0][0]
 
     def run(self) -> Composite:
         search, space, mode = self._search, self._space, self._mode
@@ -217,12 +190,13 @@ class _Approximation:
     def _known_doubts(self) -> list[Doubt]:
         """Those that need no simulation."""
         space, z = self._space, self._mode.point.z
-        faults = {
-            "latent values": self._search.latent_pull(self._mode),
-            "needs the exact route": lost_cause(space.run(z, jax.random.key(0)).evaluations),
-        }
+        faults = {}
+        if self._mode.converged:
+            evaluate = self._search.surface.evaluate
+            faults["latent values"] = latent_pull(space, evaluate, z, self._mode.spread)
+        faults["needs the exact route"] = lost_cause(space.run(z, jax.random.key(0)).evaluations)
         for second, share in self._shares[1:2]:
-            name = space.names[abs(second.outcome.point.z - z).argmax()]
+            name = space.names[abs(second.point.z - z).argmax()]
             if share > _RIVAL:
                 faults["several modes"] = (
                     f"A second mode, at another value of {name}, holds about {share:.0%} of the "
@@ -255,13 +229,14 @@ class _Approximation:
                 f"Checking {len(z)} parameters would take {count} simulated data sets, "
                 f"and the budget is {self._max_datasets}."
             )
-        replicates, sizes = search.replicates(z), Sizes.of(count)
+        replicates = cheapest(Replicates(search.objective, search.next_key, search.progress), z)
+        sizes = Sizes.of(count)
         # A simulated score may have a root although mean field has no maximum.
         if not is_exact(search.objective) and (outcome.converged or search.objective.is_simulated):
-            equation = search.without_bias(replicates, outcome)
+            equation = UnbiasedScore(replicates, search.hand_over(replicates.objective, outcome))
             outcome = equation.root(count, min(_LAST_DATASETS, self._max_datasets))
-            z = equation.latest.z if outcome.converged else outcome.point.z
-            sizes = sizes._replace(scores=max(count, len(equation.latest.simulated)))
+            z, num_scored = equation.latest if outcome.converged else (outcome.point.z, 0)
+            sizes = sizes._replace(scores=max(count, num_scored))
         if self._can_sample and not outcome.converged:
             raise ValueError(outcome.message)
         curvature = replicates.objective.outside_curvatures(z).sum(axis=0)

@@ -10,7 +10,6 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from numpyro_simba.fitting.applicability import lost_cause
 from numpyro_simba.fitting.hierarchy import find_hierarchy, latent_pull
-from numpyro_simba.fitting.surface import Surface
 from numpyro_simba.godambe import doubts
 from numpyro_simba.godambe.bias_correction import bias_correction
 from numpyro_simba.godambe.bootstrap import ParametricBootstrap, Sizes, observed_draws
@@ -21,20 +20,19 @@ from numpyro_simba.godambe.predictive_checks import (
     predictive_check,
     with_shortfall,
 )
-from numpyro_simba.godambe.sandwich import sandwich
 from numpyro_simba.godambe.sensitivity import Draws, Method
 from numpyro_simba.godambe.tails import widened
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.keys import generator_of, split_keys
+from numpyro_simba.program.matrices import sandwich
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import outside_mesh
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import (
     Replicates,
     Rows,
-    Simulator,
     cheap_variants,
     finite_scores,
 )
@@ -108,11 +106,12 @@ def godambe_laplace(
         if method == "observed":
             draws = observed_draws(objective, curvature, keys[0])
             return conclude(next_key(), objective, draws, None, own, known)
-        simulator, sizes = Simulator(space, next_key, accept), Sizes.of(num_datasets)
+        sizes = Sizes.of(num_datasets)
         with Progress("godambe_laplace", progress_bar) as progress:
+            replicates = Replicates(objective, next_key, progress, accept)
             for variant in itertools.chain([first], variants):
                 bootstrap = ParametricBootstrap(
-                    method, Replicates(variant, simulator, progress), z, curvature, sizes
+                    method, replicates.scored_by(variant), z, curvature, sizes
                 )
                 if not bootstrap.num_zero:
                     break
@@ -120,7 +119,7 @@ def godambe_laplace(
 
     # Simulation would add noise to what is asked of the scores here.
     smooth = Objective(space, Likelihood.mean_field) if objective.is_simulated else first
-    hierarchy = find_hierarchy(Surface(smooth, keys[0], gradients=True), z)
+    hierarchy = find_hierarchy(smooth, z, keys[0])
     if hierarchy is None:
         faults = {"latent values": latent_pull(space, smooth.with_key(keys[0]), z)}
     else:
@@ -168,7 +167,7 @@ def conclude(
     unlike: list[Doubt] = []
     if bootstrap is not None and draws.method == "total":
         result = widened(result, bootstrap.smooth, z, curvature)
-        if not centre.is_corrected and bootstrap.replicates.simulator.accept is None:
+        if not centre.is_corrected and bootstrap.replicates.accept is None:
             result = result._replace(bias=centre.bias)
     # Away from a root the real data are bound to look odd, and that is said anyway.
     if bootstrap is not None and not doubts.off_centre(result, centre).any():

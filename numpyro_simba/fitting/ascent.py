@@ -21,31 +21,39 @@ from numpyro_simba.program.space import Vector
 
 # The distance to the maximum, in standard errors, that counts as none.
 TOLERANCE = 0.02
+NEXT_TO_ZERO = "The likelihood is zero right next to this point."
+
+# Is told of each step.
+Report = Callable[[Point], None]
 
 
 class Outcome(NamedTuple):
-    """Where a solver stopped. `spread` is a square root of the inverse curvature there."""
+    """Where a solver stopped.
+
+    Attributes:
+        spread: A square root of the inverse curvature there.
+        start: The number of the start from which a search for modes got there.
+    """
 
     point: Point
     spread: Square
     converged: bool
     message: str
+    start: int = 0
 
 
-class Climb(NamedTuple):
-    point: Point
-    inverse: Square
-    steps: int
+def unreported(point: Point) -> None:
+    pass
 
 
 def climb(
     evaluate: Evaluate,
     point: Point,
     max_steps: int,
-    report: Callable[[Point], None],
+    report: Report = unreported,
     inverse: Square | None = None,
-) -> Climb:
-    """BFGS steps until they promise no more, from a guess at the inverse curvature."""
+) -> tuple[Point, Square, int]:
+    """BFGS steps until they promise no more. Gives the inverse curvature and their number too."""
     inverse, steps, reach = _first_inverse(point) if inverse is None else inverse, 0, 1.0
     while steps < max_steps:
         direction = inverse @ point.gradient
@@ -59,7 +67,7 @@ def climb(
         inverse = _update(inverse, step, change)
         point, steps = moved, steps + 1
         report(point)
-    return Climb(point, inverse, steps)
+    return point, inverse, steps
 
 
 def _first_inverse(point: Point) -> Square:
@@ -71,7 +79,7 @@ def maximise(
     start: Point,
     names: Sequence[str],
     max_steps: int,
-    report: Callable[[Point], None],
+    report: Report = unreported,
 ) -> Outcome:
     point, steps, inverse = start, 0, _first_inverse(start)
     spread = np.linalg.cholesky(inverse)
@@ -82,7 +90,7 @@ def maximise(
         # BFGS only believes that it has arrived. The real curvature decides.
         probes = bounded(0.2 * square_root(inverse, floor=1e-6), point.z)
         if (curvature := _measure_curvature(evaluate, point.z, probes)) is None:
-            return Outcome(point, spread, False, "The likelihood is zero right next to this point.")
+            return Outcome(point, spread, False, NEXT_TO_ZERO)
         spread = inverse_root(curvature)
         inverse = spread @ spread.T
         distance = float(np.linalg.norm(spread.T @ point.gradient))

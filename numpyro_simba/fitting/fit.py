@@ -1,28 +1,67 @@
 """The maximum a posteriori fit."""
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.fitting.applicability import long_steps, lost_cause
-from numpyro_simba.fitting.ascent import Outcome
-from numpyro_simba.fitting.bias import rough_count
-from numpyro_simba.fitting.search import MAPResult, Search
+from numpyro_simba.fitting.ascent import (
+    NEXT_TO_ZERO,
+    Outcome,
+    Report,
+    climb,
+    describe_shifts,
+    rough_spread,
+    unreported,
+)
+from numpyro_simba.fitting.hierarchy import latent_pull
+from numpyro_simba.fitting.roots import UnbiasedScore, cheapest, linearise, plain_root
+from numpyro_simba.fitting.search import ROUGH_STEPS, Search, find_modes
+from numpyro_simba.fitting.surface import Surface
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int
+from numpyro_simba.program.objective import Data, Objective, Point
 from numpyro_simba.program.parallel import outside_mesh
 from numpyro_simba.program.progress import Progress
-from numpyro_simba.program.replicates import is_exact
+from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.sites import BoundModel
-from numpyro_simba.program.space import ParameterSpace
+from numpyro_simba.program.space import ParameterSpace, Params, Vector
 from numpyro_simba.program.warning import InferenceWarning
 
 # The mean score is then known to 0.07 of its standard deviation.
 _NUM_DATASETS = 200
+# A constant learning rate never quite settles, so half a standard error is close enough.
+_TOLERANCE, _NUM_KEYS = 0.5, 8
+
+
+@dataclass(frozen=True, eq=False)
+class MAPResult:
+    """What `fit_map` found.
+
+    Attributes:
+        params: The constrained value of each `numpyro.sample` and `numpyro.param` site.
+        converged: Whether the score is zero there, to a small share of a standard error. With
+            `remove_bias`, whether it equals its mean over simulated data sets.
+        message: Why the fit stopped.
+        log_density: The log joint density there; a Monte Carlo estimate if simulated.
+        trace: One row per step: the `start` it belongs to, whether it was `simulated`, and the
+            `log_density`.
+    """
+
+    params: Params
+    converged: bool
+    message: str
+    log_density: float
+    trace: pd.DataFrame = field(repr=False)
 
 
 @outside_mesh()
@@ -76,21 +115,19 @@ def fit_map(
     with Progress("fit_map", progress_bar) as progress:
         search = Search(rng_key, space, progress, max_steps)
         if optimizer is None:
-            outcome = search.modes(num_starts)[0].outcome
+            outcome = search.modes(num_starts)[0]
         else:
-            outcome = search.descend(optimizer, num_starts)
-        pull = search.latent_pull(outcome)
+            outcome = _descend(search, optimizer, num_starts)
+        pull = None
+        if outcome.converged:
+            pull = latent_pull(space, search.surface.evaluate, outcome.point.z, outcome.spread)
         if search.hierarchy is None:
-            finish = search.root if optimizer is None else lambda reached: reached
-            if remove_bias and not is_exact(search.objective):
-                outcome = _without_bias(search, outcome, finish)
-            else:
-                outcome = finish(outcome)
+            outcome = _root(search, outcome, remove_bias, optimizer is not None)
     if not outcome.converged:
         warnings.warn(
             f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=3
         )
-    elif (unbounded := search.surface.scales.is_unbounded).any():
+    elif (unbounded := search.surface.is_unbounded).any():
         note = (
             f"The prior density of {', '.join(np.array(space.names)[unbounded])} is unbounded "
             "towards an edge of its support, and this is the highest mode away from that edge."
@@ -102,15 +139,107 @@ def fit_map(
         sentences += [pull, *long_steps(evaluations)]
     for sentence in filter(None, sentences):
         warnings.warn(sentence, InferenceWarning, stacklevel=3)
-    return search.result(outcome)
+    trace = pd.DataFrame(search.steps, columns=["start", "simulated", "log_density"])
+    params = space.params(outcome.point.z)
+    return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)
 
 
-def _without_bias(search: Search, start: Outcome, finish: Callable[[Outcome], Outcome]) -> Outcome:
-    """The estimate without bias, or else the plain one with the reason."""
-    replicates = search.replicates(start.point.z)
-    count = max(_NUM_DATASETS, rough_count(start.point.z))
-    outcome = search.without_bias(replicates, start).root(count)
-    if outcome.converged:
-        return search.revalued(outcome, replicates.objective)
-    message = f"{outcome.message} The estimate keeps its bias."
-    return finish(start)._replace(converged=False, message=message)
+def _root(search: Search, start: Outcome, remove_bias: bool, is_root: bool) -> Outcome:
+    """The estimate without bias if that is wanted and can be had, or else the plain one."""
+    objective, start_for = search.objective, functools.partial(search.hand_over, mode=start)
+    if remove_bias and not is_exact(objective):
+        cheap = cheapest(Replicates(objective, search.next_key, search.progress), start.point.z)
+        found = UnbiasedScore(cheap, start_for(cheap.objective)).root(_NUM_DATASETS)
+        if not found.converged:
+            plain = _root(search, start, False, is_root)
+            message = f"{found.message} The estimate keeps its bias."
+            return plain._replace(converged=False, message=message)
+        z, key = found.point.z, search.next_key()
+        # Where the gradient has not been compiled, the value alone costs less.
+        value = (
+            objective(z, key).value if cheap.objective is objective else objective.terms(z, key)[0]
+        )
+        return found._replace(point=found.point._replace(value=value))
+    if is_root or not objective.is_simulated:
+        return start
+    search.progress.expect(12)
+    report = search.reporter(start.start, True)
+    return plain_root(objective, start_for, search.next_key, search.max_steps, report)
+
+
+def _descend(search: Search, optimizer: optax.GradientTransformation, num_starts: int) -> Outcome:
+    """Follow an optimiser on the model as written, and check where it ended."""
+    objective, ends = search.objective, []
+    search.progress.expect(num_starts * search.max_steps)
+    for number, start in enumerate(Surface(objective, search.next_key()).starts(num_starts)):
+        report = search.reporter(number, objective.is_simulated)
+        ends.append(_follow(optimizer, objective, start, search.next_key, search.max_steps, report))
+    end = max(ends, key=lambda each: each.value)
+    if search.hierarchy is not None:
+        return Outcome(end, np.eye(len(end.z)), False, search.hierarchy.describe(search.space))
+    keys = [search.next_key() for _ in range(_NUM_KEYS if objective.is_simulated else 1)]
+    spread = rough_spread(search.smooth.with_key(keys[0]), end.z)
+    points = objective.map(functools.partial(objective, end.z), keys)
+    if spread is None or not all(each.is_finite for each in points):
+        return Outcome(end, np.eye(len(end.z)), False, NEXT_TO_ZERO)
+    slope = linearise(objective, end.z, spread, keys[0] if objective.is_simulated else None)
+    drift = slope.shifts(points).mean(axis=0)
+    message = f"The optimiser ended with {describe_shifts(search.space.names, drift)}."
+    if not abs(drift).max() < _TOLERANCE:
+        return Outcome(end, spread, False, f"{message} Take more steps or decay the learning rate.")
+    if _is_surpassed(search.surface, end.z):
+        message = (
+            "The optimiser ended on a plateau or at a lesser mode, and the density is higher "
+            "elsewhere. Give init_params, or drop the optimizer."
+        )
+        return Outcome(end, spread, False, message)
+    return Outcome(end, spread, True, message)
+
+
+def _follow(
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    start: Point,
+    next_key: Callable[[], PRNGKeyArray],
+    num_steps: int,
+    report: Report,
+) -> Point:
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def update(
+        at: Point, state: PyTree, density: Staged, key: PRNGKeyArray, data: Data
+    ) -> tuple[Array, PyTree]:
+        def loss(z: Array) -> Array:
+            return -density(z, key, data)[0]
+
+        slope = -at.gradient
+        try:
+            return optimizer.update(slope, state, at.z, value=-at.value, grad=slope, value_fn=loss)
+        except TypeError as error:
+            raise TypeError(
+                "optimizer needs an argument other than value, grad and value_fn, which are all "
+                f"that fit_map gives it: {error}. Use another, such as optax.adam(0.1)."
+            ) from error
+
+    # A line search must see the simulations that gave the value.
+    point = objective(start.z, key := next_key())
+    point, state = point if point.is_finite else start, optimizer.init(jnp.asarray(start.z, float))
+    for _ in range(num_steps):
+        step, state = update(point, state, objective.density, key, objective.data)
+        for halvings in range(12):
+            trial = objective(point.z + np.asarray(step) / 2**halvings, key := next_key())
+            if trial.is_finite:
+                point = trial
+                break
+        report(point)
+    return point
+
+
+def _is_surpassed(surface: Surface, z: Vector) -> bool:
+    """Whether mean field has a mode well above the one to which it leads from z."""
+    if not (start := surface.evaluate([z])[0]).is_finite:
+        return False
+    near, _, _ = climb(surface.evaluate, start, ROUGH_STEPS)
+    best = find_modes(surface, [near], ROUGH_STEPS, lambda _: unreported)[0]
+    return surface.height(best.point) > surface.height(near) + 1

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from numpyro_simba._tracing.staging import inputs_read
 from numpyro_simba.fitting.ascent import rough_spread
-from numpyro_simba.fitting.surface import Surface
 from numpyro_simba.program.matrices import Evaluate, axis_steps, bounded
-from numpyro_simba.program.objective import Square
+from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.sites import centre_and_spread
 from numpyro_simba.program.space import Mask, ParameterSpace, Vector, jacobian
 
@@ -49,11 +48,8 @@ class Hierarchy(NamedTuple):
         )
 
 
-def find_hierarchy(surface: Surface, z: Vector) -> Hierarchy | None:
-    """Standardised effects do not trap an ascent, and are only sought if there are gradients."""
-    is_scaled_by = _centred(surface.objective.space, z)
-    if surface.gradients and len(z) > _FEWEST_EFFECTS:
-        is_scaled_by |= _standardised(surface, z)
+def find_hierarchy(objective: Objective, z: Vector, rng_key: PRNGKeyArray) -> Hierarchy | None:
+    is_scaled_by = _centred(objective.space, z) | _standardised(objective, z, rng_key)
     found = Hierarchy(is_scaled_by.max(axis=1), is_scaled_by.max(axis=0))
     return found if is_scaled_by.any() else None
 
@@ -102,15 +98,15 @@ def _centred(space: ParameterSpace, z: Vector) -> np.ndarray:
     return abs(np.asarray(jacobian(staged, jnp.asarray(z, float)))) > _FOLLOWS
 
 
-def _standardised(surface: Surface, z: Vector) -> np.ndarray:
+def _standardised(objective: Objective, z: Vector, rng_key: PRNGKeyArray) -> np.ndarray:
     """With its effects at 0 a scale has no score, and multiplies theirs by one common factor."""
-    objective, found = surface.objective, np.zeros((len(z), len(z)), bool)
+    found = np.zeros((len(z), len(z)), bool)
     may_be_effect = abs(objective.outside(0 * z).gradient) < _ROUNDING
-    if may_be_effect.sum() < _FEWEST_EFFECTS:
+    if may_be_effect.sum() < _FEWEST_EFFECTS or len(z) == _FEWEST_EFFECTS:
         return found
 
     def scores(points: list[Vector]) -> list[Vector]:
-        jobs = [(point, surface.key, None) for point in points]
+        jobs = [(point, rng_key, None) for point in points]
         return [each.gradient for each in objective.factor_scores(jobs)]
 
     (before,) = scores([origin := np.where(may_be_effect, 0, z)])

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_simba.godambe.sandwich import BIAS_LEVEL, Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.program.matrices import covariance_of, is_clearly_nonzero
+from numpyro_simba.program.matrices import BIAS_LEVEL, Sandwich, covariance_of, is_clearly_nonzero
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.space import Vector
 

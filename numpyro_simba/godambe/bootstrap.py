@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.fitting.bias import response_steps
+from numpyro_simba.fitting.roots import response_steps
 from numpyro_simba.godambe.adjustments import from_scaled_data, key_noise
-from numpyro_simba.godambe.sandwich import BIAS_LEVEL, sandwich
 from numpyro_simba.godambe.sensitivity import FEWEST_SENSITIVITIES, Draws, Method
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.matrices import (
+    BIAS_LEVEL,
     axis_steps,
     bounded,
     covariance_of,
     inverse_root,
     is_clearly_nonzero,
+    sandwich,
 )
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.replicates import (
@@ -92,7 +93,7 @@ class ParametricBootstrap:
             adjustment = adjustment - key_noise(self.real_scores(), scores)
         draws = Draws(self.method, scores, estimates, paired, self.num_zero, adjustment)
         # A selection of the data sets has a bias of its own, and cannot move with the truth.
-        whole = self.method == "total" and self.replicates.simulator.accept is None
+        whole = self.method == "total" and self.replicates.accept is None
         mean, count = scores.mean(axis=0), len(scores)
         if whole and is_clearly_nonzero(mean, covariance_of(scores), count, BIAS_LEVEL):
             steps = self._response_steps
@@ -161,8 +162,7 @@ class ParametricBootstrap:
         own = self.replicates
         if not own.objective.is_simulated:
             return own
-        objective = Objective(own.objective.space, Likelihood.mean_field)
-        smooth = Replicates(objective, own.simulator, own.progress)
+        smooth = own.scored_by(Objective(own.objective.space, Likelihood.mean_field))
         return smooth if smooth.real(self.z, 1)[0].is_finite else own
 
     @cached_property
@@ -191,11 +191,11 @@ class ParametricBootstrap:
         return estimates[kept], here.mean(axis=1)[kept]
 
     def _papers_estimates(self, numbers: list[int]) -> Squares:
-        objective, simulator = self.replicates.objective, self.replicates.simulator
+        objective, replicates = self.replicates.objective, self.replicates
 
         def estimate(number: int) -> Square:
-            self.replicates.progress.advance(1)
-            arguments = self.z, simulator.score_keys[number], simulator.data(number, self.z)
+            replicates.progress.advance(1)
+            arguments = self.z, replicates.score_keys[number], replicates.data(number, self.z)
             if self.method == "hessian":
                 return -objective.hessian(*arguments) - self.curvature
             block_scores = objective.block_scores(*arguments)

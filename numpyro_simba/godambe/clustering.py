@@ -25,8 +25,7 @@ def clustering(replicates: Replicates, z: Vector) -> tuple[float, float]:
 
     Both are 0 if they differ clearly for no pressure.
     """
-    objective, simulator = replicates.objective, replicates.simulator
-    simulator.extend(_NUM_DATASETS)
+    objective = replicates.objective
     found, summaries = [(0.0, 0.0)], None
     for index, likelihood in enumerate(objective.likelihoods):
         dynamics, hmm = likelihood.process.dynamics, likelihood.hmm
@@ -39,7 +38,7 @@ def clustering(replicates: Replicates, z: Vector) -> tuple[float, float]:
                 continue
             if summaries is None:
                 summaries = [list(map(_mean_result, objective.data))] + [
-                    list(map(_mean_result, simulator.data(i, z))) for i in range(_NUM_DATASETS)
+                    list(map(_mean_result, replicates.data(i, z))) for i in range(_NUM_DATASETS)
                 ]
             own = np.array([each[index] for each in summaries])
             # What covariates and positions explain in every data set is no clustering.

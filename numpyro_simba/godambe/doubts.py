@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_simba.fitting.bias import LOST, describe_loss
-from numpyro_simba.fitting.starts import EDGE_ERROR
+from numpyro_simba.fitting.roots import EDGE_ERROR, LOST, describe_loss
 from numpyro_simba.godambe.bias_correction import BiasCorrection
 from numpyro_simba.godambe.predictive_checks import InformationRatios, PredictiveCheck
-from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
 from numpyro_simba.program.matrices import (
+    Sandwich,
     flat_directions,
     moves_along,
     positive_part,

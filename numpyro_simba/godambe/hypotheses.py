@@ -10,9 +10,8 @@ from scipy import linalg, stats
 from numpyro_simba.fitting.ascent import maximise
 from numpyro_simba.godambe import intervals
 from numpyro_simba.godambe.restrictions import Quantities, Slopes
-from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
-from numpyro_simba.program.matrices import standardised_eigh
+from numpyro_simba.program.matrices import Sandwich, standardised_eigh
 from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
 
@@ -79,7 +78,7 @@ def likelihood_ratio_test(
         raise ValueError(f"The restricted fit cannot start. {objective.diagnose(z, key)}")
     if not fixed.all():
         names = np.array(space.names)[~fixed].tolist()
-        outcome = maximise(evaluate, best, names, 1000, lambda point: None)
+        outcome = maximise(evaluate, best, names, 1000)
         if not outcome.converged:
             raise ValueError(f"The restricted fit did not converge. {outcome.message}")
         best = outcome.point

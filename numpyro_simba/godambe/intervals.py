@@ -12,9 +12,8 @@ from jaxtyping import Float
 from scipy import stats
 
 from numpyro_simba._tracing.staging import Staged
-from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.hmm.arguments import Numbers
-from numpyro_simba.program.matrices import moves_along, square_root
+from numpyro_simba.program.matrices import Sandwich, moves_along, square_root
 from numpyro_simba.program.space import (
     ParameterSpace,
     Params,

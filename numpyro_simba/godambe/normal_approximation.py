@@ -14,12 +14,11 @@ from numpyro_simba.godambe.bias_correction import BiasCorrection
 from numpyro_simba.godambe.doubts import Doubt
 from numpyro_simba.godambe.hypotheses import HypothesisTest
 from numpyro_simba.godambe.region import Region
-from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import checked_level, positive_int
 from numpyro_simba.program.keys import generator_of
-from numpyro_simba.program.matrices import matrix_power, square_root, standardised_eigh
+from numpyro_simba.program.matrices import Sandwich, matrix_power, square_root, standardised_eigh
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.space import Params, Vector, require_inside
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from numpyro_simba.godambe.bootstrap import ParametricBootstrap, Sizes
-from numpyro_simba.godambe.sandwich import sandwich
+from numpyro_simba.program.matrices import sandwich
 
 # An interval whose standard error is this uncertain covers 0.94 in place of 0.95.
 _PRECISE = 0.15

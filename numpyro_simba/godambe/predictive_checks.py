@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_simba.fitting.bias import losses_of
+from numpyro_simba.fitting.roots import losses_of
 from numpyro_simba.godambe.bootstrap import ParametricBootstrap
 from numpyro_simba.godambe.clustering import clustering
-from numpyro_simba.godambe.sandwich import Sandwich
 from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.program.matrices import curvature_errors
+from numpyro_simba.program.matrices import Sandwich, curvature_errors
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.space import Vector
@@ -81,7 +80,7 @@ def predictive_check(replicates: Replicates, z: Vector, count: int) -> Predictiv
     if is_exact(objective) or not len(real) or not len(simulated):
         return PredictiveCheck(0.0, 0.0, (0.0, 0.0))
     blank = [np.full(each.shape, np.nan, each.dtype) for each in objective.data]
-    (outside,) = objective.factor_scores([(z, replicates.simulator.score_keys[0], blank)])
+    (outside,) = objective.factor_scores([(z, replicates.score_keys[0], blank)])
     real, simulated = real - outside.value, simulated - outside.value
     size, spread = max(abs(simulated.mean()), 1.0), simulated.std()
     gap = abs(real.mean() - simulated.mean())

@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_simba.godambe.sandwich import sandwich
 from numpyro_simba.program.matrices import (
     covariance_of,
     inverse_root,
+    sandwich,
     standardised_eigh,
     with_responses,
 )

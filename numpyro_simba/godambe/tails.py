@@ -7,8 +7,7 @@ normal in exp(power * z) and not in z.
 
 import numpy as np
 
-from numpyro_simba.godambe.sandwich import Sandwich
-from numpyro_simba.program.matrices import bounded
+from numpyro_simba.program.matrices import Sandwich, bounded
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Replicates, Trial
 from numpyro_simba.program.space import Vector

@@ -1,6 +1,7 @@
-"""Slopes of a score by differences, and algebra for matrices that may be singular or noisy."""
+"""Slopes of a score by differences, and the sandwich. The matrices may be singular or noisy."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,6 +15,8 @@ from numpyro_simba.program.space import Vector
 Evaluate = Callable[[Sequence[Vector]], list[Point]]
 # A standardised eigenvalue this small is float32 rounding.
 _FLAT = 1e-6
+# The level at which simulated scores count as missing zero.
+BIAS_LEVEL = 1e-3
 
 
 def negative_jacobian(evaluate: Evaluate, z: Vector, steps: Square) -> Square | None:
@@ -81,13 +84,6 @@ def positive_part(matrix: Square) -> Square:
     return root @ root.T
 
 
-def informed_inverse(slope: Square, variability: Square) -> Square:
-    """The inverse of `slope`, within the directions in which the score varies at all."""
-    values, vectors, scale = standardised_eigh(variability)
-    basis = vectors[:, values > _FLAT] / scale[:, None]
-    return basis @ np.linalg.pinv(basis.T @ slope @ basis) @ basis.T
-
-
 def flat_directions(variability: Square) -> Float[np.ndarray, "parameters flat"]:
     values, vectors, scale = standardised_eigh(variability)
     return vectors[:, values <= _FLAT] / scale[:, None]
@@ -136,3 +132,46 @@ def curvature_errors(sensitivity: Square, curvature: Square) -> Vector:
     """The standard errors that the likelihood would give if it were not composite."""
     precision = positive_part(sensitivity) + positive_part(curvature)
     return np.linalg.norm(inverse_root(precision), axis=1)
+
+
+class Sandwich(NamedTuple):
+    """(H + Q)^-1 (V + Q) (H + Q)^-T, within the identified directions.
+
+    Attributes:
+        plain: That matrix.
+        widening: What a long tail, or real data that say little, add to its diagonal.
+        bias: The estimate's, where it clearly has one. Its square counts as variance.
+        bread: (H + Q)^-1.
+        flat: The directions with no information, along which the variance is infinite.
+        unidentified: The parameters that move along those.
+    """
+
+    plain: Square
+    widening: Vector
+    bias: Vector
+    bread: Square
+    flat: Float[np.ndarray, "parameters flat"]
+    unidentified: Bool[np.ndarray, " parameters"]
+
+    @property
+    def finite_covariance(self) -> Square:
+        return self.plain + np.diag(self.widening) + np.outer(self.bias, self.bias)
+
+    @property
+    def covariance(self) -> Square:
+        return self.finite_covariance + np.diag(np.where(self.unidentified, np.inf, 0))
+
+    @property
+    def errors(self) -> Vector:
+        return np.sqrt(np.diag(self.covariance))
+
+
+def sandwich(sensitivity: Square, variability: Square, curvature: Square) -> Sandwich:
+    # A prior that curves the wrong way adds no variance.
+    meat = variability + positive_part(curvature)
+    values, vectors, scale = standardised_eigh(meat)
+    basis = vectors[:, values > _FLAT] / scale[:, None]
+    bread = basis @ np.linalg.pinv(basis.T @ (sensitivity + curvature) @ basis) @ basis.T
+    covariance = bread @ meat @ bread.T
+    plain, zeros = (covariance + covariance.T) / 2, np.zeros(len(meat))
+    return Sandwich(plain, zeros, zeros, bread, flat_directions(meat), without_information(meat))

@@ -177,8 +177,6 @@ class Objective:
         return self.space.stage(outside)
 
     def _arguments(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None) -> tuple[PyTree, ...]:
-        if data is not None:
-            self.space.weighting.require_replicable()
         return jnp.asarray(z, float), rng_key, self.data if data is None else data
 
 

@@ -1,10 +1,12 @@
 """Data sets simulated from a model, and the factors' scores on them."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -15,7 +17,7 @@ from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.objective import Data, Objective, Point, Square
 from numpyro_simba.program.parallel import interruptibly
 from numpyro_simba.program.progress import Progress
-from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
+from numpyro_simba.program.space import Vector, call_staged
 
 Rows = Float[np.ndarray, "rows parameters"]
 Squares = Float[np.ndarray, "estimates parameters parameters"]
@@ -37,8 +39,8 @@ class Trial(NamedTuple):
     guess: Vector
 
 
-class Simulator:
-    """Numbered data sets with the real data's pattern of NaN.
+class Replicates:
+    """Numbered data sets with the real data's pattern of NaN, and their scores, each computed once.
 
     A number fixes the randomness, so nearby parameters give similar data sets. `accept` judges
     them at the space's own point.
@@ -46,60 +48,31 @@ class Simulator:
 
     def __init__(
         self,
-        space: ParameterSpace,
+        objective: Objective,
         next_key: Callable[[], PRNGKeyArray],
+        progress: Progress,
         accept: Callable[..., ArrayLike] | None = None,
     ) -> None:
-        space.weighting.require_replicable()
-        self._space, self._next_key, self.accept = space, next_key, accept
+        self.objective, self.progress, self.accept = objective, progress, accept
+        self._space, self._next_key = objective.space, next_key
         self._data_keys: list[list[PRNGKeyArray]] = []
         self.score_keys: list[PRNGKeyArray] = []
+        self._known: dict[tuple[Hashable, ...], Point] = {}
 
-    def extend(self, count: int) -> None:
-        """Make sure that the first `count` data sets exist."""
-        for _ in range(50 * count):
-            if len(self._data_keys) >= count:
-                return
-            keys = [self._next_key() for _ in self._space.evaluations]
-            if self.accept is None or self.accept(
-                *map(_as_given, self._draw(keys, self._space.point))
-            ):
-                self._data_keys.append(keys)
-                self.score_keys.append(self._next_key())
-        if len(self._data_keys) < count:
-            raise ValueError(
-                f"accept kept {len(self._data_keys)} of {50 * count} simulated data sets. Loosen "
-                "it, or check that the parameters can produce an outbreak like the real one."
-            )
+    def scored_by(self, objective: Objective) -> "Replicates":
+        """The same data sets, under a variant of the model."""
+        other = copy.copy(self)
+        other.objective, other._known = objective, {}
+        return other
 
     def data(self, number: int, z: Vector) -> Data:
+        self._extend(number + 1)
         return self._draw(self._data_keys[number], z)
-
-    def _draw(self, keys: list[PRNGKeyArray], z: Vector) -> Data:
-        z = z.astype(jax.dtypes.canonicalize_dtype(float))
-        return interruptibly(call_staged, self._program, z, keys)
-
-    @cached_property
-    def _program(self) -> Staged:
-        space = self._space
-
-        def simulate(z: Array, keys: list[PRNGKeyArray]) -> Data:
-            return space.weighting.replicate(space.run(z, jax.random.key(0)).evaluations, keys)
-
-        return space.stage(simulate, [jax.random.key(0)] * len(space.evaluations))
-
-
-class Replicates:
-    """The scores that one objective gives a simulator's data sets, each computed once."""
-
-    def __init__(self, objective: Objective, simulator: Simulator, progress: Progress) -> None:
-        self.objective, self.simulator, self.progress = objective, simulator, progress
-        self._known: dict[tuple[Hashable, ...], Point] = {}
 
     def run(self, trials: Sequence[Trial]) -> list[Point]:
         """The factors' scores, which are NaN at zero likelihood."""
-        objective, simulator = self.objective, self.simulator
-        simulator.extend(max((trial.number + 1 for trial in trials), default=0))
+        objective = self.objective
+        self._extend(max((trial.number + 1 for trial in trials), default=0))
         size = int(np.clip(_MOST_CELLS // sum(each.size for each in objective.data), 2, _BATCH))
         if objective.mesh is not None:
             size = objective.mesh.size
@@ -111,8 +84,8 @@ class Replicates:
             for trial in batch:
                 which = _identity(trial)[:2]
                 if trial.truth is not None and which not in made:
-                    made[which] = simulator.data(trial.number, trial.truth)
-                jobs.append((trial.guess, simulator.score_keys[trial.number], made.get(which)))
+                    made[which] = self.data(trial.number, trial.truth)
+                jobs.append((trial.guess, self.score_keys[trial.number], made.get(which)))
             self._known.update(
                 zip(map(_identity, batch), objective.factor_scores(jobs), strict=True)
             )
@@ -152,6 +125,35 @@ class Replicates:
 
     def _keys(self, count: int) -> range:
         return range(count if self.objective.is_simulated else 1)
+
+    def _extend(self, count: int) -> None:
+        """Make sure that the first `count` data sets exist."""
+        for _ in range(50 * count):
+            if len(self._data_keys) >= count:
+                return
+            keys = [self._next_key() for _ in self._space.evaluations]
+            if self.accept is None or self.accept(
+                *map(_as_given, self._draw(keys, self._space.point))
+            ):
+                self._data_keys.append(keys)
+                self.score_keys.append(self._next_key())
+        if len(self._data_keys) < count:
+            raise ValueError(
+                f"accept kept {len(self._data_keys)} of {50 * count} simulated data sets. Loosen "
+                "it, or check that the parameters can produce an outbreak like the real one."
+            )
+
+    def _draw(self, keys: list[PRNGKeyArray], z: Vector) -> Data:
+        return interruptibly(call_staged, self._simulate, jnp.asarray(z, float), keys)
+
+    @cached_property
+    def _simulate(self) -> Staged:
+        space = self._space
+
+        def simulate(z: Array, keys: list[PRNGKeyArray]) -> Data:
+            return space.weighting.replicate(space.run(z, jax.random.key(0)).evaluations, keys)
+
+        return space.stage(simulate, [jax.random.key(0)] * len(space.evaluations))
 
 
 def per_unit(changes: Squares, steps: Square) -> Squares:

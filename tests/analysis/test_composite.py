@@ -13,8 +13,8 @@ from support.survival import counts, survival_data, survival_factor
 
 import numpyro_simba as simba
 from numpyro_simba.analysis import composite
+from numpyro_simba.analysis.conclusion import decided_by_prior
 from numpyro_simba.analysis.weighted_draws import pareto_k, weighted_draws
-from numpyro_simba.fitting.plateau import decided_by_prior
 from numpyro_simba.program.objective import Objective
 
 KEY = jax.random.key(0)

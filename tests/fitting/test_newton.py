@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from numpyro_simba.fitting.ascent import Outcome
-from numpyro_simba.fitting.newton import Step, solve
+from numpyro_simba.fitting.roots import Step, solve
 from numpyro_simba.program.objective import Point
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support.chains import sis
 
 import numpyro_simba as simba
-from numpyro_simba.fitting import bias
+from numpyro_simba.fitting import roots
 
 KEY = jax.random.key(0)
 SIZE, TRUTH = 6000, -1.4
@@ -71,7 +71,7 @@ def test_the_key_moves_a_corrected_estimate_by_a_twentieth_of_its_standard_error
 def test_a_last_step_that_runs_out_of_time_leaves_the_answer_standing(monkeypatch):
     call = {"model_args": (data(0),), "method": "composite", "progress_bar": False}
     whole = simba.infer(KEY, model, **call).summary().iloc[0]
-    monkeypatch.setattr(bias, "_LAST_SHARE", 0.0)
+    monkeypatch.setattr(roots, "_LAST_SHARE", 0.0)
     hurried = simba.infer(KEY, model, **call)
     assert (hurried.method, list(hurried.doubts)) == ("composite", [])
     assert 0 < abs(hurried.params["log_beta"] - whole["estimate"]) < 0.4 * whole["std_error"]
