@@ -3,7 +3,6 @@
 from numpyro_simba import baselines, models, plots
 from numpyro_simba._version import __version__ as __version__
 from numpyro_simba.analysis.comparison import compare
-from numpyro_simba.analysis.godambe_laplace import godambe_laplace
 from numpyro_simba.analysis.infer import infer
 from numpyro_simba.analysis.result import Analysis, load
 from numpyro_simba.answers.fit_check import FitCheck, check_fit
@@ -19,7 +18,7 @@ from numpyro_simba.data import Panel, read_panel, read_stays
 from numpyro_simba.factor.distribution import SimBaCLFactor
 from numpyro_simba.fitting.fit import MAPResult, fit_map
 from numpyro_simba.godambe.hypotheses import HypothesisTest
-from numpyro_simba.godambe.normal_approximation import GodambeLaplace
+from numpyro_simba.godambe.normal_approximation import GodambeLaplace, godambe_laplace
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing
 from numpyro_simba.hmm.mixing.network import Network, read_contacts

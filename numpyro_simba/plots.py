@@ -15,11 +15,7 @@ from numpyro_simba.answers.sources import Sources, first_infections, infections_
 from numpyro_simba.answers.states import StateEstimates, select_state
 from numpyro_simba.export.labels import without_zone
 from numpyro_simba.fitting.fit import MAPResult
-from numpyro_simba.godambe.normal_approximation import (
-    GodambeLaplace,
-    objective_of,
-    require_identified,
-)
+from numpyro_simba.godambe.normal_approximation import GodambeLaplace, assessment_of
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers, ParameterValues
 from numpyro_simba.hmm.checks import check_shape, checked_level, unknown_name
 from numpyro_simba.program.matrices import square_root
@@ -326,7 +322,7 @@ def ellipse(
     for name in (x, y):
         if name not in laplace.names:
             raise unknown_name("parameter", name, laplace.names)
-    require_identified(laplace)
+    assessment_of(laplace).require_identified()
     ax, pair = _axes_of(ax), [laplace.names.index(x), laplace.names.index(y)]
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = (
@@ -344,7 +340,7 @@ def ellipse(
         return [columns[x], columns[y]]
 
     (line,) = ax.plot(
-        *coordinates(objective_of(laplace).space.params(z)), label=f"{level:.0%}, {laplace.method}"
+        *coordinates(assessment_of(laplace).space.params(z)), label=f"{level:.0%}, {laplace.method}"
     )
     ax.plot(*coordinates(laplace.params), "o", color=line.get_color(), label="estimate")
     if truth is not None:

@@ -14,18 +14,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from numpyro_simba.analysis.estimates import Estimates, from_laplace, from_weighted, unbounded
-from numpyro_simba.analysis.godambe_laplace import conclude
+from numpyro_simba.analysis.estimates import Estimates, from_normal, from_weighted, unbounded
 from numpyro_simba.analysis.weighted_draws import PerDraw, WeightedDraws, weighted_draws
-from numpyro_simba.fitting.applicability import has_exact_mean_field, lost_cause
+from numpyro_simba.fitting.applicability import has_exact_mean_field, latent_pull, lost_cause
 from numpyro_simba.fitting.ascent import Outcome
-from numpyro_simba.fitting.hierarchy import latent_pull
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest
 from numpyro_simba.fitting.search import ROUGH_STEPS, Search
-from numpyro_simba.godambe.bootstrap import ParametricBootstrap, Sizes
-from numpyro_simba.godambe.doubts import NOISY, NOT_IDENTIFIED, Doubt
-from numpyro_simba.godambe.normal_approximation import GodambeLaplace, doubts_of
-from numpyro_simba.godambe.precision import refine
+from numpyro_simba.godambe.assessment import NOISY, NOT_IDENTIFIED, Assessment
+from numpyro_simba.godambe.bootstrap import ParametricBootstrap
 from numpyro_simba.paths.diagnostics import estimators
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.matrices import inverse_root, matrix_power
@@ -131,7 +127,10 @@ def composite_start(
 
 
 def _starts(search: Search, modes: Sequence[Outcome]) -> Starts:
+    """The modes that matter, or the middle of the priors if mean field is lost at the best."""
     kept = [mode for mode, _ in search.shares(modes)]
+    if lost_cause(search.space.run(kept[0].point.z, jax.random.key(0)).evaluations):
+        return Starts((search.space.visited,))
     errors = None if search.hierarchy else np.linalg.norm(kept[0].spread, axis=1)
     return Starts(tuple(mode.point.z for mode in kept), errors)
 
@@ -153,33 +152,33 @@ class _Approximation:
         if search.hierarchy is not None:
             return self._failed(mode.message)
         if (known := self._known_doubts()) and self._can_sample:
-            return self._failed(known[0].sentence)
+            return self._failed(next(iter(known.values())))
         draws = None
         if mode.converged and not known and self._has_exact_likelihood():
             draws = self._weighted_draws()
             if draws.fault is None:
                 return Composite(from_weighted(search.next_key(), space, draws, _IS_EXACT))
         try:
-            laplace, bootstrap = self._godambe(known)
+            assessed = self._godambe(known)
         except ValueError as error:
             return self._failed(str(error))
         # A sampler would share these two doubts, or averaging over keys has dealt with them.
-        against = [x for x in doubts_of(laplace) if x.label not in (NOT_IDENTIFIED, NOISY)]
+        against = [x for x in assessed.doubts if x.label not in (NOT_IDENTIFIED, NOISY)]
         if against:
-            return self._failed(against[0].sentence, from_laplace(search.next_key(), laplace))
-        if not np.isfinite(laplace.standard_error).all():
-            return Composite(from_laplace(search.next_key(), laplace, self._reason))
+            return self._failed(against[0].sentence, from_normal(search.next_key(), assessed))
+        if not np.isfinite(assessed.sandwich.errors).all():
+            return Composite(from_normal(search.next_key(), assessed, self._reason))
         try:
             draws = draws or self._weighted_draws()
         except OutOfTimeError:  # chains would take longer still
-            normal = from_laplace(search.next_key(), laplace, self._reason)
+            normal = from_normal(search.next_key(), assessed, self._reason)
             return Composite(normal.doubting("not normal", _NO_TIME_FOR_SHAPE))
         if draws.fault is not None:
-            normal = from_laplace(search.next_key(), laplace)
+            normal = from_normal(search.next_key(), assessed)
             return self._failed(draws.fault, normal.doubting("not normal", draws.fault))
-        draws, count = self._calibrated(draws, laplace, bootstrap), bootstrap.sizes.scores
+        draws, count = self._calibrated(draws, assessed), len(assessed.draws.scores)
         found = from_weighted(search.next_key(), space, draws, self._reason, count)
-        return Composite(found.doubting_as(laplace))
+        return Composite(found.doubting_as(assessed))
 
     def _failed(self, failure: str, found: Estimates | None = None) -> Composite:
         starts = _starts(self._search, self._modes)
@@ -187,7 +186,7 @@ class _Approximation:
             found or unbounded(self._space, self._mode.point.z, failure), failure, starts
         )
 
-    def _known_doubts(self) -> list[Doubt]:
+    def _known_doubts(self) -> dict[str, str]:
         """Those that need no simulation."""
         space, z = self._space, self._mode.point.z
         faults = {}
@@ -202,7 +201,7 @@ class _Approximation:
                     f"A second mode, at another value of {name}, holds about {share:.0%} of the "
                     "posterior. Use the exact route of `infer`, or priors that rule one out."
                 )
-        return [Doubt.of_all(label, why, space) for label, why in faults.items() if why]
+        return {label: why for label, why in faults.items() if why}
 
     def _has_exact_likelihood(self) -> bool:
         is_plain = self._space.counts_data_once and not self._search.objective.is_simulated
@@ -221,7 +220,7 @@ class _Approximation:
             log_density, mode.point.z, mode.spread, self._min_ess, generator_of(key)
         )
 
-    def _godambe(self, known: list[Doubt]) -> tuple[GodambeLaplace, ParametricBootstrap]:
+    def _godambe(self, known: dict[str, str]) -> Assessment:
         """The normal approximation without bias. A ValueError says why there is none."""
         search, outcome, z = self._search, self._mode, self._mode.point.z
         if (count := max(_PER_PARAMETER * len(z), _FEWEST_DATASETS)) > self._max_datasets:
@@ -230,29 +229,24 @@ class _Approximation:
                 f"and the budget is {self._max_datasets}."
             )
         replicates = cheapest(Replicates(search.objective, search.next_key, search.progress), z)
-        sizes = Sizes.of(count)
+        num_scored = 0
         # A simulated score may have a root although mean field has no maximum.
         if not is_exact(search.objective) and (outcome.converged or search.objective.is_simulated):
             equation = UnbiasedScore(replicates, search.hand_over(replicates.objective, outcome))
             outcome = equation.root(count, min(_LAST_DATASETS, self._max_datasets))
             z, num_scored = equation.latest if outcome.converged else (outcome.point.z, 0)
-            sizes = sizes._replace(scores=max(count, num_scored))
         if self._can_sample and not outcome.converged:
             raise ValueError(outcome.message)
-        curvature = replicates.objective.outside_curvatures(z).sum(axis=0)
-        bootstrap, own = ParametricBootstrap("total", replicates, z, curvature, sizes), None
-        if outcome.converged:
-            refine(bootstrap, self._max_datasets, generator_of(search.next_key()))
-        else:
-            known = [Doubt.of_all("no estimate", outcome.message, self._space), *known]
-            own = bootstrap.real_gradients()
+        bootstrap = ParametricBootstrap("total", replicates, z, count)
+        bootstrap.num_scores = max(count, num_scored)
         objective = Objective(self._space.at(outcome.point.z), search.objective.vary)
-        draws = bootstrap.draws()
-        return conclude(search.next_key(), objective, draws, bootstrap, own, known), bootstrap
+        if not outcome.converged:
+            known, own = {"no estimate": outcome.message} | known, bootstrap.real_gradients()
+            return Assessment(search.next_key(), objective, bootstrap, own, known)
+        bootstrap.refine(self._max_datasets, generator_of(search.next_key()))
+        return Assessment(search.next_key(), objective, bootstrap, None, known)
 
-    def _calibrated(
-        self, draws: WeightedDraws, laplace: GodambeLaplace, bootstrap: ParametricBootstrap
-    ) -> WeightedDraws:
+    def _calibrated(self, draws: WeightedDraws, assessed: Assessment) -> WeightedDraws:
         """Moved to the estimate without bias, and stretched as the sandwich stretches a curvature.
 
         That curvature is the mean over the simulated data sets, so that real data which say more
@@ -260,8 +254,8 @@ class _Approximation:
         """
         root = self._mode.spread
         if not self._search.objective.is_simulated:
-            root = inverse_root(bootstrap.draws().mean_curvature + bootstrap.curvature)
+            root = inverse_root(assessed.draws.mean_curvature + assessed.curvatures.sum(axis=0))
         whitening = np.linalg.inv(root)
-        sandwich = laplace.covariance - np.diag(laplace.widening)
-        stretch = root @ matrix_power(whitening @ sandwich @ whitening.T, 0.5) @ whitening
-        return draws._replace(z=laplace.mean + (draws.z - self._mode.point.z) @ stretch.T)
+        excess = whitening @ assessed.sandwich.plain @ whitening.T
+        stretch = root @ matrix_power(excess, 0.5) @ whitening
+        return draws._replace(z=assessed.space.point + (draws.z - self._mode.point.z) @ stretch.T)

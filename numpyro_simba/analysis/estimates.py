@@ -13,15 +13,8 @@ from scipy import stats
 
 from numpyro_simba.analysis.exact import Exact
 from numpyro_simba.analysis.weighted_draws import PerDraw, WeightedDraws
-from numpyro_simba.godambe.intervals import Description, table_of
-from numpyro_simba.godambe.normal_approximation import (
-    GodambeLaplace,
-    describe_at,
-    draw_unconstrained,
-    labels_of,
-    region_of,
-)
-from numpyro_simba.godambe.region import Region
+from numpyro_simba.godambe.assessment import Assessment
+from numpyro_simba.godambe.intervals import Description, Region, describe_sites, table_of
 from numpyro_simba.hmm.checks import checked_level
 from numpyro_simba.paths.diagnostics import ChainDiagnostics
 from numpyro_simba.program.keys import generator_of
@@ -106,10 +99,10 @@ class Estimates(NamedTuple):
         columns = {**self.columns, "doubts": labels}
         return self._replace(doubts=(*self.doubts, sentence), columns=columns)
 
-    def doubting_as(self, laplace: GodambeLaplace) -> "Estimates":
+    def doubting_as(self, found: Assessment) -> "Estimates":
         """With its doubts, each about the rows that it touches."""
-        columns = {"doubts": labels_of(laplace)} if laplace.doubts else {}
-        return self._replace(doubts=laplace.doubts, columns=columns)
+        columns = {"doubts": found.labels()} if found.doubts else {}
+        return self._replace(doubts=tuple(x.sentence for x in found.doubts), columns=columns)
 
 
 def from_draws(
@@ -171,16 +164,16 @@ def from_weighted(
     return estimates._replace(z=z.reshape(_NUM_CHAINS, _NUM_DRAWS, -1), region=region)
 
 
-def from_laplace(rng_key: PRNGKeyArray, laplace: GodambeLaplace, reason: str = "") -> Estimates:
-    z = np.zeros(0)
-    if np.isfinite(laplace.standard_error).all():
-        z = draw_unconstrained(laplace, rng_key, _NUM_CHAINS * _NUM_DRAWS)
+def from_normal(rng_key: PRNGKeyArray, found: Assessment, reason: str = "") -> Estimates:
+    space, z = found.space, np.zeros(0)
+    if np.isfinite(found.sandwich.errors).all():
+        z = found.sample(rng_key, _NUM_CHAINS * _NUM_DRAWS)
     return Estimates(
-        *("composite", reason, _LEVELS, describe_at(laplace, _LEVELS), tuple(laplace.params)),
-        centre=laplace.mean,
-        z=z.reshape(_NUM_CHAINS, -1, len(laplace.mean)),
-        region=region_of(laplace),
-    ).doubting_as(laplace)
+        *("composite", reason, _LEVELS, describe_sites(found, _LEVELS), tuple(space.shapes)),
+        centre=space.point,
+        z=z.reshape(_NUM_CHAINS, -1, len(space.point)),
+        region=Region.of(found),
+    ).doubting_as(found)
 
 
 def unbounded(space: ParameterSpace, centre: Vector, doubt: str) -> Estimates:

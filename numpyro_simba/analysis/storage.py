@@ -20,8 +20,7 @@ from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.export.labels import without_slashes
-from numpyro_simba.godambe.intervals import Description
-from numpyro_simba.godambe.region import Region
+from numpyro_simba.godambe.intervals import Description, Region
 
 # Format 3 added `is_by_paths`.
 FORMAT = 3

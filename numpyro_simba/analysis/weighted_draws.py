@@ -27,16 +27,10 @@ class WeightedDraws(NamedTuple):
     weights: PerDraw
     fault: str | None = None
 
-    @property
-    def median(self) -> Vector:
-        return np.quantile(self.z, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
-
-    def moments_about(self, centre: Vector) -> Square:
-        return (self.z - centre).T * self.weights @ (self.z - centre)
-
     def resampled(self, count: int, generator: np.random.Generator) -> Rows:
         """Equally weighted draws, in random order. Each tail gets its due to within a few."""
-        offsets = self.z - self.median
+        median = np.quantile(self.z, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
+        offsets = self.z - median
         offsets /= np.sqrt(self.weights @ offsets**2)
         order = np.lexsort((offsets.max(axis=1), np.hstack([offsets, -offsets]).argmax(axis=1)))
         places = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + 0.5) / count)
@@ -84,7 +78,8 @@ def weighted_draws(
                 )
         trust, mean = ess / (ess + size * (size + 2)), draws.weights @ z
         centre = centre + trust * (mean - centre)
-        spread = axis_steps(trust * draws.moments_about(mean) + (1 - trust) * spread @ spread.T)
+        covariance = (z - mean).T * draws.weights @ (z - mean)
+        spread = axis_steps(trust * covariance + (1 - trust) * spread @ spread.T)
 
 
 def pareto_k(weights: PerDraw) -> float:

@@ -11,11 +11,7 @@ from tqdm.auto import tqdm
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
-from numpyro_simba.godambe.normal_approximation import (
-    GodambeLaplace,
-    draw_unconstrained,
-    objective_of,
-)
+from numpyro_simba.godambe.normal_approximation import GodambeLaplace, assessment_of
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.paths.grid import Grid
@@ -84,9 +80,9 @@ class FittedFactor:
             return spread.z[np.linspace(0, len(spread.z) - 1, count).astype(int)]
         if spread is None:
             return np.tile(self.space.point, (count, 1))
-        z = draw_unconstrained(spread, self.next_key(), count)
+        z = assessment_of(spread).sample(self.next_key(), count)
         # A scenario may fix, reorder or bound the sites of the model that was fitted.
-        return self.space.translate(z, objective_of(spread).space)
+        return self.space.translate(z, assessment_of(spread).space)
 
     def drawn_paths(self) -> FactorDraws:
         assert isinstance(self._spread, Sample)

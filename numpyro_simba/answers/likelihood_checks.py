@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from scipy.special import softmax
 
 from numpyro_simba.answers.fitted_factor import Estimate, fitted_factor_at, values_of
-from numpyro_simba.godambe.restrictions import Quantities
+from numpyro_simba.godambe.hypotheses import Quantities
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood import filtered_states

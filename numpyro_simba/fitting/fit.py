@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.staging import Staged
-from numpyro_simba.fitting.applicability import long_steps, lost_cause
+from numpyro_simba.fitting.applicability import latent_pull, long_steps, lost_cause
 from numpyro_simba.fitting.ascent import (
     NEXT_TO_ZERO,
     Outcome,
@@ -23,7 +23,6 @@ from numpyro_simba.fitting.ascent import (
     rough_spread,
     unreported,
 )
-from numpyro_simba.fitting.hierarchy import latent_pull
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest, linearise, plain_root
 from numpyro_simba.fitting.search import ROUGH_STEPS, Search, find_modes
 from numpyro_simba.fitting.surface import Surface
@@ -129,7 +128,7 @@ def fit_map(
         )
     elif (unbounded := search.surface.is_unbounded).any():
         note = (
-            f"The prior density of {', '.join(np.array(space.names)[unbounded])} is unbounded "
+            f"The prior density of {space.named(unbounded)} is unbounded "
             "towards an edge of its support, and this is the highest mode away from that edge."
         )
         outcome = outcome._replace(message=f"{outcome.message} {note}")

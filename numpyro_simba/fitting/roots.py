@@ -37,7 +37,7 @@ from numpyro_simba.program.replicates import (
     cheap_variants,
     finite_scores,
 )
-from numpyro_simba.program.space import Mask, Vector
+from numpyro_simba.program.space import Vector
 
 # An unconstrained standard error this large spans practically the whole support.
 EDGE_ERROR = 5.0
@@ -278,7 +278,7 @@ class UnbiasedScore:
             if self._slope is None or self._slope.is_stale(z, _FAR):
                 self._slope, losses = self._measure_slope(z, covariance_of(simulated), is_biased)
                 if (lost := losses > 1.2 * LOST).any():
-                    return self._failed(describe_loss(objective.space.names, losses, lost))
+                    return self._failed(describe_loss(objective.space.named(lost), losses))
             residual = real.mean(axis=0) + objective.outside(z).gradient
             if self._is_biased or not is_rough:
                 residual = residual - bias
@@ -321,11 +321,10 @@ class UnbiasedScore:
                 responses = replicates.responses(z, steps, range(count))
                 sensitivity = with_responses(plain - curvature, responses, steps)
                 result = sandwich(sensitivity, variability, curvature)
-            errors = np.sqrt(np.maximum(np.diag(result.plain), 1e-300))
-            losses = losses_of(errors, plain - curvature, curvature)
+            losses = losses_of(result.plain_errors, plain - curvature, curvature)
             if not LOST < losses.max() < 4 * LOST:
                 break
-        return Slope(z, result.bread, errors), losses
+        return Slope(z, result.bread, result.plain_errors), losses
 
     def _failed(self, message: str) -> Outcome:
         return self._start._replace(converged=False, message=message)
@@ -342,9 +341,9 @@ def losses_of(errors: Vector, real_sensitivity: Square, curvature: Square) -> Ve
     return np.where(naive < EDGE_ERROR, errors / naive, 1.0)
 
 
-def describe_loss(names: list[str], losses: Vector, lost: Mask) -> str:
+def describe_loss(names: str, losses: Vector) -> str:
     return (
-        f"The composite likelihood has lost the signal in {', '.join(np.array(names)[lost])}: "
+        f"The composite likelihood has lost the signal in {names}: "
         f"on simulated data its estimates stray up to {losses.max():.2g} times as far as its "
         "curvature implies, so other values may fit as well. Use the exact route of `infer`."
     )

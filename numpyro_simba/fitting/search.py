@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from numpyro_simba.fitting.applicability import Hierarchy, find_hierarchy
 from numpyro_simba.fitting.ascent import Outcome, Report, climb, maximise, rough_spread
-from numpyro_simba.fitting.hierarchy import Hierarchy, find_hierarchy
 from numpyro_simba.fitting.surface import BUMP, HOPELESS, Surface
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.keys import split_keys
@@ -152,12 +152,12 @@ def _ascend(
         if (next(steps) > patience and is_behind) or any(_leads_to(x, point) for x in known):
             raise _AbandonedError
 
-    names = surface.objective.space.names
-    outcome = maximise(surface.evaluate, start, names, max_steps, watch)
+    space = surface.objective.space
+    outcome = maximise(surface.evaluate, start, space.names, max_steps, watch)
     outcome = outcome._replace(point=outcome.point._replace(z=surface.held(outcome.point.z)))
     if (on_spike := surface.on_spike(outcome.point.z)).any():
         message = (
-            f"The prior density of {', '.join(np.array(names)[on_spike])} is unbounded towards an "
+            f"The prior density of {space.named(on_spike)} is unbounded towards an "
             "edge of its support, such as 0, and the data do not hold it back, so there is no "
             "mode. Use a prior whose density is bounded there, such as Exponential, or a Normal "
             "prior on the logarithm."

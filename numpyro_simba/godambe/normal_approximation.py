@@ -1,26 +1,35 @@
 """A normal approximation with the Godambe covariance, and the questions it answers."""
 
+import itertools
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.export.arviz_data import arviz_groups, as_arviz
+from numpyro_simba.fitting.applicability import find_hierarchy, latent_pull, lost_cause
 from numpyro_simba.godambe import hypotheses, intervals
-from numpyro_simba.godambe.bias_correction import BiasCorrection
-from numpyro_simba.godambe.doubts import Doubt
+from numpyro_simba.godambe.assessment import Assessment
+from numpyro_simba.godambe.bootstrap import Method, ParametricBootstrap
 from numpyro_simba.godambe.hypotheses import HypothesisTest
-from numpyro_simba.godambe.region import Region
-from numpyro_simba.godambe.sensitivity import Draws
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
-from numpyro_simba.hmm.checks import checked_level, positive_int
-from numpyro_simba.program.keys import generator_of
-from numpyro_simba.program.matrices import Sandwich, matrix_power, square_root, standardised_eigh
-from numpyro_simba.program.objective import Objective, Square
-from numpyro_simba.program.space import Params, Vector, require_inside
+from numpyro_simba.hmm.checks import checked_level, positive_int, unknown_name
+from numpyro_simba.likelihood.likelihood import Likelihood
+from numpyro_simba.program.keys import split_keys
+from numpyro_simba.program.matrices import matrix_power, standardised_eigh
+from numpyro_simba.program.objective import Objective
+from numpyro_simba.program.parallel import outside_mesh
+from numpyro_simba.program.progress import Progress
+from numpyro_simba.program.replicates import Replicates, cheap_variants, finite_scores
+from numpyro_simba.program.space import Params, require_inside, space_at
+from numpyro_simba.program.warning import InferenceWarning
+
+_NUM_KEYS = 6
+_NO_INTERVAL = "No interval can be built at params."
 
 
 class GodambeLaplace:
@@ -50,50 +59,36 @@ class GodambeLaplace:
         doubts: Why the intervals should not be trusted, in sentences. Empty if nothing was found.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        draws: Draws,
-        sandwich: Sandwich,
-        curvatures: tuple[Square, Square],
-        *,
-        centre: BiasCorrection,
-        doubts: Sequence[Doubt],
-        standard_error_mc_error: Vector,
-    ) -> None:
-        self._objective, self._space, self._sandwich = objective, objective.space, sandwich
-        self._other_curvature = curvatures[1]
-        self.names, self.mean = tuple(self._space.names), self._space.point
-        self.params = self._space.params(self.mean)
-        self.covariance, self.widening = sandwich.covariance, sandwich.widening
-        self.bias = sandwich.bias
-        self.standard_error = np.sqrt(np.diag(self.covariance))
+    def __init__(self, found: Assessment) -> None:
+        self._found, space, sandwich, draws = found, found.space, found.sandwich, found.draws
+        self.names, self.mean = tuple(space.names), space.point
+        self.params = space.params(self.mean)
+        self.covariance, self.standard_error = sandwich.covariance, sandwich.errors
+        self.widening, self.bias = sandwich.widening, sandwich.bias
         self.sensitivity, self.variability = draws.sensitivity, draws.variability
-        self.curvature = curvatures[0] + curvatures[1]
-        self.estimate_mc_error, self._centre = centre.key_error, centre
-        self.doubts, self._doubts = tuple(each.sentence for each in doubts), tuple(doubts)
-        self.standard_error_mc_error = standard_error_mc_error
-        self.method, self._num_scores = draws.method, len(draws.scores)
+        self.curvature, self.method = found.curvatures.sum(axis=0), draws.method
+        self.estimate_mc_error, self.standard_error_mc_error = found.key_error, found.roughness
+        self.doubts = tuple(each.sentence for each in found.doubts)
 
     def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each site's constrained `(low, high)`, `numpyro.deterministic` sites included."""
-        described = describe_at(self, checked_level(level))
+        described = intervals.describe_sites(self._found, checked_level(level))
         return {name: (each.low, each.high) for name, each in described.items()}
 
     def derived_interval(
         self, function: Callable[[Params], Numbers], level: float = 0.95
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `(low, high)` of a JAX function of the sites' values."""
-        return intervals.describe(self._space, self._sandwich, function, checked_level(level))[2:]
+        return intervals.describe(self._found, function, checked_level(level))[2:]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per element of each site: its estimate, standard error and interval.
 
         If there are `doubts`, a last column of that name says which of them touch each row.
         """
-        table = intervals.table_of(describe_at(self, checked_level(level)))
-        if self._doubts:
-            table["doubts"] = labels_of(self)
+        table = intervals.table_of(intervals.describe_sites(self._found, checked_level(level)))
+        if self.doubts:
+            table["doubts"] = self._found.labels()
         table.attrs["doubts"] = list(self.doubts)
         return table
 
@@ -102,12 +97,14 @@ class GodambeLaplace:
 
         Its size is Hotelling's, which allows for V being estimated from simulated data sets.
         """
-        z = self._space.unconstrain({k: [v] for k, v in params.items()})[0]
-        return region_of(self).contains(require_inside(z, self._space.names), level)
+        z = self._found.space.unconstrain({k: [v] for k, v in params.items()})[0]
+        return intervals.Region.of(self._found).contains(
+            require_inside(z, self._found.space.names), level
+        )
 
     def sample(self, rng_key: PRNGKeyArray, n: int = 1000) -> Params:
         """Constrained draws of the parameter sites, along a leading axis."""
-        return self._space.params(draw_unconstrained(self, rng_key, n))
+        return self._found.space.params(self._found.sample(rng_key, n))
 
     def adjust(self, draws: Mapping[str, AnyArray]) -> Params:
         """Stretch NUTS or SVI draws about their mean until they have the Godambe covariance.
@@ -115,8 +112,8 @@ class GodambeLaplace:
         This is the open-faced sandwich, on the unconstrained scale. `draws` maps sites to arrays
         with leading axes (draws,) or (chains, draws). Deterministic sites are computed anew.
         """
-        require_identified(self)
-        space = self._space
+        self._found.require_identified()
+        space = self._found.space
         if missing := [name for name in space.shapes if name not in draws]:
             raise ValueError(f"draws lacks {missing}: pass the draws of every parameter site.")
         first = next(iter(space.shapes))
@@ -140,17 +137,17 @@ class GodambeLaplace:
         self, restriction: ParameterValues | Callable[[Params], Numbers]
     ) -> HypothesisTest:
         """Test values, as in `{"beta[1]": 0.0}`, or that a JAX function of the sites is zero."""
-        return hypotheses.wald_test(self._space, self._sandwich, restriction)
+        return hypotheses.wald_test(self._found, restriction)
 
     def likelihood_ratio_test(self, restriction: ParameterValues) -> HypothesisTest:
         """Test values by refitting with them fixed. Needs mean field, or independent blocks."""
-        if self._centre.is_corrected and self._centre.bias.any():
+        if self._found.is_corrected and self._found.bias.any():
             raise ValueError(
                 "The likelihood-ratio test reads the likelihood's maximum, which is biased here, "
                 "and params has had that bias removed. Use wald_test, or put those who act on each "
                 "other in one block."
             )
-        return hypotheses.likelihood_ratio_test(self._objective, self._sandwich, restriction)
+        return hypotheses.likelihood_ratio_test(self._found, restriction)
 
     def to_arviz(
         self,
@@ -177,9 +174,9 @@ class GodambeLaplace:
             dims: Dimension names for those sites, where their plates do not give them.
         """
         shape = positive_int("num_chains", num_chains), positive_int("num_draws", num_draws)
-        z = draw_unconstrained(self, rng_key, shape[0] * shape[1]).reshape(*shape, -1)
+        z = self._found.sample(rng_key, shape[0] * shape[1]).reshape(*shape, -1)
         groups = arviz_groups(
-            self._objective,
+            self._found.objective,
             z,
             rng_key,
             log_likelihood=log_likelihood,
@@ -194,42 +191,99 @@ class GodambeLaplace:
         return f"GodambeLaplace(method={self.method!r}, names={self.names})"
 
 
-def describe_at(
-    laplace: GodambeLaplace, levels: float | np.ndarray
-) -> dict[str, intervals.Description]:
-    return intervals.describe_sites(laplace._space, laplace._sandwich, levels)
+def assessment_of(laplace: GodambeLaplace) -> Assessment:
+    return laplace._found
 
 
-def labels_of(laplace: GodambeLaplace) -> list[str]:
-    """For each row of the summary, the doubts that touch it."""
-    labels = np.array([each.label for each in laplace._doubts])
-    slopes = intervals.slopes_of(laplace._space)
-    touched = np.transpose([each.touches(slopes) for each in laplace._doubts])
-    return ["; ".join(dict.fromkeys(labels[row])) for row in touched]
+@outside_mesh()
+def godambe_laplace(
+    rng_key: PRNGKeyArray,
+    model: Callable[..., object],
+    params: ParameterValues,
+    *,
+    model_args: tuple[object, ...] = (),
+    model_kwargs: Mapping[str, object] | None = None,
+    num_datasets: int = 200,
+    method: Method = "total",
+    num_simulations: int | None = None,
+    accept: Callable[..., ArrayLike] | None = None,
+    progress_bar: bool = True,
+) -> GodambeLaplace:
+    """A normal approximation on the unconstrained scale, with the sandwich covariance.
 
+    Args:
+        rng_key: The source of the simulated data sets.
+        model: A NumPyro model that holds one or more `SimBaCLFactor`s, on independent populations.
+        params: The constrained estimate, from `fit_map`, `guide.median` or anywhere else. Its
+            bias may have been removed.
+        model_args: The model's positional arguments.
+        model_kwargs: Its keyword arguments.
+        num_datasets: Simulated data sets for the variability. A tenth also give the sensitivity.
+        method: `"total"` lets the simulations move with the parameters. `"hessian"`, `"bartlett"`
+            and `"observed"` are the paper's estimates, for comparison.
+        num_simulations: Per simulated data set. By default the factor's, but at most 16 unless
+            that leaves some data set with zero likelihood.
+        accept: Given a simulated observation array for each factor, says whether to keep them.
+        progress_bar: Whether to show progress.
 
-def region_of(laplace: GodambeLaplace) -> Region:
-    count, sandwich = 0 if laplace.method == "observed" else laplace._num_scores, laplace._sandwich
-    return Region.of(laplace.mean, sandwich.finite_covariance, sandwich.flat, count)
+    Warns:
+        InferenceWarning: If the point is not a root of the score, a direction is not identified,
+            the estimate is badly biased, the composite likelihood has lost the signal, the
+            simulated data are unlike the real ones, or there were too few simulations or data
+            sets. Also if the model has random effects or many latent values, or a form that
+            defeats the composite likelihood. The result's `doubts` and `summary()` say the same.
+    """
+    if method not in get_args(Method):
+        raise unknown_name("method", method, get_args(Method))
+    if method == "observed" and (accept is not None or num_simulations is not None):
+        raise ValueError(
+            "method='observed' simulates no data sets: drop accept and num_simulations."
+        )
+    next_key = split_keys(rng_key)
+    space = space_at(model, params, model_args, model_kwargs)
+    space.weighting.require_replicable()
+    z, objective = space.point, Objective(space)
+    variants = cheap_variants(objective, num_simulations)
+    first = objective if method == "observed" else next(variants)
+    keys = [next_key() for _ in range(_NUM_KEYS if objective.is_simulated else 1)]
 
+    def assess(known: dict[str, str | None]) -> Assessment:
+        if method != "observed":
+            positive_int(
+                f"With {len(z)} parameters, num_datasets", num_datasets, minimum=len(z) + 2
+            )
+        points = objective.map(lambda key: objective(z, key), keys)
+        bad = [key for key, point in zip(keys, points, strict=True) if not point.is_finite]
+        if len(bad) > len(keys) / 2:
+            raise ValueError(f"{_NO_INTERVAL} {objective.diagnose(z, bad[0])}")
+        if not np.isfinite(objective.outside_curvatures(z)).all():
+            raise ValueError(
+                f"{_NO_INTERVAL} The curvature of a prior or of another term is not finite there."
+            )
+        if method == "observed":
+            return Assessment(keys[0], objective, None, finite_scores(points), known)
+        with Progress("godambe_laplace", progress_bar) as progress:
+            replicates = Replicates(objective, next_key, progress, accept)
+            for variant in map(replicates.scored_by, itertools.chain([first], variants)):
+                bootstrap = ParametricBootstrap(method, variant, z, num_datasets)
+                if not bootstrap.num_zero:
+                    break
+            return Assessment(next_key(), objective, bootstrap, finite_scores(points), known)
 
-def objective_of(laplace: GodambeLaplace) -> Objective:
-    return laplace._objective
-
-
-def doubts_of(laplace: GodambeLaplace) -> tuple[Doubt, ...]:
-    return laplace._doubts
-
-
-def draw_unconstrained(
-    laplace: GodambeLaplace, rng_key: PRNGKeyArray, count: int
-) -> Float[np.ndarray, "draws parameters"]:
-    require_identified(laplace)
-    noise = generator_of(rng_key).standard_normal((positive_int("n", count), len(laplace.mean)))
-    return laplace.mean + noise @ square_root(laplace.covariance).T
-
-
-def require_identified(laplace: GodambeLaplace) -> None:
-    if laplace._sandwich.unidentified.any():
-        names = ", ".join(np.array(laplace.names)[laplace._sandwich.unidentified])
-        raise ValueError(f"{names}: not identified, so no draws exist. Give them proper priors.")
+    # Simulation would add noise to what is asked of the scores here.
+    smooth = Objective(space, Likelihood.mean_field) if objective.is_simulated else first
+    hierarchy = find_hierarchy(smooth, z, keys[0])
+    if hierarchy is None:
+        faults = {"latent values": latent_pull(space, smooth.with_key(keys[0]), z)}
+    else:
+        faults = {"hierarchical": hierarchy.describe(space)}
+    faults["needs the exact route"] = lost_cause(space.evaluations)
+    try:
+        laplace = GodambeLaplace(assess(faults))
+    except ValueError as error:
+        if hierarchy is None:
+            raise
+        raise ValueError(f"{_NO_INTERVAL} {faults['hierarchical']}") from error
+    for doubt in laplace.doubts:
+        warnings.warn(doubt, InferenceWarning, stacklevel=3)
+    return laplace

@@ -1,76 +1,30 @@
 """Whether the simulated data sets are like the real one, as the sandwich takes them to be."""
 
-from typing import NamedTuple
-
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-from numpyro_simba.fitting.roots import losses_of
-from numpyro_simba.godambe.bootstrap import ParametricBootstrap
-from numpyro_simba.godambe.clustering import clustering
-from numpyro_simba.godambe.sensitivity import Draws
-from numpyro_simba.program.matrices import Sandwich, curvature_errors
-from numpyro_simba.program.objective import Square
+from numpyro_simba.hmm.mixing.contacts import cells_of
+from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
 from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.space import Vector
 
-# A shortfall up to this is the ordinary difference between one data set and another.
-_ORDINARY = 1.5
-# The real log likelihood is unlike the others beyond so many of their standard deviations.
-_UNLIKE = 4.0
+PerIndividual = Float[np.ndarray, "datasets individuals"]
+
+UNLIKE = (
+    "Data simulated at the estimate are unlike the real data: {}. The interval rests on those "
+    "simulations. See `check_fit`, and use the exact route of `infer`."
+)
+# A real statistic this many standard deviations from the simulated ones is not among them.
+_CLEAR = 4.0
+# Beyond these, the simulated data sets do not speak for the real one.
+_MOST_MISFIT, _MOST_VARIETY, _MOST_CLUSTERING = 0.15, 0.25, 0.15
+_NUM_DATASETS, _NUM_ROWS = 24, 8
 
 
-class InformationRatios(NamedTuple):
-    """Ratios, which are near 1 when all is well.
-
-    Attributes:
-        losses: The sandwich's standard errors over those of the real data's curvature.
-        shortfalls: The latter over those of the simulated data's curvature.
-        flatness: How much the slope of the bias widens the standard errors.
-    """
-
-    losses: Vector
-    shortfalls: Vector
-    flatness: Vector
-
-
-class PredictiveCheck(NamedTuple):
-    """What the data sets look like, whatever their scores. All are 0 when all is well.
-
-    Attributes:
-        misfit: How far the real log likelihood is from the simulated ones, as a share of them.
-        variety: Their standard deviation, as the same share.
-        clustering: The real and the simulated correlation between the results of contacts.
-    """
-
-    misfit: float
-    variety: float
-    clustering: tuple[float, float]
-
-
-def information_ratios(
-    bootstrap: ParametricBootstrap, draws: Draws, result: Sandwich
-) -> InformationRatios:
-    losses, shortfalls, flatness = ratios = np.ones((3, len(bootstrap.z)))
-    expected = curvature_errors(draws.mean_curvature, bootstrap.curvature)
-    if (real := bootstrap.real_sensitivity()) is not None:
-        losses[:] = losses_of(np.sqrt(abs(np.diag(result.plain))), real, bootstrap.curvature)
-        shortfalls[:] = curvature_errors(real, bootstrap.curvature) / expected
-    if len(draws.responses):
-        flatness[:] = np.sqrt(abs(np.diag(result.bread))) / expected
-    ratios[:, result.unidentified] = 1
-    return InformationRatios(losses, shortfalls, flatness)
-
-
-def with_shortfall(result: Sandwich, shortfalls: Vector, curvature: Square) -> Sandwich:
-    """Widen where the real data say much less than the simulated ones, up to the priors' width."""
-    plain = np.diag(result.plain)
-    wanted = np.minimum(plain * shortfalls**2, 1 / np.maximum(np.diag(curvature), 1e-300))
-    extra = np.where(shortfalls > _ORDINARY, wanted - plain, 0)
-    return result._replace(widening=np.maximum(result.widening, extra))
-
-
-def predictive_check(replicates: Replicates, z: Vector, count: int) -> PredictiveCheck:
-    """From the first `count` data sets."""
+def unlike_real_data(replicates: Replicates, z: Vector, count: int) -> str | None:
+    """A sentence if the first `count` data sets are, whatever their scores."""
     objective = replicates.objective
     real, simulated = (
         np.array([point.value for point in points if point.is_finite])
@@ -78,16 +32,72 @@ def predictive_check(replicates: Replicates, z: Vector, count: int) -> Predictiv
     )
     # An exact likelihood needs no simulation to be right, and `check_fit` judges the model.
     if is_exact(objective) or not len(real) or not len(simulated):
-        return PredictiveCheck(0.0, 0.0, (0.0, 0.0))
+        return None
+    seen, expected = _clustering(replicates, z)
+    if abs(seen - expected) > _MOST_CLUSTERING:
+        return UNLIKE.format(
+            f"the results of contacts have a correlation of {expected:.2f} in them, and really "
+            f"{seen:.2f}"
+        )
     blank = [np.full(each.shape, np.nan, each.dtype) for each in objective.data]
     (outside,) = objective.factor_scores([(z, replicates.score_keys[0], blank)])
-    real, simulated = real - outside.value, simulated - outside.value
-    size, spread = max(abs(simulated.mean()), 1.0), simulated.std()
-    gap = abs(real.mean() - simulated.mean())
+    size = max(abs(simulated.mean() - outside.value), 1.0)
+    gap, spread = abs(real.mean() - simulated.mean()), simulated.std()
+    if gap > max(_CLEAR * spread, _MOST_MISFIT * size):
+        return UNLIKE.format(f"the real log likelihood is {gap / size:.0%} away from theirs")
     # The log of a density has no natural zero from which to measure its size.
     channels = (channel for each in objective.likelihoods for channel in each.process.channels)
-    return PredictiveCheck(
-        gap / size if gap > _UNLIKE * spread else 0.0,
-        spread / size if all(channel.is_tabular for channel in channels) else 0.0,
-        clustering(replicates, z),
-    )
+    if spread > _MOST_VARIETY * size and all(channel.is_tabular for channel in channels):
+        return (
+            "Epidemics simulated at the estimate range from tiny to large: their log likelihoods "
+            f"vary by {spread / size:.0%}. No one normal distribution describes the estimates from "
+            "them all. Use the exact route of `infer`, or `accept` only those like the real one."
+        )
+    return None
+
+
+def _clustering(replicates: Replicates, z: Vector) -> tuple[float, float]:
+    """The real and the mean simulated correlation with contacts, where they clearly differ most.
+
+    Both are 0 if they differ clearly for no pressure. A product of marginals can fit everyone's own
+    results and still be blind to who was near whom.
+    """
+    objective = replicates.objective
+    found, summaries = [(0.0, 0.0)], None
+    for index, likelihood in enumerate(objective.likelihoods):
+        dynamics, hmm = likelihood.process.dynamics, likelihood.hmm
+        if likelihood.layout.independent or not isinstance(dynamics, RateDynamics):
+            continue
+        rows = np.linspace(0, max(hmm.num_times - 2, 0), _NUM_ROWS).astype(np.int32)
+        for pressure in dynamics.pressures:
+            cells = cells_of(pressure.mixing, hmm.num_individuals)
+            if cells is not None and cells.ndim == 1 and not cells.any():
+                continue
+            if summaries is None:
+                summaries = [list(map(_mean_result, objective.data))] + [
+                    list(map(_mean_result, replicates.data(i, z))) for i in range(_NUM_DATASETS)
+                ]
+            own = np.array([each[index] for each in summaries])
+            # What covariates and positions explain in every data set is no clustering.
+            own = own - own[1:].mean(axis=0)
+            own = own - own.mean(axis=1, keepdims=True)
+            around = np.asarray(_around(pressure, own.astype(jnp.result_type(float)), rows), float)
+            real, *simulated = _correlations(own, around)
+            if abs(real - np.mean(simulated)) > _CLEAR * np.std(simulated):
+                found.append((float(real), float(np.mean(simulated))))
+    return max(found, key=lambda pair: abs(pair[0] - pair[1]))
+
+
+def _mean_result(obs: Float[Array, "times individuals channels"]) -> Float[np.ndarray, " size"]:
+    seen = np.isfinite(values := np.asarray(obs))
+    return np.where(seen, values, 0).sum(axis=(0, 2)) / np.maximum(seen.sum(axis=(0, 2)), 1)
+
+
+@jax.jit
+def _around(pressure: Pressure, values: Array, rows: Int[Array, " rows"]) -> Array:
+    return jax.lax.map(lambda t: jax.vmap(pressure.mixing_at(t).total)(values), rows).sum(axis=0)
+
+
+def _correlations(one: PerIndividual, other: PerIndividual) -> Float[np.ndarray, " datasets"]:
+    sizes = np.linalg.norm(one, axis=1) * np.linalg.norm(other, axis=1)
+    return (one * other).sum(axis=1) / np.maximum(sizes, 1e-300)

@@ -23,7 +23,7 @@ _NUM_KEYS = 3
 
 def widened(result: Sandwich, replicates: Replicates, z: Vector, curvature: Square) -> Sandwich:
     """To each parameter's mean square about z, under its tail and its prior."""
-    objective, errors = replicates.objective, np.sqrt(abs(np.diag(result.plain)))
+    objective, errors = replicates.objective, result.plain_errors
     steps, keys = (
         np.diag(bounded(np.diag(errors), z)),
         range(_NUM_KEYS if objective.is_simulated else 1),

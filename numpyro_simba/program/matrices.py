@@ -15,8 +15,6 @@ from numpyro_simba.program.space import Vector
 Evaluate = Callable[[Sequence[Vector]], list[Point]]
 # A standardised eigenvalue this small is float32 rounding.
 _FLAT = 1e-6
-# The level at which simulated scores count as missing zero.
-BIAS_LEVEL = 1e-3
 
 
 def negative_jacobian(evaluate: Evaluate, z: Vector, steps: Square) -> Square | None:
@@ -84,19 +82,9 @@ def positive_part(matrix: Square) -> Square:
     return root @ root.T
 
 
-def flat_directions(variability: Square) -> Float[np.ndarray, "parameters flat"]:
-    values, vectors, scale = standardised_eigh(variability)
-    return vectors[:, values <= _FLAT] / scale[:, None]
-
-
 def moves_along(slopes: Rows, directions: np.ndarray) -> Bool[np.ndarray, " rows"]:
     """For each row of a Jacobian, whether it changes along some column, and not by rounding."""
     return (abs(slopes @ directions) > 1e-2 * (abs(slopes) @ abs(directions))).any(axis=1)
-
-
-def without_information(variability: Square) -> Bool[np.ndarray, " parameters"]:
-    values, vectors, _ = standardised_eigh(variability)
-    return (vectors[:, values <= _FLAT] ** 2).sum(axis=1) > 1e-4
 
 
 def is_clearly_nonzero(mean: Vector, covariance: Square, count: int, level: float) -> bool:
@@ -162,6 +150,10 @@ class Sandwich(NamedTuple):
         return self.finite_covariance + np.diag(np.where(self.unidentified, np.inf, 0))
 
     @property
+    def plain_errors(self) -> Vector:
+        return np.sqrt(np.maximum(np.diag(self.plain), 1e-300))
+
+    @property
     def errors(self) -> Vector:
         return np.sqrt(np.diag(self.covariance))
 
@@ -174,4 +166,5 @@ def sandwich(sensitivity: Square, variability: Square, curvature: Square) -> San
     bread = basis @ np.linalg.pinv(basis.T @ (sensitivity + curvature) @ basis) @ basis.T
     covariance = bread @ meat @ bread.T
     plain, zeros = (covariance + covariance.T) / 2, np.zeros(len(meat))
-    return Sandwich(plain, zeros, zeros, bread, flat_directions(meat), without_information(meat))
+    flat = vectors[:, values <= _FLAT]
+    return Sandwich(plain, zeros, zeros, bread, flat / scale[:, None], (flat**2).sum(axis=1) > 1e-4)

@@ -135,7 +135,7 @@ class Objective:
             return "A prior or another term of the model is not finite: check its parameters."
         bad = ~np.isfinite(self(z, rng_key).gradient)
         return (
-            f"The gradient in {', '.join(np.array(self.space.names)[bad])} overflowed or is NaN. "
+            f"The gradient in {self.space.named(bad)} overflowed or is NaN. "
             "Centre and scale the covariates, and guard expressions such as 0 ** power or sqrt(0)."
         )
 

@@ -141,6 +141,10 @@ class ParameterSpace:
         edges = [has_edge(self.sites[name]) for name in self.shapes]
         return np.repeat(np.array(edges, bool), list(map(math.prod, self.shapes.values())))
 
+    def named(self, which: Mask) -> str:
+        """Some coordinates, for a message."""
+        return ", ".join(np.array(self.names)[which])
+
     def at(self, z: Vector) -> "ParameterSpace":
         """The same space with another `point`, which saves running the model again."""
         moved = copy.copy(self)
@@ -225,7 +229,7 @@ class ParameterSpace:
             return np.zeros((len(z), 0))
         points = self.unconstrain(other.constrain(z))
         if not np.isfinite(points).all():
-            names = ", ".join(np.array(self.names)[~np.isfinite(points).all(axis=0)])
+            names = self.named(~np.isfinite(points).all(axis=0))
             raise ValueError(
                 f"Some draws of {names} are outside this model's support. Pass the model that was "
                 "fitted, or the estimate's params."

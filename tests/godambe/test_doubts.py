@@ -12,7 +12,7 @@ from support.survival import counts, exact_probability, survival, survival_data,
 
 import numpyro_simba as simba
 from numpyro_simba.analysis.composite import composite_route
-from numpyro_simba.godambe.adjustments import key_noise
+from numpyro_simba.godambe.bootstrap import key_noise
 from numpyro_simba.program.matrices import with_responses
 
 KEY = jax.random.key(0)

@@ -12,7 +12,7 @@ from support.survival import counts, exact_probability, survival, survival_data,
 
 import numpyro_simba as simba
 from numpyro_simba.godambe import tails
-from numpyro_simba.godambe.sensitivity import Draws
+from numpyro_simba.godambe.bootstrap import Draws
 
 KEY = jax.random.key(0)
 Y = survival_data()
