@@ -64,20 +64,16 @@ def log_evidence(
             "The draws do not vary in every direction, so they cannot guide the sum over the "
             "parameters. Fit the model with infer, or give more draws."
         )
-    with Progress("evidence", fitted.progress_bar, " sweeps") as progress:
-        # Such a fit was made because the chains were slow, and a bridge would be slower still.
-        is_known = estimates.method == "composite" and all(
-            map(has_exact_mean_field, space.evaluations)
-        )
-        evidence, doubts = _by_weights(fitted, draws) if is_known else None, Doubts()
-        if evidence is None:
+    evidence, doubts = _by_weights(fitted, draws), _doubts("log evidence", (), estimates)
+    if evidence is None:
+        with Progress("evidence", fitted.progress_bar, " sweeps") as progress:
             driver, chain, found = _over_paths(fitted, estimates, deadline, progress)
             root = np.linalg.cholesky(covariance_of(draws))
             found.append(sum_out_parameters(driver, fitted.target, chain, root))
-            value = float(call_staged(fitted.target.terms, chain.position)[0])
-            value += float(sum(each.value.sum() for each in found))
-            evidence = LogEvidence(value, math.hypot(*(each.error for each in found)))
-            doubts = _doubts("log evidence", found, estimates)
+        value = float(call_staged(fitted.target.terms, chain.position)[0])
+        value += float(sum(each.value.sum() for each in found))
+        evidence = LogEvidence(value, math.hypot(*(each.error for each in found)))
+        doubts = _doubts("log evidence", found, estimates)
     # A value that the user fixed is part of the model, and its prior is not.
     fixed = [name for name in space.fixed if space.sites[name]["type"] == "sample"]
     prior = float(space.run(estimates.centre, jax.random.key(0)).total(fixed)) if fixed else 0.0
@@ -85,12 +81,20 @@ def log_evidence(
 
 
 def _by_weights(fitted: FittedModel, draws: Points) -> LogEvidence | None:
-    """Importance sampling, where mean field is the exact likelihood. None if the weights fail."""
-    objective = Objective(fitted.space.with_jacobian(), Likelihood.mean_field)
+    """Importance sampling, if mean field is the exact likelihood and the weights pass their checks.
+
+    Such data pin the paths, so that a bridge would be slow.
+    """
+    if not all(map(has_exact_mean_field, fitted.space.evaluations)):
+        return None
     key = fitted.key("evidence")
     proposal = stats.multivariate_t(draws.mean(axis=0), covariance_of(draws), _FREEDOM)
     points = proposal.rvs(_NUM_WEIGHTED, generator_of(key)).reshape(_NUM_WEIGHTED, -1)
-    logs = objective.map(lambda z: objective.terms(z, key)[0], points) - proposal.logpdf(points)
+    objective = Objective(fitted.space.with_jacobian(), Likelihood.mean_field)
+    try:
+        logs = objective.map(lambda z: objective.terms(z, key)[0], points) - proposal.logpdf(points)
+    except (MemoryError, ValueError):  # too many combinations of ages for the filter
+        return None
     weights = softmax(logs)
     error = np.sqrt(weights @ weights - 1 / _NUM_WEIGHTED)
     if not (error < _MOST_ERROR and pareto_k(weights) <= MOST_K):
