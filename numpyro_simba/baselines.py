@@ -20,6 +20,7 @@ from numpyro_simba.hmm.ages.history import prepended
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.draws import (
+    Law,
     Noise,
     Occupancy,
     Words,
@@ -29,7 +30,7 @@ from numpyro_simba.hmm.draws import (
     propagate,
 )
 from numpyro_simba.hmm.model import IndividualHMM, process_of
-from numpyro_simba.hmm.transitions.dynamics import Dynamics, Law
+from numpyro_simba.hmm.transitions.dynamics import Dynamics
 from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.beliefs import log_sum
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations

@@ -1,6 +1,6 @@
 """The likelihood as a NumPyro distribution, and what the handlers around it ask of it.
 
-They would broadcast its terms against a mask or a scale, and so count a term many times over.
+A handler would broadcast its terms against a mask or a scale, and so count a term many times over.
 """
 
 import copy

@@ -61,19 +61,7 @@ INTERCEPTOR: ContextVar[Interceptor | None] = ContextVar("interceptor", default=
 @contextmanager
 def intercept(interceptor: Interceptor) -> Iterator[None]:
     """Send every evaluation to `interceptor`, one for each element if it is under a `vmap`."""
-    current: Evaluation
-
-    def rebuilt(traced: tuple[Likelihood, Observations, PRNGKeyArray]) -> Array:
-        likelihood, obs, rng_key = traced
-        return interceptor(current._replace(likelihood=likelihood, obs=obs, rng_key=rng_key))
-
-    def receive(evaluation: Evaluation) -> Array:
-        nonlocal current
-        current = evaluation
-        return unbatched((evaluation.likelihood, evaluation.obs, evaluation.rng_key))
-
-    unbatched = outside_vmap(rebuilt, ValueError(_HIDDEN))
-    token = INTERCEPTOR.set(receive)
+    token = INTERCEPTOR.set(outside_vmap(interceptor, ValueError(_HIDDEN)))
     try:
         yield
     finally:

@@ -13,16 +13,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 Words = UInt32[Array, "..."]
-
-_GOLDEN = np.uint32(0x9E3779B9)
-# The multipliers and shifts of the "lowbias32" integer hash found by the hash-prospector project.
-_FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 # Floats, so that counting them needs no conversion.
 States = Float[Array, " individuals"]
 # One array per state, because a trailing axis of states defeats XLA's vectoriser.
 Occupancy = tuple[Float[Array, " individuals"], ...]
 # law[i][j] is the probability of moving from i to j. Impossible moves are left out.
 Law = list[dict[int, Float[Array, " #individuals"]]]
+
+_GOLDEN = np.uint32(0x9E3779B9)
+# The multipliers and shifts of the "lowbias32" integer hash found by the hash-prospector project.
+_FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 
 
 def _scramble(word: Words) -> Words:

@@ -16,7 +16,7 @@ from numpyro_simba.hmm.ages.durations import Stay
 from numpyro_simba.hmm.ages.introductions import Introduction
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers, RateFunction
 from numpyro_simba.hmm.checks import as_floats, check_shape, state_index
-from numpyro_simba.hmm.draws import one_hot
+from numpyro_simba.hmm.draws import Occupancy, one_hot
 from numpyro_simba.hmm.labelled import axes_of, remember, remembering
 from numpyro_simba.hmm.mixing.counts import Homogeneous
 from numpyro_simba.hmm.mixing.matrix import Mixing, as_matrix
@@ -27,7 +27,6 @@ from numpyro_simba.hmm.simulation import INVALID, Simulation, simulate
 from numpyro_simba.hmm.transitions import faults
 from numpyro_simba.hmm.transitions.dynamics import (
     KernelDynamics,
-    Occupancy,
     Pressure,
     RateDynamics,
     Transition,

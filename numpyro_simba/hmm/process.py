@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba.hmm.draws import Occupancy
 from numpyro_simba.hmm.observation.emissions import Channel
 from numpyro_simba.hmm.presence import ABSENT, Mask
-from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy
+from numpyro_simba.hmm.transitions.dynamics import Dynamics
 
 Clock = tuple[int, ...]
 """A set of declared states, in order, in which an age is counted."""

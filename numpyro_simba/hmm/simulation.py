@@ -9,16 +9,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory, Snapshot
-from numpyro_simba.hmm.draws import Noise
-from numpyro_simba.hmm.observation.emissions import (
-    UNREPORTED,
-    Channel,
-    DistributionChannel,
-    PerCell,
-)
+from numpyro_simba.hmm.draws import Noise, Occupancy
+from numpyro_simba.hmm.observation.emissions import UNREPORTED, Channel, DistributionChannel
+from numpyro_simba.hmm.observation.families import PerCell
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy
+from numpyro_simba.hmm.transitions.dynamics import Dynamics
 
 INVALID = -2
 

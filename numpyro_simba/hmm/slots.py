@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro_simba._tracing.elementwise import is_elementwise
 from numpyro_simba._tracing.records import AnyArray, evolve, known, record, static
 from numpyro_simba.hmm.ages.distributions import stage_by_age
+from numpyro_simba.hmm.draws import Occupancy
 from numpyro_simba.hmm.mixing.contacts import cells_of, edges_of, entries_of
 from numpyro_simba.hmm.mixing.counts import Groups, Homogeneous
 from numpyro_simba.hmm.mixing.matrix import NO_GROUP, Edges, Matrix
 from numpyro_simba.hmm.mixing.network import TimedEdges
 from numpyro_simba.hmm.observation.emissions import AgedEmission, Channel, ReportChannel
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, RateDynamics
 
 Occupants = Int[np.ndarray, "times slots"]
 

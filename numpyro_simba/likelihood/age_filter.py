@@ -18,21 +18,21 @@ from jaxtyping import Array, Float, Int
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import FIRST_ROW, Memory, Snapshot
-from numpyro_simba.hmm.draws import Noise
-from numpyro_simba.hmm.observation.emissions import safe_log
+from numpyro_simba.hmm.draws import Law, Noise, Occupancy
+from numpyro_simba.hmm.observation.families import safe_log
 from numpyro_simba.hmm.process import Clock, Process
 from numpyro_simba.hmm.slots import longest_admission
-from numpyro_simba.hmm.transitions.dynamics import Law, Occupancy, Row
+from numpyro_simba.hmm.transitions.dynamics import Row
 from numpyro_simba.likelihood.beliefs import PerBlock, log_sum
 
-# An age that began at row 0, and so equals the row.
-SINCE_START = -1
-_MOST_CLASSES = 30_000
 ByClass = Float[Array, "#classes #individuals"]
 # A hidden state, and whether the group is waiting for its introduction.
 Compartment = tuple[int, bool]
 Passage = tuple[Compartment, Compartment]
 
+# An age that began at row 0, and so equals the row.
+SINCE_START = -1
+_MOST_CLASSES = 30_000
 # Each run is a piece of the compiled step.
 _MOST_RUNS = 6
 

@@ -17,7 +17,7 @@ from numpyro_simba._limits import memory_limit
 from numpyro_simba._tracing.adjoints import merge
 from numpyro_simba.hmm.mixing.contacts import edges_of
 from numpyro_simba.hmm.mixing.counts import Homogeneous
-from numpyro_simba.hmm.observation.emissions import safe_log
+from numpyro_simba.hmm.observation.families import safe_log
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.likelihood.age_filter import Chart, age_classes
 from numpyro_simba.likelihood.beliefs import PerBlock
@@ -25,6 +25,7 @@ from numpyro_simba.likelihood.options import Options, Partition
 from numpyro_simba.likelihood.recursion import Problem, Recursion, over_chunk
 from numpyro_simba.likelihood.scores import ScorePass
 
+AXIS = "devices"
 _IS_THREADED = jax.__version_info__ < (0, 11)
 # On a CPU, the number of filter entries per chunk that ran fastest. The value likes a chunk that
 # fills the cache. The gradient pays for every sum across a chunk, and likes a small one.
@@ -39,7 +40,6 @@ _MOST_STORED = 16
 # Where the others are only counted, so few individuals in a chunk run from the fastest cache. Past
 # that XLA hands their sum to a library, or on JAX 0.10 splits each operation between threads.
 _SMALL_CHUNK = 1300 if _IS_THREADED else 4095
-AXIS = "devices"
 
 
 class Schedule(NamedTuple):

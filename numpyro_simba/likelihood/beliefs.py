@@ -11,9 +11,8 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PyTree
 
-from numpyro_simba.hmm.draws import one_hot, propagate
-from numpyro_simba.hmm.observation.emissions import safe_log
-from numpyro_simba.hmm.transitions.dynamics import Law
+from numpyro_simba.hmm.draws import Law, one_hot, propagate
+from numpyro_simba.hmm.observation.families import safe_log
 
 # One (blocks,) array for each joint state or, for large blocks, a single (joint, blocks) array.
 Masses = tuple[Float[Array, "*joint blocks"], ...]

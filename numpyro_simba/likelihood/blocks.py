@@ -17,26 +17,20 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, record, static
-from numpyro_simba.hmm.draws import Noise, draw_from
-from numpyro_simba.hmm.transitions.dynamics import (
-    Dynamics,
-    KernelDynamics,
-    Law,
-    Occupancy,
-    RateDynamics,
-)
+from numpyro_simba.hmm.draws import Law, Noise, Occupancy, draw_from
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, KernelDynamics, RateDynamics
 from numpyro_simba.likelihood.beliefs import Masses, Move
 from numpyro_simba.likelihood.options import joint_states
 from numpyro_simba.likelihood.population_state import Influence, PopulationState, probe
 
-# A pair with more joint states than this is treated as a large block.
-_MOST_UNROLLED = 16
-# Blocks with up to so many joint states may share a table, at so many more products a step.
-_MOST_MERGED, _SPARE_WORK = 81, 2**17
 Combine = Callable[[Array, Array], Array]
 Members = Int[np.ndarray, "members blocks"]
 
 _NOBODY = -1
+# A pair with more joint states than this is treated as a large block.
+_MOST_UNROLLED = 16
+# Blocks with up to so many joint states may share a table, at so many more products a step.
+_MOST_MERGED, _SPARE_WORK = 81, 2**17
 
 
 @record

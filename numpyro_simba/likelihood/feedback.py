@@ -17,16 +17,15 @@ from scipy.sparse import csr_array
 
 from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
+from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.mixing.contacts import cells_of, columns_of, edges_of, rows_of
 from numpyro_simba.hmm.mixing.counts import population_sum
 from numpyro_simba.hmm.mixing.matrix import NO_GROUP, Cells, Edges
 from numpyro_simba.hmm.mixing.neighbours import Adjacency, filled
-from numpyro_simba.hmm.observation.emissions import safe_log
+from numpyro_simba.hmm.observation.families import safe_log
 from numpyro_simba.hmm.transitions.dynamics import (
     Dynamics,
     KernelDynamics,
-    Law,
-    Occupancy,
     Pressure,
     Pressures,
     as_law,

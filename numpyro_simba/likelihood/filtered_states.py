@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba.hmm.ages.history import Snapshot
-from numpyro_simba.hmm.draws import Noise, individual_words, key_words
-from numpyro_simba.hmm.observation.emissions import safe_log
-from numpyro_simba.hmm.transitions.dynamics import Occupancy
+from numpyro_simba.hmm.draws import Noise, Occupancy, individual_words, key_words
+from numpyro_simba.hmm.observation.families import safe_log
 from numpyro_simba.likelihood import recursion
 from numpyro_simba.likelihood.average import fold, log_mean_likelihood
 from numpyro_simba.likelihood.beliefs import log_sum

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
 from numpyro_simba.hmm.draws import key_words
 from numpyro_simba.hmm.model import IndividualHMM, check_complete, process_of
-from numpyro_simba.hmm.observation.emissions import PerCell, ReportChannel
+from numpyro_simba.hmm.observation.emissions import ReportChannel
+from numpyro_simba.hmm.observation.families import PerCell
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.slots import Slots, pack, totals
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics

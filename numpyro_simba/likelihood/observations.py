@@ -17,13 +17,8 @@ from numpyro_simba.hmm.ages.history import Memory, is_within
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape
 from numpyro_simba.hmm.model import IndividualHMM, process_of
-from numpyro_simba.hmm.observation.emissions import (
-    AgedEmission,
-    Channel,
-    DistributionChannel,
-    PerCell,
-)
-from numpyro_simba.hmm.observation.families import has_density
+from numpyro_simba.hmm.observation.emissions import AgedEmission, Channel, DistributionChannel
+from numpyro_simba.hmm.observation.families import PerCell, has_density
 from numpyro_simba.hmm.presence import check_attendance
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.slots import Slots, totals

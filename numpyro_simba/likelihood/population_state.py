@@ -12,13 +12,12 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_simba._tracing.elementwise import Subset
 from numpyro_simba._tracing.records import AnyArray, known, record, static
+from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.mixing.contacts import entries_of, rows_of
 from numpyro_simba.hmm.mixing.matrix import Edges
 from numpyro_simba.hmm.transitions.dynamics import (
     Dynamics,
     KernelDynamics,
-    Law,
-    Occupancy,
     Pressure,
     Pressures,
     RateDynamics,

@@ -14,6 +14,7 @@ from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import FIRST_ROW
 from numpyro_simba.hmm.draws import (
     Noise,
+    Occupancy,
     draw_from,
     draw_next,
     draw_relaxed,
@@ -23,7 +24,7 @@ from numpyro_simba.hmm.draws import (
     row_seeds,
 )
 from numpyro_simba.hmm.slots import Slots
-from numpyro_simba.hmm.transitions.dynamics import Dynamics, Occupancy, Row
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Row
 from numpyro_simba.likelihood.age_filter import AgeFilter
 from numpyro_simba.likelihood.beliefs import (
     LogBelief,

@@ -29,13 +29,14 @@ from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
 from numpyro_simba.hmm.observation import families
 from numpyro_simba.hmm.observation.families import as_counts_if_needed, support_of
 
+OfAge = Callable[[Array], ArrayLike]
+
 # Where the line is cut: the logarithm of a distance to a bound, and a time itself.
 _END_OF_LOGS, _END_OF_REALS = 40.0, 1e12
 # So many steps are checked, against so many draws where there is no `cdf`.
 _CHECKED_STEPS, _NUM_DRAWS = 128, 40_000
 # A bound beyond so many steps is taken for a formality, and an age this rare for one that none has.
 _FAR, _RARE = 8192, 1e-3
-OfAge = Callable[[Array], ArrayLike]
 
 
 def as_duration(

@@ -19,6 +19,8 @@ from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.checks import ROUNDING
 
+ByAge = Float[Array, " ages #individuals"]
+
 NEVER = -1e30
 """The logarithm of 0 in sums, where -inf would give NaN derivatives."""
 
@@ -35,7 +37,6 @@ _MOST_STEPS = 2e6
 _LEAST_COUNTS, _THINNING = 1024, 1 / 128
 # How far the probabilities may sum from 1 before they are taken for those of no distribution.
 _TOLERANCE = 1e-3
-ByAge = Float[Array, " ages #individuals"]
 
 
 class Rounded(NamedTuple):

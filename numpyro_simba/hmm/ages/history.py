@@ -16,29 +16,20 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpyro_simba._tracing.records import evolve, record, static
 from numpyro_simba.hmm.ages.durations import StayTable, stay_table
 from numpyro_simba.hmm.ages.introductions import Flags
-from numpyro_simba.hmm.draws import Noise, draw_from, draw_next, one_hot
-from numpyro_simba.hmm.observation.emissions import PerCell, safe_log
+from numpyro_simba.hmm.draws import Law, Noise, Occupancy, draw_from, draw_next, one_hot
+from numpyro_simba.hmm.observation.families import PerCell, safe_log
 from numpyro_simba.hmm.process import Clock, Process
-from numpyro_simba.hmm.transitions.dynamics import (
-    Dynamics,
-    Law,
-    Occupancy,
-    Pressure,
-    Pressures,
-    RateDynamics,
-    Row,
-)
+from numpyro_simba.hmm.transitions.dynamics import Dynamics, Pressure, Pressures, RateDynamics, Row
 
 Integers = Int[Array, "*rows individuals"]
-
-# The share of stays older than the table, times the share of a curve's range that they miss.
-_NEGLIGIBLE = 5e-3
 Codes = Int[Array, " individuals"]
 Paths = Int[Array, "times individuals"]
 
+FIRST_ROW: Any = np.int32(0)
+# The share of stays older than the table, times the share of a curve's range that they miss.
+_NEGLIGIBLE = 5e-3
 # The states draw from stream 0 of a row's noise, and an introduction from 1 to 3.
 _AGE_STREAM = 4
-FIRST_ROW: Any = np.int32(0)
 
 
 def decode(codes: Integers, num_states: int) -> tuple[Integers, Integers]:
@@ -155,10 +146,8 @@ def advance(memory: Memory, t: Row, before: Snapshot, codes: Codes) -> Snapshot:
     remains, ages = continuing(dynamics, t), {}
     for clock in memory.clocks:
         was_in, is_in = (is_within(dynamics, each.states, clock) for each in (before, fresh))
-        older = jnp.where(
-            was_in & is_in, jnp.minimum(before.ages[clock] + 1, memory.num_ages - 1), 0
-        )
-        ages[clock] = jnp.where(remains, older, fresh.ages[clock])
+        older = jnp.minimum(before.ages[clock] + 1, memory.num_ages - 1)
+        ages[clock] = jnp.where(remains, jnp.where(was_in & is_in, older, 0), fresh.ages[clock])
     waiting = before.waiting
     if waiting is not None and dynamics.introduction is not None:
         waiting &= dynamics.introduction.in_group(_held(dynamics, t, before) & (codes != 0)) == 0

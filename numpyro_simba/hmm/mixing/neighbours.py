@@ -20,14 +20,14 @@ from numpyro_simba._tracing.elementwise import take
 from numpyro_simba._tracing.records import AnyArray, evolve, numpy_for, record
 
 PerEdge = Int[np.ndarray, " edges"]
-# As an index this reads the last value, so one appended to the edges' values fills the padding.
-NO_EDGE = -1
 Coords = Float[np.ndarray, "individuals dimensions"]
 Seats = Int[np.ndarray, " individuals"]
 # Each number on which the weights depend, with their derivative in it.
 Slopes = Sequence[tuple[Float[Array, ""], Float[Array, " edges"]]]
 Values = Float[Array, "individuals *batch"]
 
+# As an index this reads the last value, so one appended to the edges' values fills the padding.
+NO_EDGE = -1
 # This many neighbours are added in one fused loop.
 _UNROLLED = 8
 # Tiles are worth their memory for so many edges, if they hold at most so many entries for each.

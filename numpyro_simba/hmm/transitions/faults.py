@@ -15,14 +15,10 @@ from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.ages.durations import Stay, total_share
 from numpyro_simba.hmm.ages.history import Memory, is_cut_off
 from numpyro_simba.hmm.checks import ROUNDING, in_range
+from numpyro_simba.hmm.draws import Occupancy
 from numpyro_simba.hmm.presence import Mask
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.transitions.dynamics import (
-    KernelDynamics,
-    Occupancy,
-    RateDynamics,
-    is_distribution,
-)
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, RateDynamics, is_distribution
 
 
 def even_step(name: str, dt: Float[ArrayLike, " #steps"] | tuple[float]) -> Float[ArrayLike, ""]:

@@ -19,10 +19,10 @@ from jaxtyping import Array, Float
 from scipy.sparse.csgraph import shortest_path
 
 Values = Float[Array, "..."]
-# A smaller total hazard changes no probability in its leading digits.
-_NEGLIGIBLE = 1e-9
 Matrices = Float[Array, "states states individuals"]
 
+# A smaller total hazard changes no probability in its leading digits.
+_NEGLIGIBLE = 1e-9
 # The step is halved until no state is left at a total hazard above 2 ** -_SHORTNESS.
 _SHORTNESS = 2
 # For so short a step, the terms past a move's first that make it exact, by the bits of a float.

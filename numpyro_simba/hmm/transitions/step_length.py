@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba.hmm.ages.durations import Duration, FixedDuration
-from numpyro_simba.hmm.draws import propagate
+from numpyro_simba.hmm.draws import Occupancy, propagate
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.slots import pack
-from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, Occupancy, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import KernelDynamics, RateDynamics
 
 # At this chance of leaving within a step, a stay is on average a third longer than 1 / rate. When
 # steps are so long that they forget the state, one of two states reaches it whatever the rates.
