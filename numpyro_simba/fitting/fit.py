@@ -116,7 +116,7 @@ def fit_map(
         if optimizer is None:
             outcome = search.modes(num_starts)[0]
         else:
-            outcome = _descend(search, optimizer, num_starts)
+            outcome = search.explained(_descend(search, optimizer, num_starts))
         pull = None
         if outcome.converged:
             pull = latent_pull(space, search.surface.evaluate, outcome.point.z, outcome.spread)

@@ -28,6 +28,8 @@ _MOST_ROUNDS = 5
 # A mode with less of the posterior than this would only trap a chain.
 _NEGLIGIBLE = 1e-3
 _WIDEST = 10.0
+# A step in the unconstrained parameters that crosses a limit at which an ascent has stopped.
+_JUST_UPHILL = 0.1
 
 
 class Search:
@@ -66,7 +68,19 @@ class Search:
             return [self._with_scales_held(self.hierarchy)]
         self.progress.expect((num_starts + 2) * (10 + 3 * len(self.space.point)))
         starts = self.surface.starts(num_starts)
-        return find_modes(self.surface, starts, self.max_steps, self.reporter)
+        best, *others = find_modes(self.surface, starts, self.max_steps, self.reporter)
+        return [self.explained(best), *others]
+
+    def explained(self, outcome: Outcome) -> Outcome:
+        """With the cause, if an ascent stopped short because the density is NaN just uphill."""
+        z, _, gradient = outcome.point
+        if outcome.converged or not (steepest := abs(gradient).max()) > 0:
+            return outcome
+        (uphill,) = self.surface.evaluate([z + _JUST_UPHILL * gradient / steepest])
+        if not np.isnan(uphill.value):
+            return outcome
+        fault = self.smooth.diagnose(uphill.z, self.surface.key)
+        return outcome._replace(message=f"The model is invalid just beyond this point. {fault}")
 
     def shares(self, modes: Sequence[Outcome]) -> list[tuple[Outcome, float]]:
         """The modes that hold some of the posterior, with their shares by Laplace's method."""

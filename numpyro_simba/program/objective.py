@@ -127,8 +127,14 @@ class Objective:
             run = self.space.run(z, rng_key)
         except ValueError as error:
             return str(error)
-        for evaluation in run.evaluations:
-            varied = evaluation._replace(likelihood=self.vary(evaluation.likelihood))
+
+        def likelihoods(z: Array) -> list[Likelihood]:
+            return [each.likelihood for each in self.space.run(z, rng_key).evaluations]
+
+        # They are taken as `density` builds them: a traced stay keeps fewer ages than a known one.
+        fitted = call_staged(self.space.stage(likelihoods), jnp.asarray(z, float))
+        for evaluation, likelihood in zip(run.evaluations, fitted, strict=True):
+            varied = evaluation._replace(likelihood=self.vary(likelihood))
             if (fault := explain(varied, varied.run())) is not None:
                 return fault
         if not np.isfinite(run.log_prior + run.log_likelihood):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
@@ -209,6 +210,30 @@ def test_old_ages_are_kept_or_else_the_likelihood_is_nan():
     assert np.isfinite([fitted(0.01, 0.0), fitted(1.0, 0.01)]).all()
     with pytest.raises(ValueError, match="may be older than the 8194 steps"):
         log_likelihood(20_000)
+
+
+@pytest.mark.slow
+def test_a_fit_that_needs_older_ages_names_the_stay_and_a_bound_mends_it():
+    def build(stay):
+        titre = {"S": dist.Normal(-5.0, 0.5), "I": lambda age: dist.Normal(8 - 0.01 * age, 0.5)}
+        hmm = blank(size=60, num_times=3).initial({"I": 0.7})
+        return hmm.transition("I", "S", stay=stay).observe(titre)
+
+    key = jax.random.key(0)
+    y = np.asarray(build(dist.Gamma(4.0, 4 / 150)).simulate(key).observations)
+
+    def fit(family):
+        def model():
+            mean = numpyro.sample("mean", dist.LogNormal(3.5, 1.5))
+            simba.SimBaCLFactor(build(family(4.0, 4 / mean))).factor("y", y)
+
+        return simba.fit_map(key, model, progress_bar=False)
+
+    with pytest.warns(simba.InferenceWarning, match="stay in 'I' .* 131 steps .* upper bound"):
+        assert not fit(dist.Gamma).converged
+    bounded = fit(lambda shape, rate: dist.TruncatedGamma(shape, rate, high=1000.0))
+    assert bounded.converged
+    assert bounded.params["mean"] == pytest.approx(150, rel=0.3)
 
 
 def test_a_curve_that_is_singular_at_age_0_has_its_derivatives():
