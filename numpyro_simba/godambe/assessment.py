@@ -1,7 +1,7 @@
 """The sandwich around a point, with all that speaks against it."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from numpyro_simba.program.matrices import (
 )
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Rows
-from numpyro_simba.program.space import Mask, jacobian
+from numpyro_simba.program.space import Mask, ParameterSpace, jacobian
 
 NOT_IDENTIFIED, NOISY = "not identified", "noisy score"
 # Ratios of the real data's standard errors to those of simulated data: the ordinary difference
@@ -95,6 +95,19 @@ class Assessment:
             *unlike,
             *self._about_noise(),
         ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A traced model cannot be pickled, so it is run again on arrival."""
+        z = self.space.point
+        return vars(self) | {
+            "objective": None,
+            "space": (self.space.model, self.space.params(z), z),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model, params, z = state["space"]
+        space = ParameterSpace(model, params, complete=True).at(z)
+        vars(self).update(state, space=space, objective=Objective(space))
 
     def labels(self) -> list[str]:
         """For each element of each site, the doubts that touch it."""

@@ -35,7 +35,8 @@ _NO_INTERVAL = "No interval can be built at params."
 class GodambeLaplace:
     """A normal distribution over the unconstrained parameters. Made by `godambe_laplace`.
 
-    Vectors and matrices are on the unconstrained scale, in the order of `names`.
+    Vectors and matrices are on the unconstrained scale, in the order of `names`. It can be pickled
+    if the model and its arguments can.
 
     Attributes:
         params: The constrained estimate.

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,6 +127,13 @@ def test_intervals_summary_samples_and_the_ellipsoid_agree(laplace):
     assert not laplace.contains({"p": outside})
     with pytest.raises(ValueError, match="level is 95"):
         laplace.confidence_interval(95)
+
+
+def test_a_pickle_gives_the_same_answers(laplace):
+    returned = pickle.loads(pickle.dumps(laplace))
+    assert returned.summary().equals(laplace.summary())
+    assert returned.likelihood_ratio_test({"p": 0.12}) == laplace.likelihood_ratio_test({"p": 0.12})
+    assert (returned.sample(KEY, 5)["p"] == laplace.sample(KEY, 5)["p"]).all()
 
 
 def test_vector_and_simplex_sites():
