@@ -239,6 +239,7 @@ def _informative(name: str, terms: xr.DataArray, taken: set[Hashable]) -> xr.Dat
 def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
     numbered = dict(zip(DRAWS, map(np.arange, shape), strict=True))
     datasets: dict[str, xr.Dataset] = {}
+    with_gaps = [site for site, x in groups.get("observed_data", {}).items() if x.isnull().any()]
     for name, group in groups.items():
         # A site cannot share its name with a dimension.
         group = {
@@ -247,6 +248,8 @@ def _assembled(groups: dict[str, Group], shape: tuple[int, ...]) -> dict[str, xr
         }
         if group:
             dataset = xr.Dataset(group, attrs={"inference_library": "numpyro_simba"})
+            # ArviZ plots every variable and no coordinate, and would count NaN cells as data.
+            dataset = dataset.set_coords([site for site in with_gaps if f"{site}_tested" in group])
             datasets[name] = dataset.assign_coords({} if name.endswith("_data") else numbered)
     return datasets
 

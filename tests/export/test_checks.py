@@ -55,12 +55,6 @@ def test_the_tested_cells_are_listed_with_their_labels(idata):
         assert_array_equal(idata[group]["y"].sel(at), idata[group]["y_tested"])
 
 
-def test_a_grid_with_untested_cells_is_still_a_variable(idata):
-    assert list(idata.observed_data.data_vars) == ["y", "y_tested"]
-    drawn = arviz.extract(idata, group="posterior_predictive", var_names=["y"])
-    assert_array_equal(drawn.isnull().all("sample"), Y.isna())
-
-
 @pytest.mark.filterwarnings("ignore:.*binary")
 def test_predictive_plots_accept_the_true_model(idata):
     tested = {"var_names": ["y_tested"]}

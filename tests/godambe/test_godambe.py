@@ -78,8 +78,8 @@ def test_several_factors_other_data_and_the_prior_all_add_information():
     sites = {"first", "second", "survey"}
     assert set(exported.log_likelihood.data_vars) == sites
     for group in ("observed_data", "posterior_predictive"):
-        assert set(exported[group].data_vars) == sites | {"first_tested", "second_tested"}
-        assert not any(exported[group][f"{x}_tested"].isnull().any() for x in ("first", "second"))
+        assert set(exported[group].variables) >= sites | {"first_tested", "second_tested"}
+        assert not any(each.isnull().any() for each in exported[group].data_vars.values())
 
 
 @pytest.mark.slow
