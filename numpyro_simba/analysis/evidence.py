@@ -85,16 +85,14 @@ def _by_weights(fitted: FittedModel, draws: Points) -> LogEvidence | None:
 
     Such data pin the paths, so that a bridge would be slow.
     """
-    if not all(map(has_exact_mean_field, fitted.space.evaluations)):
+    evaluations = fitted.space.evaluations
+    if any(x.likelihood.slot_schedule.refusal or not has_exact_mean_field(x) for x in evaluations):
         return None
     key = fitted.key("evidence")
     proposal = stats.multivariate_t(draws.mean(axis=0), covariance_of(draws), _FREEDOM)
     points = proposal.rvs(_NUM_WEIGHTED, generator_of(key)).reshape(_NUM_WEIGHTED, -1)
     objective = Objective(fitted.space.with_jacobian(), Likelihood.mean_field)
-    try:
-        logs = objective.map(lambda z: objective.terms(z, key)[0], points) - proposal.logpdf(points)
-    except (MemoryError, ValueError):  # too many combinations of ages for the filter
-        return None
+    logs = objective.map(lambda z: objective.terms(z, key)[0], points) - proposal.logpdf(points)
     weights = softmax(logs)
     error = np.sqrt(weights @ weights - 1 / _NUM_WEIGHTED)
     if not (error < _MOST_ERROR and pareto_k(weights) <= MOST_K):

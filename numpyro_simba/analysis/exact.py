@@ -3,8 +3,10 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -23,9 +25,10 @@ from numpyro_simba.paths.initial.chains import (
     spread_over,
 )
 from numpyro_simba.paths.modes import outweighed
-from numpyro_simba.paths.target import Target
+from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.paths.traces import STATS, Thinned, Trace
 from numpyro_simba.program.keys import generator_of, split_keys
+from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import interruptibly
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector
@@ -35,6 +38,7 @@ _WARMUPS, _UNMIXED = (100, 200, 600), 1.2
 _FEWEST_ROWS, _MOST_PATHS, _MOST_MODES = 2000, 400, 4
 _MOST_DIVERGING = 0.02
 _USUAL_ESS, _DOUBT = 400, 15
+_LOOK_FOR = "Look for a rate that overflows, or a prior with a sharp edge."
 _GO_ON = "Call .resume() on the result to go on from here"
 
 
@@ -199,7 +203,7 @@ class ExactRoute:
                 f"The run was interrupted after {self._length} iterations of each chain, before "
                 f"the chains were shown to have mixed. {_GO_ON}."
             )
-            return self._collect(kept, doubt)._replace(is_interrupted=True)
+            return self._collect(kept, doubt, is_interrupted=True)
 
     def _work_needed(self, kept: Kept, convergence: Convergence) -> float:
         """From here to the usual effective size. A short run gets the benefit of the doubt."""
@@ -246,14 +250,27 @@ class ExactRoute:
         seconds = self._budget.max_seconds
         return f"The chains had not mixed when max_seconds={seconds:g} ran out: {fault}. {advice}"
 
-    def _collect(self, kept: Kept, doubt: str | None) -> Exact:
+    def _collect(self, kept: Kept, doubt: str | None, is_interrupted: bool = False) -> Exact:
         stats = dict(zip(STATS, np.moveaxis(kept.rows[..., -len(STATS) :], 2, 0), strict=True))
         stats["diverging"] = stats["diverging"] > 0
-        if doubt is None and (share := stats["diverging"].mean()) > _MOST_DIVERGING:
-            doubt = (
+        doubts: tuple[str, ...] = () if doubt is None else (doubt,)
+        if (share := stats["diverging"].mean()) > _MOST_DIVERGING:
+            cause = None if is_interrupted else self._invalid_beside(np.concatenate(kept.z))
+            diverged = (
                 f"{share:.0%} of the sampler's steps diverged, so it may have missed part of the "
-                "posterior. Look for a rate that overflows, or a prior with a sharp edge."
+                f"posterior. {cause or _LOOK_FOR}"
             )
+            doubts = (diverged,) if cause or doubt is None else doubts
         room = self._rooms(self._traces[0].chain, len(self._traces))[1]
         drawn = DrawnPaths.of(kept.draws, room)
-        return Exact(kept.z, stats, kept.thinning, drawn, () if doubt is None else (doubt,))
+        return Exact(kept.z, stats, kept.thinning, drawn, doubts, is_interrupted)
+
+    def _invalid_beside(self, z: Float[np.ndarray, "draws parameters"]) -> str | None:
+        """Why the model has no density a little beyond the furthest draws, if it has none."""
+        chain, furthest = self._traces[0].chain, np.unique([z.argmin(axis=0), z.argmax(axis=0)])
+        for point in 2 * z[furthest] - z.mean(axis=0):
+            if np.isnan(assess(self._target, jnp.asarray(point, float), chain.paths)[0]):
+                with suppress(ValueError):  # a model that only the sampler can evaluate
+                    cause = Objective(self._space).diagnose(point, self._next_key())
+                    return f"The model is invalid just beyond the draws. {cause}"
+        return None

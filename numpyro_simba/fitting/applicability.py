@@ -95,6 +95,8 @@ def long_steps(evaluations: Sequence[Evaluation]) -> list[str]:
 def _why_lost(evaluation: Evaluation) -> str | None:
     process = evaluation.likelihood.process
     dynamics, size = process.dynamics, process.grid[1]
+    if evaluation.likelihood.slot_schedule.refusal:
+        return "The model has more ages than a filter can hold."
     if not isinstance(dynamics, RateDynamics) or evaluation.likelihood.layout.independent:
         return None
     if dynamics.introduction is not None:

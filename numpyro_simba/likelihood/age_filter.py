@@ -145,9 +145,9 @@ class AgeClasses:
             if len(found) > _MOST_CLASSES:
                 raise ValueError(
                     f"Someone in this model has several ages at once, with over {_MOST_CLASSES} "
-                    "combinations, which no filter can hold. Use fewer, longer steps, or give a "
-                    "state that lies within a profile's or an emission's states a rate, with "
-                    "stages=, in place of its stay."
+                    "combinations, which no filter can hold. Use the exact route of infer, or "
+                    "longer steps, or give a state that lies within a profile's or an emission's "
+                    "states a rate, with stages=, in place of its stay."
                 )
         listed = sorted(found)
         by_compartment = {x: list(own) for x, own in itertools.groupby(listed, lambda x: x[:2])}

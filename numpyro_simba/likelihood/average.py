@@ -48,6 +48,7 @@ class Schedule(NamedTuple):
     Attributes:
         score_chunk: For a gradient in one pass, or 0 if that would not fit.
         most_stored: Up to this many simulations, any other gradient stores them all.
+        refusal: Why the filter cannot run at all.
     """
 
     value_chunk: int
@@ -55,6 +56,7 @@ class Schedule(NamedTuple):
     score_chunk: int
     most_stored: int
     segment: int | None
+    refusal: str | None = None
 
 
 def make_schedule(

@@ -52,7 +52,7 @@ class Likelihood:
         process = process_of(hmm)
         _check_memory(process, partition, options)
         chart = chart_of(process) if process.has_memory else None
-        schedule = slot_schedule = make_schedule(process, chart, partition, options)
+        schedule = slot_schedule = _schedule(process, chart, partition, options)
         dynamics, tables, plan = process.dynamics, partition.by_size(), None
         confined = confinement(dynamics, partition.block_of)
         if options.feedback and not all(confined):
@@ -66,7 +66,7 @@ class Likelihood:
         slots = pack(process) if plan is None and partition.sizes.max() == 1 else None
         if slots is not None:
             each_slot = make_partition(None, None, slots.process.grid[1])
-            slot_schedule = make_schedule(slots.process, chart, each_slot, options)
+            slot_schedule = _schedule(slots.process, chart, each_slot, options)
         likelihood = Likelihood(hmm, layout, plan, slots, chart, options, schedule, slot_schedule)
         # When blocks do not interact, every simulation gives the same, exact, answer.
         if likelihood.layout.independent or options.simulation == "mean_field":
@@ -121,6 +121,8 @@ class Likelihood:
         hold_others: bool = False,
         slots: Slots | None = None,
     ) -> Problem:
+        if refusal := (self.schedule if slots is None else self.slot_schedule).refusal:
+            raise ValueError(refusal)
         process = self.process if slots is None else slots.process
         first, later = (
             [[bucket.gather(each[rows]) for each in emissions] for bucket in self.layout.buckets]
@@ -169,6 +171,18 @@ def each_alone(likelihood: Likelihood) -> Likelihood:
     """By mean field, with every individual as a block."""
     alone = make_partition(None, None, likelihood.hmm.num_individuals)
     return Likelihood.of(likelihood.hmm, alone, likelihood.mean_field().options)
+
+
+def _schedule(
+    process: Process, chart: Chart | None, partition: Partition, options: Options
+) -> Schedule:
+    """Too many ages are refused only when they are filtered, as the exact route never does that."""
+    try:
+        return make_schedule(process, chart, partition, options)
+    except (MemoryError, ValueError) as refusal:
+        if chart is None:
+            raise
+        return Schedule(0, 0, 0, 0, None, str(refusal))
 
 
 def _check_memory(process: Process, partition: Partition, options: Options) -> None:

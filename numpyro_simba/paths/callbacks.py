@@ -78,7 +78,7 @@ def _call(
     # At the far end of a trajectory a value overflows, which HMC takes as a divergence.
     @np.errstate(all="ignore")
     def fill_in(results: list[Any], leaves: Sequence[np.ndarray]) -> list[Any]:
-        *model, rest = inputs.unflatten(leaves)
+        *model, rest = jax.tree.unflatten(inputs, leaves)
         with calls().load(form, chart, *model) as loaded:
             for result, values in zip(results, function(loaded, *rest), strict=True):
                 np.asarray(result)[...] = values
@@ -97,8 +97,10 @@ def _call(
     flat, tree = jax.tree.flatten(jax.tree.map(lambda x: _shape(x.shape, x.dtype), shapes))
     if _is_on_cpu():
         # pure_callback copies its arguments with JAX, which is slow, and hangs under pmap.
-        return tree.unflatten(buffer_callback(write, flat, vmap_method="sequential")(*leaves))
-    return tree.unflatten(jax.pure_callback(copy, flat, *leaves, vmap_method="sequential"))
+        results = buffer_callback(write, flat, vmap_method="sequential")(*leaves)
+    else:
+        results = jax.pure_callback(copy, flat, *leaves, vmap_method="sequential")
+    return jax.tree.unflatten(tree, results)
 
 
 def _is_on_cpu() -> bool:

@@ -43,8 +43,10 @@ class Wiring:
             values = {name: jnp.asarray(run.sites[name]["value"]) for name in run.deterministic}
             return jnp.stack([run.log_prior + run.log_likelihood, unscaled]), logs | values
 
-        zeros = [jnp.zeros(each.likelihood.layout.num_blocks) for each in evaluations]
-        self._staged = stage(outputs, jnp.asarray(z, float), zeros)
+        # NumPy's, as this may first be needed inside a trace, which must not differ from the next.
+        kind = jnp.result_type(float)
+        zeros = [np.zeros(each.likelihood.layout.num_blocks, kind) for each in evaluations]
+        self._staged = stage(outputs, np.asarray(z, kind), zeros)
         self._reads = inputs_read(self._staged)[1]
         for name in filter(self.reads_terms, self._repeated):
             raise ValueError(f"The site {name!r} repeats a factor's value. {REPEATED}")

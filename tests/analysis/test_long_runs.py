@@ -13,11 +13,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support.posterior import prepared
+from support.posterior import prepared, space_of
 from support.survival import counts, survival, survival_data, survival_factor
 
 import numpyro_simba as simba
 from numpyro_simba.analysis.exact import Budget, ExactRoute
+from numpyro_simba.analysis.identity import FrozenModel
 from numpyro_simba.paths import traces
 from numpyro_simba.paths.driver import Driver
 
@@ -165,3 +166,43 @@ def test_an_analysis_refuses_a_model_that_has_changed_but_is_saved_as_fitted(tmp
     now = fitted
     assert simba.load(path, model, model_args=(None,)).params == analysis.params
     assert analysis.contains(analysis.params)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::numpyro_simba.InferenceWarning")
+def test_more_ages_than_a_filter_holds_are_sampled_saved_and_recognised(tmp_path):
+    def epidemic(beta):
+        home = simba.Groups(np.arange(12) // 4)
+        return (
+            simba.IndividualHMM(("S", "E", "I", "R"), num_individuals=12, num_times=365)
+            .pressure("home", source=("E", "I"), mixing=home, profile=dist.Gamma(4.0, 1.0))
+            .transition("S", "E", rate=lambda t, p: beta * p["home"] + 0.01)
+            .transition("E", "I", stay=dist.Gamma(4.0, 1.3))
+            .transition("I", "R", stay=dist.Gamma(5.0, 1.0))
+            .observe(simba.Reported({"I": 0.9}, on_entry=True))
+        )
+
+    def model():
+        simba.SimBaCLFactor(epidemic(numpyro.sample("beta", dist.LogNormal(-1.0)))).factor("y", y)
+
+    key = jax.random.key(0)
+    y = np.array(epidemic(0.4).simulate(key).observations)
+    analysis = simba.infer(key, model, min_ess=20, progress_bar=False)
+    assert analysis.method == "exact"
+    analysis.save(path := tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(simba.load(path, model).summary(), analysis.summary())
+    with pytest.raises(ValueError, match="no filter can hold. Use the exact route"):
+        simba.SimBaCLFactor(epidemic(0.4), simulation="mean_field").log_prob(y)
+
+
+def test_a_value_fixed_in_a_model_with_a_profile_is_no_change_of_the_model():
+    def model():
+        mean = numpyro.sample("mean", dist.LogNormal(1.0, 0.3))
+        beta = numpyro.sample("beta", dist.LogNormal())
+        hmm = simba.IndividualHMM(("S", "I"), num_individuals=4, num_times=3).initial({"I": 0.5})
+        hmm = hmm.pressure("all", source="I", profile=dist.Gamma(2.0, 2 / mean))
+        hmm = hmm.transition("S", "I", rate=lambda t, p: beta * p["all"])
+        hmm = hmm.observe({"S": dist.Bernoulli(0.1), "I": dist.Bernoulli(0.9)})
+        simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", np.ones((3, 4)))
+
+    FrozenModel(space_of(numpyro.handlers.condition(model, {"mean": 3.0}))).require_unchanged("It")

@@ -222,13 +222,15 @@ def test_a_fit_that_needs_older_ages_names_the_stay_and_a_bound_mends_it():
     key = jax.random.key(0)
     y = np.asarray(build(dist.Gamma(4.0, 4 / 150)).simulate(key).observations)
 
-    def fit(family):
+    def fit(family, by=simba.fit_map, **options):
         def model():
             mean = numpyro.sample("mean", dist.LogNormal(3.5, 1.5))
             simba.SimBaCLFactor(build(family(4.0, 4 / mean))).factor("y", y)
 
-        return simba.fit_map(key, model, progress_bar=False)
+        return by(key, model, progress_bar=False, **options)
 
+    with pytest.warns(simba.InferenceWarning, match="beyond the draws. A stay in 'I' .* bound"):
+        fit(dist.Gamma, simba.infer, method="exact", min_ess=20)
     with pytest.warns(simba.InferenceWarning, match="stay in 'I' .* 131 steps .* upper bound"):
         assert not fit(dist.Gamma).converged
     bounded = fit(lambda shape, rate: dist.TruncatedGamma(shape, rate, high=1000.0))
