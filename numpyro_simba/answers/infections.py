@@ -136,7 +136,7 @@ class InfectionSampler:
         generator, grid, states = self._generator, self._grid, self._grid.states_of(hidden)
         if grid.present is not None:
             states = np.where(grid.present, states, ABSENT)
-        staying = np.broadcast_to(grid.staying, states[1:].shape)
+        staying = np.broadcast_to(grid.continuing, states[1:].shape)
         forces = jax.device_get(interruptibly(forces_along, dynamics, hidden, self._routes))
         free = staying & ~forces.held
         if dynamics.continuous:

@@ -34,7 +34,7 @@ from numpyro_simba.data.assembly.time_axis import (
     place_times,
     read_spans,
 )
-from numpyro_simba.data.files.loading import DateOrder, Options, Source, load_tables
+from numpyro_simba.data.files.loading import DateOrder, ReadOptions, Source, load_tables
 from numpyro_simba.data.files.table import Name, Names, as_names
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.data.parsing.times import parse_times
@@ -130,7 +130,7 @@ def read_panel(
             "no test are NaN already. For those who leave, use read_stays."
         )
     limits, rules = check_censored(censored), check_repeats(repeats, channels)
-    options = Options(date_order, decimal, encoding, sheet, max_cells, max_times)
+    options = ReadOptions(date_order, decimal, encoding, sheet, max_cells, max_times)
 
     table, roster = load_tables(source, individuals, (*ids, *form.columns), ids, options)
     table.locate_each((*ids, *form.columns))

@@ -23,7 +23,7 @@ from numpyro_simba.data.assembly.time_axis import (
     expand,
     read_spans,
 )
-from numpyro_simba.data.files.loading import DateOrder, Options, Source, load_tables
+from numpyro_simba.data.files.loading import DateOrder, ReadOptions, Source, load_tables
 from numpyro_simba.data.files.table import (
     Column,
     Name,
@@ -78,7 +78,7 @@ def read_stays(
             every stay, naming the rows.
     """
     check_panel(panel)
-    options = Options(date_order, decimal, encoding, sheet, max_cells)
+    options = ReadOptions(date_order, decimal, encoding, sheet, max_cells)
     ids = id_columns(panel) if individual is None else as_names("individual", individual)
     changing = as_names("varying", varying, may_be_empty=True)
     wanted = (*ids, admitted, discharged, *([] if group is None else [group]))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from numpyro_simba.hmm.draws import open_uniforms
-from numpyro_simba.paths.groups import Groups
+from numpyro_simba.paths.groups import SmallGroups
 
 # A sweep tests at most so many, so that an iteration's time has a bound.
 MOST_BLOCKS = 32
@@ -33,7 +33,7 @@ class Blocks(NamedTuple):
         log_wanted: Float[Array, ""],
         is_tested: Bool[Array, ""],
         shape: tuple[int, ...],
-        groups: Groups,
+        groups: SmallGroups,
     ) -> "Blocks":
         (size, num_times), wanted = shape, jnp.round(jnp.exp(log_wanted))
         uniforms = open_uniforms(rng_key, (size + 2,))

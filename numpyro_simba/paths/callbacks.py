@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from numpyro_simba.paths.tables import Chart, Evidence, Form, Key, Numbers, Structure
+from numpyro_simba.paths.tables import Catalogue, Evidence, Form, Key, Numbers, Structure
 
 Paths = Int[Array, "columns times"]
 # The hidden states, and the age with which each span starts.
@@ -73,13 +73,13 @@ def _call(
     *more: PyTree,
 ) -> PyTree:
     """`function(loaded, *more)` on the host. It gives the leaves of `shapes`."""
-    chart = Chart.of(form, numbers)
+    catalogue = Catalogue.of(form, numbers)
 
     # At the far end of a trajectory a value overflows, which HMC takes as a divergence.
     @np.errstate(all="ignore")
     def fill_in(results: list[Any], leaves: Sequence[np.ndarray]) -> list[Any]:
         *model, rest = jax.tree.unflatten(inputs, leaves)
-        with calls().load(form, chart, *model) as loaded:
+        with calls().load(form, catalogue, *model) as loaded:
             for result, values in zip(results, function(loaded, *rest), strict=True):
                 np.asarray(result)[...] = values
         return results

@@ -58,7 +58,7 @@ class Grid:
         return columns if self.occupant is None else self.occupant[rows, columns]
 
     @property
-    def staying(self) -> Any:
+    def continuing(self) -> Any:
         """For each step and column, whether the same individual is there at both ends."""
         if self.present is None:
             return True

@@ -15,7 +15,7 @@ _MOST_JOINT_STATES = 729
 _WORK_OF_A_LAW, _WORK_PER_CELL, _LEAST_WORK = 100, 20, 1e6
 
 
-class Groups(NamedTuple):
+class SmallGroups(NamedTuple):
     """Each one's spans, padded with -1, and its chance in a sweep. `leaders` is by column."""
 
     members: Int[Any, "groups members"]
@@ -23,8 +23,8 @@ class Groups(NamedTuple):
     leaders: Int[Any, " columns"]
 
     @staticmethod
-    def none(size: int) -> "Groups":
-        return Groups(np.zeros((0, 1), np.int32), np.zeros(0), np.arange(size))
+    def none(size: int) -> "SmallGroups":
+        return SmallGroups(np.zeros((0, 1), np.int32), np.zeros(0), np.arange(size))
 
     @staticmethod
     def of(
@@ -32,7 +32,7 @@ class Groups(NamedTuple):
         columns: Int[np.ndarray, " spans"],
         shape: tuple[int, ...],
         num_states: int,
-    ) -> "Groups":
+    ) -> "SmallGroups":
         """By as many of the pressures as leave most of the small groups small."""
         most = int(np.log(_MOST_JOINT_STATES + 0.5) / np.log(max(num_states, 2)))
 
@@ -43,7 +43,7 @@ class Groups(NamedTuple):
 
         alone = [(small_groups([each]) >= 0).sum() for each in contacts]
         if not any(alone):
-            return Groups.none(shape[0])
+            return SmallGroups.none(shape[0])
         local: list[Contacts] = []
         for r in np.argsort(alone)[::-1]:
             if (small_groups([*local, contacts[r]]) >= 0).sum() > 0.9 * max(alone):
@@ -57,4 +57,4 @@ class Groups(NamedTuple):
         allowed = _WORK_PER_CELL * sizes + _LEAST_WORK / shape[1] / len(sizes)
         leaders = np.arange(shape[0])
         leaders[columns[members[members >= 0]]] = np.repeat(columns[members[:, 0]], sizes)
-        return Groups(members, np.minimum(allowed / work, 1), leaders)
+        return SmallGroups(members, np.minimum(allowed / work, 1), leaders)

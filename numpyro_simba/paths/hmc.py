@@ -41,7 +41,8 @@ class Adaptation(NamedTuple):
 
 
 def start_adaptation(size: int) -> Adaptation:
-    unit, step_size = jnp.ones(size) if size > _MOST_DENSE else jnp.eye(size), jnp.asarray(0.02)
+    unit = jnp.ones(size) if size > _MOST_DENSE else jnp.eye(size)
+    step_size = jnp.asarray(0.02, float)
     averaging, window_end = dual_averaging()[0](jnp.log(step_size)), jnp.int32(_FIRST_WINDOW)
     return Adaptation(step_size, unit, averaging, jnp.zeros((2, *unit.shape)), window_end)
 
@@ -151,7 +152,7 @@ def adapt(
 
     def renew() -> Adaptation:
         end = jnp.where(3 * tuned.window_end > last_end, last_end, 2 * tuned.window_end)
-        inverse_mass, fresh = _inverse_curvature(*tuned.moments), jnp.asarray(0.5)
+        inverse_mass, fresh = _inverse_curvature(*tuned.moments), jnp.asarray(0.5, float)
         renewed = Adaptation(fresh, inverse_mass, restart(jnp.log(fresh)), 0 * squares, end)
         # A chain that has not moved says nothing about the curvature.
         return select(jnp.isfinite(inverse_mass).all(), renewed, tuned._replace(window_end=end))
@@ -170,7 +171,7 @@ def _inverse_curvature(of_steps: Array, of_gradients: Array) -> Array:
         return jnp.sqrt(of_steps / of_gradients)
     scale = (jnp.diag(of_steps) / jnp.diag(of_gradients)) ** 0.25
     scales = jnp.outer(scale, scale)
-    # In these units the two have one diagonal, which stands in a direction that was not explored.
+    # In these units the two have one diagonal, which serves in a direction that was not explored.
     ridge = _RIDGE * jnp.diag(jnp.diag(of_steps / scales))
     root = jnp.linalg.cholesky(of_gradients * scales + ridge)
     other = jnp.linalg.cholesky(of_steps / scales + ridge)

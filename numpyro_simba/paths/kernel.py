@@ -84,7 +84,7 @@ class PathGibbs(MCMCKernel):
     (T, N, K) state probabilities, over all the iterations since the warm-up. Someone absent
     has the state -1 and the probabilities NaN.
 
-    Of several chains, some start from the blankest paths that fit and the others from a large
+    Of several chains, some start with as few cases as the data allow, and the others from a large
     epidemic. A state can be resumed only with the model and the data that it came from.
 
     Args:

@@ -26,7 +26,7 @@ def spans_of(grid: Grid, shape: tuple[int, ...]) -> Spans:
             "length with it. Give the mask as data."
         )
     grid = Grid(grid.declared_of, grid.size, *(_numpy(x) for x in (grid.present, grid.occupant)))
-    there, goes_on = grid.present.T, np.pad(grid.staying.T, ((0, 0), (1, 1)))  # type: ignore[union-attr]
+    there, goes_on = grid.present.T, np.pad(grid.continuing.T, ((0, 0), (1, 1)))  # type: ignore[union-attr]
     column, first = np.nonzero(there & ~goes_on[:, :-1])
     return column, first, np.nonzero(there & ~goes_on[:, 1:])[1] + 1
 

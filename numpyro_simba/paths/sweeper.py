@@ -17,11 +17,11 @@ from numpyro_simba._tracing.elementwise import is_separable
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba.hmm.draws import derived_key, open_uniforms
 from numpyro_simba.hmm.mixing.contacts import Contacts, components, contacts_of
-from numpyro_simba.hmm.mixing.counts import Groups as ByLabel
+from numpyro_simba.hmm.mixing.counts import Groups
 from numpyro_simba.paths import callbacks
 from numpyro_simba.paths.blocks import Blocks
 from numpyro_simba.paths.callbacks import Paths, PerColumn
-from numpyro_simba.paths.groups import Groups
+from numpyro_simba.paths.groups import SmallGroups
 from numpyro_simba.paths.population import Population
 from numpyro_simba.paths.rerun import Jumps, Rerun
 from numpyro_simba.paths.tabulation import Tabulation, tabulate
@@ -92,7 +92,7 @@ class Sweeper:
     """
 
     tabulation: Tabulation
-    groups: Groups
+    groups: SmallGroups
     rerun: Rerun | None
     parts: Int[Any, " columns"]
     is_separable: bool = static()
@@ -106,15 +106,12 @@ class Sweeper:
         is_local = contacts is not None and all(
             is_separable(m.function, len(m.reads)) for m in moves
         )
-        groups, parts, columns = (
-            Groups.none(size),
-            np.zeros(size, int),
-            tabulation.structure.spans[:, 0],
-        )
+        groups, parts = SmallGroups.none(size), np.zeros(size, int)
+        columns = tabulation.structure.spans[:, 0]
         if contacts is not None and is_local:
             parts = components([*contacts, *_introduced(population)], size)
         if contacts and not (dynamics.has_memory or form.clocks or population.likelihood.on_entry):
-            groups = Groups.of(contacts, columns, population.shape, population.num_states)
+            groups = SmallGroups.of(contacts, columns, population.shape, population.num_states)
         is_filtered, always = np.zeros(size, bool), groups.members[groups.chances == 1]
         is_filtered[columns[always[always >= 0]]] = tabulation.is_affine
         rerun = Rerun.of(population, parts, is_filtered)
@@ -189,10 +186,8 @@ class Sweeper:
         )
         tilt = relaxation.tilt * self._rewards(rng_key)
         spans, members = tabulation.structure.spans, self.groups.members
-        is_filtered = (
-            open_uniforms(derived_key(rng_key, -5), members.shape[:1]) < self.groups.chances
-        )
-        is_filtered &= relaxation.log_leak == -np.inf
+        uniforms = open_uniforms(derived_key(rng_key, -5), members.shape[:1])
+        is_filtered = (uniforms < self.groups.chances) & (relaxation.log_leak == -np.inf)
 
         def one_block(number: Array, carry: PyTree) -> PyTree:
             (paths, rows, counts), key = carry, derived_key(rng_key, number)
@@ -200,9 +195,8 @@ class Sweeper:
             if tabulation.is_affine:
                 rates = affine
             else:
-                rates = tabulation.near(
-                    population, jnp.where(is_open[:, None] & is_free, tuning.typical, paths)
-                )
+                guessed = jnp.where(is_open[:, None] & is_free, tuning.typical, paths)
+                rates = tabulation.near(population, guessed)
             request = callbacks.Request(
                 jax.random.key_data(key),
                 is_open,
@@ -274,4 +268,4 @@ def _introduced(population: Population) -> list[Contacts]:
     """A group that shares an introduction is tied together, as if its members met."""
     if (introduction := population.dynamics.introduction) is None:
         return []
-    return [contacts_of(ByLabel(np.asarray(introduction.groups)), population.shape[::-1])]  # type: ignore[list-item]
+    return [contacts_of(Groups(np.asarray(introduction.groups)), population.shape[::-1])]  # type: ignore[list-item]

@@ -110,7 +110,7 @@ class Evidence(NamedTuple):
     peaks: Float[Any, " results"]
 
 
-class Chart(NamedTuple):
+class Catalogue(NamedTuple):
     """A `Form` as records, which point to their tables, and the `places` of those in one array."""
 
     states: np.ndarray
@@ -123,7 +123,7 @@ class Chart(NamedTuple):
     places: np.ndarray
 
     @staticmethod
-    def of(form: Form, numbers: Numbers) -> "Chart":
+    def of(form: Form, numbers: Numbers) -> "Catalogue":
         """For tables laid end to end in the order of their keys, after a single 0."""
         keys, num_states = sorted(numbers), len(form.declared_of)
         number_of = {key: number for number, key in enumerate(keys, start=1)}
@@ -151,7 +151,7 @@ class Chart(NamedTuple):
         places["end"] = np.cumsum(num_columns * lengths)
         places["start"][1:] = places["end"][:-1]
         places["stride"], places["length"] = lengths * (num_columns > 1), lengths
-        return Chart(
+        return Catalogue(
             states, moves, terms, pressures, np.array(clocks, CLOCK), is_source, in_clock, places
         )
 

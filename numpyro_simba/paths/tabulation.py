@@ -175,27 +175,19 @@ def tabulate(population: Population) -> tuple[Tabulation, Population, list[Conta
     read = [(m, r) for m, move in enumerate(form.moves) for r in reads.get(move, ())]
     terms = tuple((m, r) for m, r in read if pressures and form.moves[m][0] not in form.sources[r])
 
-    spans, (results, by_age) = (
-        spans_of(population.grid, population.shape),
-        _aged_results(population, clocks),
-    )
+    spans = spans_of(population.grid, population.shape)
+    results, by_age = _aged_results(population, clocks)
     groups = None if dynamics.introduction is None else np.asarray(dynamics.introduction.groups)
     structure, order = structure_of(spans, contacts or (), groups, results, num_times)
     peaks = by_age.max(axis=1)
     relative = jnp.where(peaks[:, None] > -jnp.inf, by_age - peaks[:, None], 0)
     evidence = Evidence(population.stacked_emissions(), relative[order], peaks[order])
 
-    tables, is_affine = (
-        _own(population, form, spans) | _sent(population, pressures, contacts or []),
-        False,
-    )
-    if isinstance(dynamics, RateDynamics) and contacts is not None and len(terms) == len(read):
-        is_affine = hazards.are_affine(dynamics)
-        tables |= (
-            hazards.affine_tables(dynamics, population.shape, form.moves, terms)
-            if is_affine
-            else {}
-        )
+    tables = _own(population, form, spans) | _sent(population, pressures, contacts or [])
+    rates = cast(RateDynamics, dynamics)
+    is_affine = contacts is not None and len(terms) == len(read) and hazards.are_affine(rates)
+    if is_affine:
+        tables |= hazards.affine_tables(rates, population.shape, form.moves, terms)
     varying = tuple(sorted({m for m, _ in read}))
     tabulation = Tabulation(form, structure, terms, varying, is_affine, contacts is not None)
     return tabulation, population._replace(tables=tables, evidence=evidence), contacts

@@ -86,7 +86,7 @@ def _slopes(staged: Staged, z: Array, terms: Sequence[AnyArray]) -> list[Float[A
     return jax.jacrev(lambda terms: staged(z, terms)[0])(terms)
 
 
-class Mixture(NamedTuple):
+class Choice(NamedTuple):
     """Uses of factors that explain the same data, with the choice among them summed out.
 
     Attributes:
@@ -122,7 +122,7 @@ class Weighting(NamedTuple):
 
     weights: Weights
     unscaled: Weights
-    mixtures: tuple[Mixture, ...] = ()
+    mixtures: tuple[Choice, ...] = ()
     fault: str | None = None
 
     @property
@@ -220,7 +220,7 @@ def find_weighting(
             prior = np.array([fitted[i][:1] for i in members])
         elif not all(evaluations[i].likelihood.layout.independent for i in members):
             return faulty(first, "is chosen block by block, although the blocks interact")
-        mixtures.append(Mixture(members, prior))
+        mixtures.append(Choice(members, prior))
     return Weighting(weights, unscaled, tuple(mixtures))
 
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pyarrow import parquet
 
-from numpyro_simba.data.files.loading import Options, load_tables
+from numpyro_simba.data.files.loading import ReadOptions, load_tables
 
 CHILD = """
 import resource, sys
@@ -82,5 +82,5 @@ def test_formatting_far_from_the_data_adds_no_cells(read, tmp_path):
     for cell in ("XFD1", "XFD3", "B20000"):
         book.active[cell].font = openpyxl.styles.Font(bold=True)
     book.save(path := tmp_path / "tests.xlsx")
-    assert load_tables(path, None, ["id"], ["id"], Options())[0].frame.shape == (4, 3)
+    assert load_tables(path, None, ["id"], ["id"], ReadOptions())[0].frame.shape == (4, 3)
     assert_array_equal(read(path), [[0, 1, 0, 1]])

@@ -6,7 +6,7 @@ from numpyro.diagnostics import effective_sample_size
 
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.paths.chain import advance
-from numpyro_simba.paths.groups import Groups
+from numpyro_simba.paths.groups import SmallGroups
 from numpyro_simba.paths.initial.chains import chain_from
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
@@ -38,7 +38,7 @@ def prepared(model, *args):
 
 def without_group_moves(target):
     """Where they are exact, they would hide any fault of the sweeps."""
-    bare = (evolve(s, groups=Groups.none(len(s.parts)), rerun=None) for s in target.sweepers)
+    bare = (evolve(s, groups=SmallGroups.none(len(s.parts)), rerun=None) for s in target.sweepers)
     return evolve(target, sweepers=tuple(bare))
 
 

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from numpyro_simba.data.assembly.individuals import find_individuals
 from numpyro_simba.data.assembly.time_axis import INSTANT, TimeAxis, expand, read_spans
-from numpyro_simba.data.files.loading import Options, Source, load_tables
+from numpyro_simba.data.files.loading import ReadOptions, Source, load_tables
 from numpyro_simba.data.files.table import Name, Names, Table, as_names, fold
 from numpyro_simba.data.panel import Panel, check_panel
 from numpyro_simba.data.parsing.values import parse_numbers
@@ -34,7 +34,7 @@ def timed_edges(
 ) -> pd.DataFrame:
     """The columns row, receiver, sender and weight, each edge once. See `read_contacts`."""
     check_panel(panel)
-    options = Options(**how)
+    options = ReadOptions(**how)
     if isinstance(between, str | set) or len(between) != 2:
         raise ValueError(f"between={between!r} must name two columns of ids, such as ('a', 'b').")
     first, second = (as_names("between", each) for each in between)

@@ -47,7 +47,7 @@ _CHUNK = 1 << 20
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """How to read a table. `read_panel` says what each means."""
 
     date_order: str | None = None
@@ -76,7 +76,7 @@ class Options:
 
 
 def load_tables(
-    source: Source, individuals: Source | None, wanted: Wanted, ids: Wanted, options: Options
+    source: Source, individuals: Source | None, wanted: Wanted, ids: Wanted, options: ReadOptions
 ) -> tuple[Table, Table | None]:
     """Load the table with the `wanted` columns, and that of the individuals with the `ids`."""
     results, roster = _load(source, "source", wanted, options), None
@@ -96,7 +96,7 @@ def load_tables(
 
 
 def _load(
-    source: Source, argument: str, wanted: Wanted, options: Options, taken: str | None = None
+    source: Source, argument: str, wanted: Wanted, options: ReadOptions, taken: str | None = None
 ) -> Table:
     if isinstance(source, pd.DataFrame):
         table = Table(_index_as_columns(source), f"the {argument} data frame")
@@ -114,7 +114,7 @@ def _load(
     return replace(table, date_order=options.date_order, decimal=options.decimal)
 
 
-def _read_file(path: Path, wanted: Wanted, options: Options, taken: str | None) -> Table:
+def _read_file(path: Path, wanted: Wanted, options: ReadOptions, taken: str | None) -> Table:
     """Content decides, since laboratory systems often export text under the name ".xls"."""
     raw = _decompress(path.read_bytes(), path.name, options.max_cells)
     if raw.startswith(_ZIP):
@@ -210,7 +210,7 @@ def _unpacked_sizes(raw: bytes, origin: str, kind: str) -> Iterator[float]:
 
 
 def _read_workbook(
-    raw: bytes, name: str, wanted: Wanted, options: Options, taken: str | None
+    raw: bytes, name: str, wanted: Wanted, options: ReadOptions, taken: str | None
 ) -> Table:
     """Read the one sheet that has the wanted columns, preferring any other to `taken`.
 

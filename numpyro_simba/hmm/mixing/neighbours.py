@@ -74,7 +74,7 @@ def filled(
 
 
 @record
-class Table:
+class Lists:
     """Receivers in buckets of similar degree, so that a hub does not pad everyone.
 
     Attributes:
@@ -88,10 +88,10 @@ class Table:
     senders: tuple[Int[AnyArray, "width receivers"], ...]
     entries: tuple[Any, ...]
     place: Int[AnyArray, " individuals"]
-    tiles: "Table | None"
+    tiles: "Lists | None"
 
     @staticmethod
-    def of(receivers: PerEdge, senders: PerEdge, size: int) -> "Table":
+    def of(receivers: PerEdge, senders: PerEdge, size: int) -> "Lists":
         adjacency = Adjacency.of(receivers, size)
         degrees, widths = adjacency.degrees, _widths(adjacency.degrees)
         place = np.full(size, np.count_nonzero(degrees), np.int32)
@@ -103,10 +103,10 @@ class Table:
             entries.append(edges)
             place[rows] = placed + np.arange(len(rows))
             placed += len(rows)
-        return Table(tuple(neighbours), tuple(entries), place, None)
+        return Lists(tuple(neighbours), tuple(entries), place, None)
 
     @staticmethod
-    def tiled(receivers: PerEdge, senders: PerEdge, seats: Seats) -> "Table | None":
+    def tiled(receivers: PerEdge, senders: PerEdge, seats: Seats) -> "Lists | None":
         """For edges without repeats. None if the members of a tile share too few senders."""
         size, (tile, seat) = len(seats), np.divmod(seats, _TILE)
         pairs, pair = np.unique(tile[receivers] * np.int64(size) + senders, return_inverse=True)
@@ -114,22 +114,22 @@ class Table:
             return None
         edges = np.full((len(pairs) + 1, _TILE), NO_EDGE, np.int32)
         edges[pair, seat[receivers]] = np.arange(len(senders))
-        tiles = Table.of(pairs // size, (pairs % size).astype(np.int32), tile.max() + 1)
+        tiles = Lists.of(pairs // size, (pairs % size).astype(np.int32), tile.max() + 1)
         past = sum(each.shape[1] for each in tiles.senders) * _TILE
-        return Table(
+        return Lists(
             tuple(each.T.copy() for each in tiles.senders),
             tuple(edges[each].transpose(1, 2, 0).copy() for each in tiles.entries),
             np.minimum(tiles.place[tile] * _TILE + seat, past).astype(np.int32),
             None,
         )
 
-    def weighted(self, weights: Float[AnyArray, " edges"]) -> "Table":
+    def weighted(self, weights: Float[AnyArray, " edges"]) -> "Lists":
         arrays = numpy_for(weights)
         padded = arrays.append(weights, np.zeros(1, weights.dtype))
         tiles = self.tiles and self.tiles.weighted(weights)
         return evolve(self, entries=tuple(padded[edges] for edges in self.entries), tiles=tiles)
 
-    def best_for(self, values: Values) -> "Table":
+    def best_for(self, values: Values) -> "Lists":
         return self.tiles if self.tiles and values.ndim == 1 else self
 
     def times(self, values: Values) -> Values:
@@ -147,18 +147,18 @@ class Neighbours:
         slopes: If any, all the numbers on which the entries depend, each with their derivative.
     """
 
-    forward: Table
-    backward: Table
+    forward: Lists
+    backward: Lists
     slopes: tuple[tuple[Float[Array, ""], "Neighbours"], ...]
 
     @staticmethod
     def of(receivers: PerEdge, senders: PerEdge, size: int, coords: Coords | None) -> "Neighbours":
         """`coords` say that the edges join everyone within some distance, once each way."""
-        forward, backward = Table.of(receivers, senders, size), Table.of(senders, receivers, size)
+        forward, backward = Lists.of(receivers, senders, size), Lists.of(senders, receivers, size)
         if coords is not None and len(senders) in _TILED_EDGES:
             seats = _seats(coords)
-            forward = evolve(forward, tiles=Table.tiled(receivers, senders, seats))
-            backward = evolve(backward, tiles=Table.tiled(senders, receivers, seats))
+            forward = evolve(forward, tiles=Lists.tiled(receivers, senders, seats))
+            backward = evolve(backward, tiles=Lists.tiled(senders, receivers, seats))
         return Neighbours(forward, backward, ())
 
     @property

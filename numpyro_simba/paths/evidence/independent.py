@@ -124,7 +124,7 @@ def _over_introductions(
     def total(values: Array) -> Float[Array, "steps groups"]:
         return jax.ops.segment_sum(values.T.astype(float), groups, count).T
 
-    is_held = jnp.broadcast_to(population.grid.staying, (num_times - 1, size))
+    is_held = jnp.broadcast_to(population.grid.continuing, (num_times - 1, size))
     waited = total(jnp.cumsum(population.likelihood.ordinary[0], axis=0)[:-1])
     leading = [safe_log(prob) + released[j] for j, prob in introduction.targets.items()]
     # Someone whose data rule out the first state at the next row is the only possible index case.

@@ -85,7 +85,7 @@ def _field_of(population: Population, paths: Paths) -> Field:
     def spread(field: Array) -> Array:
         # A rate may be invalid where it is not read, as in a state that nobody is in.
         field = jnp.maximum(jnp.nan_to_num(field, posinf=0), 0)
-        is_read = jnp.broadcast_to(population.grid.staying, field.shape[:2])
+        is_read = jnp.broadcast_to(population.grid.continuing, field.shape[:2])
         is_read = jnp.expand_dims(is_read, tuple(range(2, field.ndim)))
         return field + _SPREAD * is_read * (field.mean(axis=(0, 1), where=is_read) - field)
 

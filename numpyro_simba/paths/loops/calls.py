@@ -18,8 +18,8 @@ from numpyro_simba.paths.loops import (
     segments,
     sweep,
 )
-from numpyro_simba.paths.loops.records import Model, Paths, Pressure, Values, Work
-from numpyro_simba.paths.tables import Chart, Evidence, Form, Structure
+from numpyro_simba.paths.loops.records import Model, Paths, Received, Values, Work
+from numpyro_simba.paths.tables import Catalogue, Evidence, Form, Structure
 
 # The share of a profile that may be left out of what it sends, which is below its rounding.
 _LOST_TAIL = 1e-8
@@ -51,18 +51,18 @@ class Loaded:
         self,
         memory: dict[str, np.ndarray],
         form: Form,
-        chart: Chart,
+        catalogue: Catalogue,
         structure: Structure,
         numbers: Sequence[np.ndarray],
         paths: Sequence[np.ndarray],
     ) -> None:
         self._memory, self._form, self._results = memory, form, structure.results
         self._shape = shape = paths[0].shape
-        values = Values(self._room("values", chart.places["end"][-1:]), chart.places)
+        values = Values(self._room("values", catalogue.places["end"][-1:]), catalogue.places)
         np.concatenate([0.0, *numbers], axis=None, out=values.flat)
-        self._gradient = Values(self._room("gradient", values.flat.shape), chart.places)
+        self._gradient = Values(self._room("gradient", values.flat.shape), catalogue.places)
         self.model = Model(
-            *chart[:-1],
+            *catalogue[:-1],
             values,
             _records(structure.spans, tables.SPAN),
             _records(structure.links, tables.LINK),
@@ -73,15 +73,15 @@ class Loaded:
         )
         self.paths = Paths(paths[0].copy(), paths[1].copy(), self._room("ends", shape, np.int32))
         rows = np.empty((4 + len(form.moves), shape[1]))
-        is_possible = np.empty((shape[1], len(chart.states)), bool)
+        is_possible = np.empty((shape[1], len(catalogue.states)), bool)
         self._work = Work._make((rows[4:], *rows[:4], np.empty(shape[1], np.int32), is_possible))
 
         # There are no cells if nothing is sent.
-        count = form.num_cells if chart.pressures["send"].any() else 0
+        count = form.num_cells if catalogue.pressures["send"].any() else 0
         kept = np.zeros((count, 2), np.int32)
         kept[:, 1] = shape[1]
         both = self._room("cells", (2, count, shape[1]))
-        self._cells, self._by_cell = (Pressure(each, np.empty(count), kept) for each in both)
+        self._cells, self._by_cell = (Received(each, np.empty(count), kept) for each in both)
 
     def _room(self, name: str, shape: Any, dtype: Any = np.float64) -> np.ndarray:
         size = math.prod(shape)

@@ -27,7 +27,7 @@ from numpyro_simba.paths.loops.pressures import (
     send_all,
     transpose_sending,
 )
-from numpyro_simba.paths.loops.records import Model, Paths, Pressure, Values, Work
+from numpyro_simba.paths.loops.records import Model, Paths, Received, Values, Work
 from numpyro_simba.paths.loops.segments import count_held, find_segments, first_exit
 from numpyro_simba.paths.tables import NONE
 
@@ -39,8 +39,8 @@ Terms = Float[np.ndarray, "columns 2"]
 def log_density(
     model: Model,
     paths: Paths,
-    cells: Pressure,
-    by_cell: Pressure,
+    cells: Received,
+    by_cell: Received,
     terms: Terms,
     gradient: Values,
     through_cells: bool,
@@ -114,8 +114,8 @@ def _add_chance(terms: np.ndarray, values: Values, gradient: Values, place: int)
 @loop
 def _escaped(
     model: Model,
-    cells: Pressure,
-    by_cell: Pressure,
+    cells: Received,
+    by_cell: Received,
     span: int,
     state: int,
     first: int,
@@ -159,7 +159,7 @@ def _has_negative(values: Values, table: int) -> bool:
 
 @loop
 def _is_negative(
-    model: Model, cells: Pressure, span: int, state: int, first: int, end: int, work: Work
+    model: Model, cells: Received, span: int, state: int, first: int, end: int, work: Work
 ) -> bool:
     fill_hazards(model, cells, span, state, first, end, work)
     for m in range(model.states[state].first_move, model.states[state].end_move):
@@ -172,8 +172,8 @@ def _is_negative(
 @loop
 def _log_move(
     model: Model,
-    cells: Pressure,
-    by_cell: Pressure,
+    cells: Received,
+    by_cell: Received,
     span: int,
     state: int,
     m: int,

@@ -16,7 +16,7 @@ from numpyro_simba.paths.loops.arithmetic import (
     weigh,
 )
 from numpyro_simba.paths.loops.compiler import entry, loop
-from numpyro_simba.paths.loops.records import Model, Paths, Pressure, Record, Values, Work
+from numpyro_simba.paths.loops.records import Model, Paths, Received, Record, Values, Work
 from numpyro_simba.paths.loops.segments import find_segments, first_active
 from numpyro_simba.paths.tables import NONE
 
@@ -56,13 +56,13 @@ def _keep(model: Model, link: int, end_link: int, first: int, end: int, rows: np
 
 
 @loop
-def is_quiet(cells: Pressure, cell: int) -> bool:
+def is_quiet(cells: Received, cell: int) -> bool:
     """In a sweep, all of a cell's steps are kept by row, or none."""
     return cells.rows[cell, 0] > 0
 
 
 @loop
-def clear(cells: Pressure, level: float) -> None:
+def clear(cells: Received, level: float) -> None:
     fill(cells.sums, 0.0)
     for cell in range(len(cells.sums)):
         fill(cells.by_row[cell, cells.rows[cell, 0] : cells.rows[cell, 1]], level)
@@ -101,7 +101,7 @@ def _entry_row(model: Model, paths: Paths, span: int, r: int, t: int) -> int:
 
 @loop
 def send(
-    model: Model, paths: Paths, span: int, sign: float, cells: Pressure, leak: float, work: Work
+    model: Model, paths: Paths, span: int, sign: float, cells: Received, leak: float, work: Work
 ) -> None:
     """Add what a span sends to the cells or, with a sign of -1, take it out."""
     for r in range(len(model.pressures)):
@@ -121,7 +121,7 @@ def send(
 
 
 @loop
-def _overlap(link: Record, first: int, end: int, cells: Pressure) -> tuple[int, int, int]:
+def _overlap(link: Record, first: int, end: int, cells: Received) -> tuple[int, int, int]:
     """Where a link starts within some rows, where its cell's own rows start, and where both end."""
     stop = max(min(end, link.end, cells.rows[link.cell, 1]), first)
     start = min(max(first, link.first), stop)
@@ -129,7 +129,7 @@ def _overlap(link: Record, first: int, end: int, cells: Pressure) -> tuple[int, 
 
 
 @loop
-def send_all(model: Model, paths: Paths, cells: Pressure, leak: float, work: Work) -> None:
+def send_all(model: Model, paths: Paths, cells: Received, leak: float, work: Work) -> None:
     clear(cells, leak)
     for span, who in enumerate(model.spans):
         if model.states[0].is_source or first_active(model, paths, span) < who.end:
@@ -147,7 +147,7 @@ def cell_at(model: Model, span: int, r: int, t: int) -> int:
 
 @loop
 def fill_hazards(
-    model: Model, cells: Pressure, span: int, state: int, first: int, end: int, work: Work
+    model: Model, cells: Received, span: int, state: int, first: int, end: int, work: Work
 ) -> None:
     """Those of the moves out of a state. No term reads a pressure that the state itself sends."""
     column = model.spans[span].column
@@ -164,7 +164,7 @@ def fill_hazards(
 
 
 @loop
-def hazard_at(model: Model, cells: Pressure, span: int, state: int, t: int, work: Work) -> float:
+def hazard_at(model: Model, cells: Received, span: int, state: int, t: int, work: Work) -> float:
     """`fill_hazards` for one step. Gives their total, which is NaN if one is negative."""
     column, leaving = model.spans[span].column, 0.0
     for m in range(model.states[state].first_move, model.states[state].end_move):
@@ -189,7 +189,7 @@ def move_between(model: Model, state: int, target: int) -> int:
 
 @loop
 def transpose_sending(
-    model: Model, paths: Paths, by_cell: Pressure, by_felt: Felt, gradient: Values, work: Work
+    model: Model, paths: Paths, by_cell: Received, by_felt: Felt, gradient: Values, work: Work
 ) -> None:
     """From derivatives in the cells to those in what is sent. `by_felt` may be empty."""
     values, by_sent = model.values, work.spare
@@ -248,7 +248,7 @@ def _transpose_sent(
 
 
 @entry
-def feel_all(model: Model, paths: Paths, cells: Pressure, felt: Felt, work: Work) -> None:
+def feel_all(model: Model, paths: Paths, cells: Received, felt: Felt, work: Work) -> None:
     """Each pressure on each individual: that of their cell, less their own part in it."""
     for span in range(len(model.spans)):
         find_segments(model, paths, span)
@@ -270,7 +270,7 @@ def feel_all(model: Model, paths: Paths, cells: Pressure, felt: Felt, work: Work
 
 @entry
 def transpose_feeling(
-    model: Model, paths: Paths, by_felt: Felt, by_cell: Pressure, gradient: Values, work: Work
+    model: Model, paths: Paths, by_felt: Felt, by_cell: Received, gradient: Values, work: Work
 ) -> None:
     """The transpose of `feel_all`, in the tables of what is sent."""
     clear(by_cell, 0.0)

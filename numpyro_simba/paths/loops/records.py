@@ -23,7 +23,7 @@ class Values(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The `Chart` and the `Structure` of `paths/tables.py`, with the numbers."""
+    """The `Catalogue` and the `Structure` of `paths/tables.py`, with the numbers."""
 
     states: np.ndarray
     moves: np.ndarray
@@ -74,7 +74,7 @@ class Paths(NamedTuple):
     ends: Int[np.ndarray, "columns times"]
 
 
-class Pressure(NamedTuple):
+class Received(NamedTuple):
     """What is sent to each cell, or the derivatives in that.
 
     A cell is kept `by_row` only within its `rows`, since nobody reads the later ones. On earlier
@@ -101,8 +101,8 @@ class Cells(NamedTuple):
         leak: The pressure in a cell to which nobody sends. It is 0 once the paths are possible.
     """
 
-    pressure: Pressure
-    exposure: Pressure
+    pressure: Received
+    exposure: Received
     hits: Int[np.ndarray, "cells times"]
     hit_rows: Int[np.ndarray, "cells 2"]
     waited: Float[np.ndarray, "columns times"]
