@@ -178,7 +178,7 @@ def test_the_draws_of_a_chain_give_the_answers_of_infer(analyses, tests):
     mcmc = MCMC(simba.PathGibbs(households.model), num_warmup=200, num_samples=600)
     mcmc.run(KEY, tests)
     own = simba.Analysis.from_draws(KEY, households.model, mcmc.get_samples(), model_args=(tests,))
-    both = own, analyses["exact"]
+    both = own, analyses["exact"].resume()  # for enough paths
     assert abs(np.subtract(*(each.states().smoothed for each in both))).mean() < 0.02
     ours, theirs = (each.sources().counts.sum("time") for each in both)
     assert (abs(ours.mean("draw") - theirs.mean("draw")) < 0.6 * theirs.std("draw")).all()
