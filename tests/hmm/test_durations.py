@@ -212,28 +212,35 @@ def test_old_ages_are_kept_or_else_the_likelihood_is_nan():
         log_likelihood(20_000)
 
 
-@pytest.mark.slow
-def test_a_fit_that_needs_older_ages_names_the_stay_and_a_bound_mends_it():
+def fit_long_stay(family, by=simba.fit_map, **options):
+    """Its mean is 150 steps, and an emission reads the age in it."""
+
     def build(stay):
         titre = {"S": dist.Normal(-5.0, 0.5), "I": lambda age: dist.Normal(8 - 0.01 * age, 0.5)}
         hmm = blank(size=60, num_times=3).initial({"I": 0.7})
         return hmm.transition("I", "S", stay=stay).observe(titre)
 
+    def model():
+        mean = numpyro.sample("mean", dist.LogNormal(3.5, 1.5))
+        simba.SimBaCLFactor(build(family(4.0, 4 / mean))).factor("y", y)
+
     key = jax.random.key(0)
     y = np.asarray(build(dist.Gamma(4.0, 4 / 150)).simulate(key).observations)
+    return by(key, model, progress_bar=False, **options)
 
-    def fit(family, by=simba.fit_map, **options):
-        def model():
-            mean = numpyro.sample("mean", dist.LogNormal(3.5, 1.5))
-            simba.SimBaCLFactor(build(family(4.0, 4 / mean))).factor("y", y)
 
-        return by(key, model, progress_bar=False, **options)
-
+@pytest.mark.slow
+@pytest.mark.study
+def test_chains_that_need_older_ages_name_the_stay():
     with pytest.warns(simba.InferenceWarning, match="beyond the draws. A stay in 'I' .* bound"):
-        fit(dist.Gamma, simba.infer, method="exact", min_ess=20)
+        fit_long_stay(dist.Gamma, simba.infer, method="exact", min_ess=20)
+
+
+@pytest.mark.slow
+def test_a_fit_that_needs_older_ages_names_the_stay_and_a_bound_mends_it():
     with pytest.warns(simba.InferenceWarning, match="stay in 'I' .* 131 steps .* upper bound"):
-        assert not fit(dist.Gamma).converged
-    bounded = fit(lambda shape, rate: dist.TruncatedGamma(shape, rate, high=1000.0))
+        assert not fit_long_stay(dist.Gamma).converged
+    bounded = fit_long_stay(lambda shape, rate: dist.TruncatedGamma(shape, rate, high=1000.0))
     assert bounded.converged
     assert bounded.params["mean"] == pytest.approx(150, rel=0.3)
 
