@@ -75,7 +75,7 @@ def test_household_estimates_are_inside_the_published_intervals(shared_data, sim
     [
         "quickstart",
         pytest.param("household_carriage", marks=pytest.mark.study),
-        "cattle_pens",
+        pytest.param("cattle_pens", marks=pytest.mark.study),
         "tomato_field",
         "hospital_ward",
         "farm_outbreak",

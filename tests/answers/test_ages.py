@@ -116,7 +116,7 @@ def model(y, features=FEATURES):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_simba.InferenceWarning")
-@pytest.mark.parametrize("method", ["exact", "composite"])
+@pytest.mark.parametrize("method", ["exact", pytest.param("composite", marks=pytest.mark.study)])
 def test_the_answers_of_an_analysis_match_enumeration(method, tmp_path):
     smoothed, future = enumerated(Design(FEATURES), Y, 3)
     analysis = simba.infer(KEY, model, model_args=(Y,), method=method, progress_bar=False)

@@ -214,6 +214,7 @@ def test_mistaken_arguments():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_misleading_mean_field_does_not_spoil_a_good_start():
     def build(z):
         # Whole numbers of infected make the bump vanish, so only mean field sees it.
