@@ -64,7 +64,7 @@ def log_evidence(
             "The draws do not vary in every direction, so they cannot guide the sum over the "
             "parameters. Fit the model with infer, or give more draws."
         )
-    evidence, doubts = _by_weights(fitted, draws), _doubts("log evidence", (), estimates)
+    evidence, found = _by_weights(fitted, draws), list[LogRatio]()
     if evidence is None:
         with Progress("evidence", fitted.progress_bar, " sweeps") as progress:
             driver, chain, found = _over_paths(fitted, estimates, deadline, progress)
@@ -73,10 +73,10 @@ def log_evidence(
         value = float(call_staged(fitted.target.terms, chain.position)[0])
         value += float(sum(each.value.sum() for each in found))
         evidence = LogEvidence(value, math.hypot(*(each.error for each in found)))
-        doubts = _doubts("log evidence", found, estimates)
     # A value that the user fixed is part of the model, and its prior is not.
     fixed = [name for name in space.fixed if space.sites[name]["type"] == "sample"]
     prior = float(space.run(estimates.centre, jax.random.key(0)).total(fixed)) if fixed else 0.0
+    doubts = _doubts("log evidence", found, estimates)
     return evidence._replace(value=evidence.value - prior), doubts
 
 

@@ -253,16 +253,16 @@ class ExactRoute:
     def _collect(self, kept: Kept, doubt: str | None, is_interrupted: bool = False) -> Exact:
         stats = dict(zip(STATS, np.moveaxis(kept.rows[..., -len(STATS) :], 2, 0), strict=True))
         stats["diverging"] = stats["diverging"] > 0
-        doubts: tuple[str, ...] = () if doubt is None else (doubt,)
         if (share := stats["diverging"].mean()) > _MOST_DIVERGING:
             cause = None if is_interrupted else self._invalid_beside(np.concatenate(kept.z))
-            diverged = (
-                f"{share:.0%} of the sampler's steps diverged, so it may have missed part of the "
-                f"posterior. {cause or _LOOK_FOR}"
-            )
-            doubts = (diverged,) if cause or doubt is None else doubts
+            if cause or doubt is None:
+                doubt = (
+                    f"{share:.0%} of the sampler's steps diverged, so it may have missed part of "
+                    f"the posterior. {cause or _LOOK_FOR}"
+                )
         room = self._rooms(self._traces[0].chain, len(self._traces))[1]
         drawn = DrawnPaths.of(kept.draws, room)
+        doubts = () if doubt is None else (doubt,)
         return Exact(kept.z, stats, kept.thinning, drawn, doubts, is_interrupted)
 
     def _invalid_beside(self, z: Float[np.ndarray, "draws parameters"]) -> str | None:
