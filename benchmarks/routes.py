@@ -60,7 +60,8 @@ def judged(number, reference_ess):
 def study(numbers, shard, reference_ess, folder):
     warnings.simplefilter("ignore", simba.InferenceWarning)  # the records keep the doubts
     index, num_shards = map(int, shard.split("/"))
-    for number in numbers or np.random.default_rng(0).permutation(COUNT)[index::num_shards]:
+    numbers = numbers or np.random.default_rng(0).permutation(COUNT).tolist()
+    for number in numbers[index::num_shards]:
         record = Notebook(f"design-{number}", folder).keep("record", judged, number, reference_ess)
         print(number, record["label"], record["route"], f"{record['seconds']:.0f} s", flush=True)
 
