@@ -56,9 +56,9 @@ class Infectors:
         else:
             order = np.argsort(contacts.sends.cell, kind="stable")
             event, places = _matches(contacts.sends.cell[order], receivers)
-            senders, _, first, end = (each[order[places]] for each in contacts.sends)
+            senders, _, first, end, place = (each[order[places]] for each in contacts.sends)
             is_open = (first <= rows[event]) & (rows[event] < end)
-            weights = np.asarray(contacts.weights)[order[places]] * is_open
+            weights = np.asarray(contacts.weights)[place] * is_open
         # The first of independent exponential clocks rings in proportion to its rate.
         speeds = weights * amounts[senders, rows[event]] / generator.exponential(size=len(event))
         order = np.lexsort((-speeds, event))

@@ -45,8 +45,8 @@ def structure_of(
     """With the order in which it lists the results. `groups` are those of the introductions."""
     column, first, _ = spans
     firsts = np.cumsum([0, *(each.num_cells for each in contacts)])
-    sent, sends = _by_span([each.sends for each in contacts], contacts, firsts, spans, num_times)
-    felt, feels = _by_span([each.feels for each in contacts], contacts, firsts, spans, num_times)
+    sent, sends = _by_span([each.sends for each in contacts], firsts, spans, num_times)
+    felt, feels = _by_span([each.feels for each in contacts], firsts, spans, num_times)
     group = np.full(len(column), -1) if groups is None else groups[column]
     members = Adjacency.of(group[group >= 0])
     places = results[0] * num_times + results[1]
@@ -64,11 +64,7 @@ def structure_of(
 
 
 def _by_span(
-    every: Sequence[Links],
-    contacts: Sequence[Contacts],
-    first_cells: Int[np.ndarray, " pressures"],
-    spans: Spans,
-    num_times: int,
+    every: Sequence[Links], first_cells: Int[np.ndarray, " pressures"], spans: Spans, num_times: int
 ) -> tuple[Int[np.ndarray, "links fields"], Int[np.ndarray, "spans pressures_and_one"]]:
     """Links cut at the ends of the spans and at the last step, by span and then by pressure."""
     (column, first, end), count = spans, len(every)
@@ -83,7 +79,7 @@ def _by_span(
             first_cells[r] + links.cell[link],
             np.maximum(links.first[link], first[span]),
             np.minimum(links.end[link], np.minimum(end[span], num_times - 1)),
-            link * (contacts[r].weights is not None),
+            links.weight[link],
         )
         owners.append(span * count + r)
         records.append(np.stack(fields, axis=1, dtype=np.int32))

@@ -27,12 +27,17 @@ PerLink = Int[np.ndarray, " links"]
 
 
 class Links(NamedTuple):
-    """Each joins an individual to a cell, on the rows from `first` up to `end`."""
+    """Each joins an individual to a cell, on the rows from `first` up to `end`.
+
+    Attributes:
+        weight: Its place among the `weights` of its contacts, or 0 if it has none.
+    """
 
     who: PerLink
     cell: PerLink
     first: PerLink
     end: PerLink
+    weight: PerLink
 
 
 class Contacts(NamedTuple):
@@ -83,14 +88,16 @@ def contacts_of(mixing: Matrix, grid: tuple[int, int]) -> Contacts | None:
         )
         return Contacts(members, members, max(int(cells.max()) + 1, 1), None)
     feels = _throughout(np.arange(size), np.arange(size), num_times)
+    if isinstance(mixing, Spatial) and mixing._pairs and (edges := edges_of(mixing)):
+        # It is symmetric. Read this way round, half of each sender's weights lie side by side.
+        sends = _throughout(edges.receivers, edges.senders, num_times, np.asarray(mixing._pairs[1]))
+        return Contacts(sends, feels, size, mixing._pairs[0])
     if (edges := edges_of(mixing)) is not None:
         rows, receivers, senders = edges = edges.distinct(size)
         weights = entries_of(mixing, edges, size)
         if rows is not None:
-            return Contacts(Links(senders, receivers, rows, rows + 1), feels, size, weights)
-        if isinstance(mixing, Spatial):
-            # It is symmetric. Read this way round, each sender's weights lie side by side.
-            receivers, senders = senders, receivers
+            sends = Links(senders, receivers, rows, rows + 1, np.arange(len(rows)))
+            return Contacts(sends, feels, size, weights)
     elif (matrix := _whole_matrix(mixing, size)) is None:
         return None
     elif is_traced(matrix):
@@ -99,7 +106,8 @@ def contacts_of(mixing: Matrix, grid: tuple[int, int]) -> Contacts | None:
     else:
         receivers, senders = np.nonzero(np.asarray(matrix))
         weights = np.asarray(matrix)[receivers, senders]
-    return Contacts(_throughout(senders, receivers, num_times), feels, size, weights)
+    sends = _throughout(senders, receivers, num_times, np.arange(len(senders)))
+    return Contacts(sends, feels, size, weights)
 
 
 def components(every: Iterable[Contacts], size: int) -> Int[np.ndarray, " individuals"]:
@@ -116,8 +124,9 @@ def components(every: Iterable[Contacts], size: int) -> Int[np.ndarray, " indivi
     return np.unique(labels[:size], return_inverse=True)[1]
 
 
-def _throughout(who: PerLink, cell: PerLink, num_times: int) -> Links:
-    return Links(who, cell, np.zeros_like(who), np.full_like(who, num_times))
+def _throughout(who: PerLink, cell: PerLink, num_times: int, weight: PerLink | int = 0) -> Links:
+    zeros = np.zeros_like(who)
+    return Links(who, cell, zeros, zeros + num_times, zeros + weight)
 
 
 def _runs(table: Int[np.ndarray, "times individuals"]) -> Links:
@@ -126,7 +135,7 @@ def _runs(table: Int[np.ndarray, "times individuals"]) -> Links:
     end = np.append(first[1:], 0)
     end[end == 0] = len(table)
     cell = table[first, who]
-    return Links(*(each[cell >= 0] for each in (who, cell, first, end)))
+    return Links(*(each[cell >= 0] for each in (who, cell, first, end, 0 * who)))
 
 
 def _whole_matrix(mixing: Matrix, size: int) -> Float[AnyArray, "receivers senders"] | None:

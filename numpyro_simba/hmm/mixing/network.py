@@ -57,7 +57,7 @@ class Weighted(Matrix):
     def _store_dense(self, name: str, weights: AnyArray) -> None:
         size, arrays = len(weights), numpy_for(weights)
         weights = arrays.where(arrays.eye(size, dtype=bool), 0, weights)
-        vars(self).update(_weights=_checked(name, weights), _size=size)
+        vars(self).update(_weights=checked_weights(name, weights), _size=size)
 
     def _store_edges(
         self,
@@ -68,19 +68,22 @@ class Weighted(Matrix):
         size: int | None,
         slopes: Slopes = (),
         coords: AnyArray | None = None,
-    ) -> None:
+    ) -> Index:
+        """Gives each stored edge's place among the weights, which repeat if there are fewer."""
         if is_traced((receivers, senders)):
-            edges, tables = (receivers, senders), None
-            weights = _checked(name, jnp.where(receivers == senders, 0, weights))
+            order, edges, tables = np.arange(len(weights)), (receivers, senders), None
+            weights = checked_weights(name, jnp.where(receivers == senders, 0, weights))
         else:
             ends = np.array([receivers, senders], np.int64).tobytes()
             places = None if coords is None else (coords.tobytes(), len(coords))
             order, edges, tables = _arranged(ends, places)
+            order = (order % max(len(weights), 1)).astype(np.int32)
             if not np.array_equal(order, np.arange(len(weights))):
                 weights, slopes = weights[order], [(x, slope[order]) for x, slope in slopes]
-            weights = _checked(name, weights)
+            weights = checked_weights(name, weights)
         neighbours = None if tables is None else tables.weighted(weights, slopes)
         vars(self).update(_weights=weights, _edges=edges, _neighbours=neighbours, _size=size)
+        return order
 
     def total(self, values: Float[Array, " individuals"]) -> Float[Array, " individuals"]:
         if self._edges is None:
@@ -142,7 +145,7 @@ def _arranged(
     return order, edges, Neighbours.of(*edges, size, coords)
 
 
-def _checked(name: str, weights: Numbers) -> AnyArray:
+def checked_weights(name: str, weights: Numbers) -> AnyArray:
     return in_range(name, weights, "Mixing weights must be finite and at least 0.")
 
 
@@ -324,7 +327,7 @@ class Network(Weighted):
         if rows is None:
             self._store_edges("An edge weight", receivers, senders, weights, None)
         else:
-            weights = _checked("An edge weight", weights)
+            weights = checked_weights("An edge weight", weights)
             vars(self).update(_weights=weights, _edges=(receivers, senders), _rows=rows)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpyro.primitives import Messenger
 from scipy.spatial import KDTree
 
@@ -18,7 +18,7 @@ from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import as_floats, check_shape, refuse_times, words_of
 from numpyro_simba.hmm.labelled import axes_of, remember
 from numpyro_simba.hmm.mixing.neighbours import Slopes
-from numpyro_simba.hmm.mixing.network import Weighted
+from numpyro_simba.hmm.mixing.network import Weighted, checked_weights
 
 # At the peak of building a dense matrix, and of building the tables of neighbours.
 _BYTES_PER_PAIR, _BYTES_PER_EDGE = 20, 150
@@ -39,6 +39,9 @@ class Spatial(Weighted):
             sees an individual's distance to itself.
         cutoff: Pairs further apart do not interact, and no (N, N) array is made.
     """
+
+    # With a cutoff: each pair's weight, and each edge's pair.
+    _pairs: tuple[Float[AnyArray, " pairs"], Int[AnyArray, " edges"]] | None = None
 
     def __init__(
         self, coords: Numbers, kernel: Callable[[Array], Numbers], cutoff: float | None = None
@@ -67,19 +70,18 @@ class Spatial(Weighted):
         degree = tree.query_ball_point(some, reach, return_length=True).mean() - 1
         remedy = f"It gives each about {degree:.0f} neighbours: is it in the units of coords?"
         require_room("cutoff", cutoff, _BYTES_PER_EDGE * degree * size, remedy)
-        one, other = tree.query_pairs(reach, output_type="ndarray").T
-        # Sorted as they will be stored, so that the weights need no shuffle at each evaluation.
-        keys = np.sort(np.append(one * size + other, other * size + one))
-        ends = np.divmod(keys, size)
-        distances = np.linalg.norm(coords[ends[0]] - coords[ends[1]], axis=1)
-        distances = np.minimum(distances, float(cutoff))
+        pairs = tree.query_pairs(reach, output_type="ndarray")
+        one, other = np.divmod(np.sort(pairs @ [size, 1]), size)
+        distances = np.minimum(np.linalg.norm(coords[one] - coords[other], axis=1), float(cutoff))
 
         def weigh() -> Any:
             return _weights(kernel, jnp.asarray(distances, float))
 
         weights = weigh()
         slopes = slopes_of(weigh) if is_traced(weights) else ()
-        self._store_edges("The kernel", *ends, weights, size, slopes, coords)
+        ends = np.append(one, other), np.append(other, one)
+        places = self._store_edges("The kernel", *ends, weights, size, slopes, coords)
+        vars(self).update(_pairs=(checked_weights("The kernel", weights), places))
 
 
 def _warn_unless_euclidean(coords: Numbers) -> None:

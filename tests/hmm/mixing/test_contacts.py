@@ -26,6 +26,7 @@ MIXINGS = {
     "wards": lambda: simba.Groups(WARDS),
     "repeated edges": lambda: simba.Network(EDGES, WEIGHTS),
     "timed edges": lambda: simba.Network(EDGES // 3, WEIGHTS, times=np.arange(30) % T),
+    "near": lambda: simba.Spatial(np.arange(N) ** 1.2, lambda d: 1 / d, cutoff=4),
     "dense": lambda: simba.Spatial(np.arange(N), lambda d: 1 / d),
     "own": Ring,
 }
@@ -36,11 +37,11 @@ def test_the_cells_give_the_mixings_totals(kind):
     mixing = as_matrix(MIXINGS[kind](), (T, N))
     contacts, sent = contacts_of(mixing, (T, N)), np.random.default_rng(1).random((N, T))
     is_grouped = contacts.weights is None
-    weights = np.ones(len(contacts.sends.who)) if is_grouped else np.asarray(contacts.weights)
+    weights = np.ones(1) if is_grouped else np.asarray(contacts.weights)
     cells, felt = np.zeros((contacts.num_cells, T)), np.zeros((N, T))
-    for who, cell, first, end, weight in zip(*contacts.sends, weights, strict=True):
-        cells[cell, first:end] += weight * sent[who, first:end]
-    for who, cell, first, end in zip(*contacts.feels, strict=True):
+    for who, cell, first, end, place in zip(*contacts.sends, strict=True):
+        cells[cell, first:end] += weights[place] * sent[who, first:end]
+    for who, cell, first, end, _ in zip(*contacts.feels, strict=True):
         felt[who, first:end] = (cells[cell] - is_grouped * sent[who])[first:end]
     expected = [mixing._at(jnp.int32(t)).total(jnp.asarray(sent[:, t])) for t in range(T)]
     assert_allclose(felt.T, expected, atol=1e-5)
