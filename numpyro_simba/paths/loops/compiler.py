@@ -17,7 +17,8 @@ from numba.extending import register_jitable
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp"}, "_nrt": False}
 _FOLDER = Path(__file__).parent
 
-loop: Any = register_jitable(**_OPTIONS)
+# A call would copy each array of its records, which takes a third of the time.
+loop: Any = register_jitable(**_OPTIONS, forceinline=True)
 
 
 def entry(function: Callable[..., Any]) -> Any:
@@ -60,7 +61,7 @@ class _Announcer(event.Listener):
 @functools.cache
 def _announce() -> None:
     print(
-        "numpyro_simba is compiling its path sampler. This takes up to a minute, once for an "
+        "numpyro_simba is compiling its path sampler. This takes a minute or two, once for an "
         "installation.",
         file=sys.stderr,
     )
