@@ -72,9 +72,18 @@ class Loaded:
             structure.member_starts,
         )
         self.paths = Paths(paths[0].copy(), paths[1].copy(), self._room("ends", shape, np.int32))
-        rows = np.empty((4 + len(form.moves), shape[1]))
-        is_possible = np.empty((shape[1], len(catalogue.states)), bool)
-        self._work = Work._make((rows[4:], *rows[:4], np.empty(shape[1], np.int32), is_possible))
+        num_states, num_times = len(form.declared_of), shape[1]
+        self._work = Work(
+            np.empty((len(form.moves), num_times)),
+            np.empty(num_times),
+            np.empty(num_times),
+            np.empty(num_times),
+            np.empty(num_times),
+            np.empty(num_times, np.int32),
+            np.empty((num_times, num_states), bool),
+            np.empty((num_states, num_times + 1)),
+            np.empty(num_states, int),
+        )
 
         # There are no cells if nothing is sent.
         count = form.num_cells if catalogue.pressures["send"].any() else 0
@@ -231,5 +240,5 @@ class Loaded:
 
 
 def _table(values: Values, number: int) -> Float[np.ndarray, "#columns #rows"]:
-    start, end, _, length = values.places[number]
+    start, end, _, length = values.places[number].item()
     return values.flat[start:end].reshape(-1, max(length, 1)) if end > start else np.empty((1, 0))

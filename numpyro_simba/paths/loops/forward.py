@@ -1,4 +1,9 @@
-"""Draw one individual's path from their backward messages, a segment in one state at a time."""
+"""Draw one individual's path from their backward messages, a segment in one state at a time.
+
+The length of a segment is a quantile of its law. The new path takes its quantiles from the old
+one, turned about halfway round the unit circle, so that a long wait tends to follow a short one.
+Such antithetic draws are reversible, and save up to half of the iterations.
+"""
 
 import math
 from random import random
@@ -6,16 +11,24 @@ from random import random
 from numpyro_simba.paths.loops.arithmetic import IMPOSSIBLE, at, copy, exponentiate, fill, pick
 from numpyro_simba.paths.loops.backward import NO_MOVE, list_endings
 from numpyro_simba.paths.loops.compiler import loop
-from numpyro_simba.paths.loops.records import Filter, Model, Paths, Record, Visit
+from numpyro_simba.paths.loops.records import Filter, Model, Paths, Record, Visit, Work
 from numpyro_simba.paths.loops.segments import find_segments
 from numpyro_simba.paths.tables import NONE
 
 NO_PATH = -1
+# Ends a list of quantiles.
+_NO_MORE = -1.0
 
 
 @loop
 def draw_path(
-    model: Model, paths: Paths, visit: Visit, blank_weight: float, waiting: Filter, released: Filter
+    model: Model,
+    paths: Paths,
+    visit: Visit,
+    blank_weight: float,
+    waiting: Filter,
+    released: Filter,
+    work: Work,
 ) -> int:
     """Follow `waiting`, and `released` after leaving the first state while it is held.
 
@@ -31,18 +44,20 @@ def draw_path(
     weights, spared = found.weights[: len(model.states)], 0.0
     copy(weights, found.begins)
     if blank_weight < 1 and weights[0] > IMPOSSIBLE:
-        spared = (1 - blank_weight) * _chance_of_blank(found, t, stop)
+        spared = (1 - blank_weight) * _chance_of_lasting(found, 0, t, stop - 1)
         weights[0] += math.log1p(-spared)
     exponentiate(weights)
     state = pick(weights)
     if state < 0:
         return NO_PATH
+    _turn_quantiles(model, paths, visit, spared, waiting, released, work)
     paths.first_ages[span] = 0
     while True:
         exits, is_first = model.states[state], t == visit.first
         if exits.goes_on == NONE:
             least = spared if is_first and state == 0 else 0.0
-            last, m = _draw_exit(model, found, state, t, stop, least)
+            share = least + (1 - least) * _next_quantile(work, state)
+            last, m = _draw_exit(model, found, state, t, stop, share)
         else:
             count = list_endings(model, found, visit, state, t, is_first)
             exponentiate(found.weights[:count])
@@ -61,20 +76,64 @@ def draw_path(
 
 
 @loop
-def _chance_of_blank(found: Filter, first: int, stop: int) -> float:
-    log = found.messages[stop - 1, 0].rest - found.messages[first, 0].rest
-    for t in range(first, stop - 1):
-        log += found.messages[t, 0].stays if log > IMPOSSIBLE else 0.0
-    return min(math.exp(log), 1.0)
+def _chance_of_lasting(found: Filter, state: int, entered: int, row: int) -> float:
+    """That someone who entered a state without a stay is still in it on a later row."""
+    log = found.messages[row, state].rest - found.messages[entered, state].rest
+    for t in range(entered, row):
+        log += found.messages[t, state].stays if log > IMPOSSIBLE else 0.0
+    return math.exp(min(log, 0.0))
+
+
+@loop
+def _turn_quantiles(
+    model: Model,
+    paths: Paths,
+    visit: Visit,
+    spared: float,
+    waiting: Filter,
+    released: Filter,
+    work: Work,
+) -> None:
+    """List, for each state, the turned quantiles of the segments that the path now has in it."""
+    span, t, stop, held_until = visit
+    who, found, counts = model.spans[span], waiting, work.places
+    end = paths.ends[who.column, who.first]
+    fill(counts, 0)
+    while t < stop:
+        state = paths.states[who.column, t]
+        least = spared if t == visit.first and state == 0 else 0.0
+        if model.states[state].goes_on == NONE:
+            high = _chance_of_lasting(found, state, t, min(end, stop) - 1)
+            low = _chance_of_lasting(found, state, t, end) if end < stop else least
+            if low < high:
+                quantile = (low + (high - low) * random() - least) / (1 - least)
+                # Exactly half a turn would bring every second draw back.
+                turn = 0.25 + random() / 2
+                work.quantiles[state, counts[state]] = 1 - (turn - quantile) % 1
+                counts[state] += 1
+        if state == 0 and end - 1 <= held_until:
+            found = released
+        t, end = end, paths.ends[who.column, min(end, who.end - 1)]
+    for state in range(len(counts)):
+        work.quantiles[state, counts[state]], counts[state] = _NO_MORE, 0
+
+
+@loop
+def _next_quantile(work: Work, state: int) -> float:
+    quantile = work.quantiles[state, work.places[state]]
+    if quantile == _NO_MORE:
+        return 1 - random()
+    work.places[state] += 1
+    return quantile
 
 
 @loop
 def _draw_exit(
-    model: Model, found: Filter, state: int, entered: int, stop: int, least: float
+    model: Model, found: Filter, state: int, entered: int, stop: int, share: float
 ) -> tuple[int, int]:
-    """The last row in a state without a stay, and the move. One uniform, above `least`, decides."""
+    """The last row in a state without a stay, which this `share` outlast, and the move."""
     exits = model.states[state]
-    level = math.log(1 - (1 - least) * random()) + found.messages[entered, state].rest
+    level = math.log(share) + found.messages[entered, state].rest
     for t in range(entered, stop - 1):
         level -= found.messages[t, state].stays
         if found.messages[t + 1, state].rest < level:

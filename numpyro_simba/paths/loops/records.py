@@ -113,7 +113,11 @@ class Cells(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Rows for one individual. A loop may expect nothing of them that it has not just filled."""
+    """Rows for one individual. A loop may expect nothing of them that it has not just filled.
+
+    Attributes:
+        quantiles: Of the lengths of a path's segments in each state, with a `places` in each list.
+    """
 
     hazards: Float[np.ndarray, "moves times"]
     sent: Row
@@ -122,6 +126,8 @@ class Work(NamedTuple):
     spare: Row
     ages: Int[np.ndarray, " times"]
     is_possible: Bool[np.ndarray, "times states"]
+    quantiles: Float[np.ndarray, "states times"]
+    places: Int[np.ndarray, " states"]
 
 
 class Visit(NamedTuple):

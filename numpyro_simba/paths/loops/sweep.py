@@ -154,7 +154,7 @@ def _redraw(
     for _ in range(1 if is_exact else _NUM_TRIES):
         copy(kept, path)
         age = paths.first_ages[span]
-        drawn = draw_path(model, paths, visit, blank_weight, waiting, released)
+        drawn = draw_path(model, paths, visit, blank_weight, waiting, released, work)
         if drawn == NO_PATH:
             break
         new = 0.0
