@@ -33,8 +33,9 @@ from numpyro_simba.program.parallel import interruptibly
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector
 
-# A longer warm-up follows only if the chains still disagree, by this R-hat, after four times this.
-_WARMUPS, _UNMIXED = (100, 200, 600), 1.2
+# A longer warm-up follows after four times this if the chains still disagree, by this R-hat, or if
+# they have so far to go that it would cost only this share.
+_WARMUPS, _UNMIXED, _SLIGHT = (100, 200, 600), 1.2, 0.1
 _FEWEST_ROWS, _MOST_PATHS, _MOST_MODES = 2000, 400, 4
 _MOST_DIVERGING = 0.02
 _USUAL_ESS, _DOUBT = 400, 15
@@ -218,12 +219,13 @@ class ExactRoute:
         if is_apart and self._leave_minor_modes(kept):
             self._warm_up(self._num_warmup)
             return 2 * self._num_warmup
+        shortfall = self._budget.min_ess / max(convergence.ess, 1) - 1
         longer = [each for each in _WARMUPS if each > self._num_warmup]
-        if is_apart and longer and 3 * self._num_warmup <= sampled <= 6 * self._num_warmup:
+        is_due = longer and 3 * self._num_warmup <= sampled <= 6 * self._num_warmup
+        if is_due and (is_apart or sampled + longer[0] < _SLIGHT * sampled * shortfall):
             self._warm_up(longer[0])
             return 2 * longer[0]
         # An early estimate of the effective size is rough, so go only part of the way on it.
-        shortfall = self._budget.min_ess / max(convergence.ess, 1) - 1
         return math.ceil(sampled * (np.clip(0.7 * shortfall, 0.05, 1) if shortfall > 0 else 0.15))
 
     def _leave_minor_modes(self, kept: Kept) -> bool:

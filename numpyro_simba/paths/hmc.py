@@ -18,7 +18,8 @@ from numpyro.infer.util import ParamInfo
 
 from numpyro_simba.hmm.draws import open_uniforms
 
-TARGET_ACCEPT_PROB = 0.75
+# High, since a rejection wastes a whole sweep.
+TARGET_ACCEPT_PROB = 0.9
 
 # Up to so many parameters the mass is dense, and short trajectories do in place of NUTS.
 _MOST_DENSE = 40

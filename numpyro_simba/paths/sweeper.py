@@ -31,7 +31,7 @@ from numpyro_simba.paths.tabulation import Tabulation, tabulate
 _EAGERNESS, _RAREST, _FREE_VISITS = 3.0, 0.03, 120
 _FIRST_SWEEPS, _MEMORY = 8, 30
 # A visit begins so many standard deviations and rows before the usual move, but some take all rows.
-_SPREADS, _MARGIN, _WHOLE = 4.0, 3, 0.1
+_SPREADS, _MARGIN, _WHOLE = 6.0, 3, 0.1
 # The blocks are made smaller until the first share of the changes is accepted. Once there are many,
 # each test costs about as much as a sweep, and the second share gets most for the time.
 _ACCEPTED_IF_FEW, _ACCEPTED_IF_MANY, _MANY = 0.7, 0.4, 8
