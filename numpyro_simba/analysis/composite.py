@@ -4,6 +4,7 @@ Weighted draws give the shape of the mean-field posterior. Where mean field is t
 they are the answer. Elsewhere simulated data sets say how far to move them, and to stretch them.
 """
 
+import functools
 import math
 import threading
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.analysis.estimates import Estimates, from_normal, from_weighted, unbounded
-from numpyro_simba.analysis.weighted_draws import PerDraw, WeightedDraws, weighted_draws
+from numpyro_simba.analysis.weighted_draws import WeightedDraws, weighted_draws
 from numpyro_simba.fitting.applicability import has_exact_mean_field, latent_pull, lost_cause
 from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest
@@ -28,7 +29,7 @@ from numpyro_simba.program.matrices import inverse_root, matrix_power
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import OutOfTimeError, time_limit
 from numpyro_simba.program.progress import Progress
-from numpyro_simba.program.replicates import Replicates, Rows, is_exact
+from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 _MAX_STEPS = 1000
@@ -208,17 +209,10 @@ class _Approximation:
         return is_plain and all(map(has_exact_mean_field, self._space.evaluations))
 
     def _weighted_draws(self) -> WeightedDraws:
-        search, objective = self._search, self._search.smooth
-
-        def log_density(points: Rows) -> PerDraw:
-            search.progress.advance(len(points))
-            return np.array(objective.map(lambda z: objective.terms(z, key)[0], points))
-
-        key, mode = search.next_key(), self._mode
+        search, key, mode = self._search, self._search.next_key(), self._mode
         search.progress.expect(3 * self._min_ess)
-        return weighted_draws(
-            log_density, mode.point.z, mode.spread, self._min_ess, generator_of(key)
-        )
+        density = functools.partial(search.smooth.values, key, search.progress)
+        return weighted_draws(density, mode.point.z, mode.spread, self._min_ess, generator_of(key))
 
     def _godambe(self, known: dict[str, str]) -> Assessment:
         """The normal approximation without bias. A ValueError says why there is none."""

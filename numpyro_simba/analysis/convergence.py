@@ -3,18 +3,30 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from numpyro_simba.paths.agreement import disagreement
-from numpyro_simba.paths.diagnostics import ChainDiagnostics, Draws, bulk_ess, slowest
-from numpyro_simba.paths.grid import Grid
-from numpyro_simba.paths.traces import STATS, Draw, Trace, aligned
+from numpyro_simba.paths.diagnostics import (
+    ChainDiagnostics,
+    Draws,
+    bulk_ess,
+    disagreement,
+    evenly,
+    slowest,
+)
+from numpyro_simba.paths.driver import STATS, Draw, Trace, aligned
+from numpyro_simba.paths.population import Grid
+from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.space import ParameterSpace
 
 # Until the slowest parameters pass, the rest are not looked at. Long chains have fewer watched.
 _MOST_WATCHED, _MOST_VALUES = 8, 200_000
 _FEWEST_AFTER_WARMUP = 50
+_NUM_WEIGHED = 32
+# The entropy treats individuals as independent, so it is too high. The better mode must win with
+# only this share of its own, by so many log units, and so many more for each parameter.
+_SURE_SHARE, _MARGIN, _PER_PARAMETER = 0.5, 10.0, 2.0
 
 
 class Kept(NamedTuple):
@@ -91,3 +103,36 @@ def _transient(z: Draws) -> int:
     drops = [z.shape[1] * eighths // 8 for eighths in (0, 1, 2, 4)]
     sizes = np.array([bulk_ess(z[:, drop:]).min(initial=np.inf) for drop in drops])
     return drops[np.argmax(sizes >= 0.8 * sizes.max())]
+
+
+def outweighed(
+    target: Target, chains: Sequence[Sequence[Draw]]
+) -> tuple[Bool[np.ndarray, " chains"], int]:
+    """For each chain whether its mode is negligible, and the chain beside which it is."""
+    low, high = np.transpose([_log_mass(target, draws) for draws in chains])
+    margin = _MARGIN + _PER_PARAMETER * len(chains[0][0].z)
+    return high < low.max() - margin, int(low.argmax())
+
+
+def _log_mass(target: Target, draws: Sequence[Draw]) -> tuple[float, float]:
+    """A low and a high estimate, as the draws' mean log density plus their entropy.
+
+    The density alone would favour a mode with few possible paths.
+    """
+    draws = [draws[i] for i in evenly(len(draws), min(_NUM_WEIGHED, len(draws)))]
+    mean = np.mean([assess(target, jnp.asarray(z, float), paths)[0] for z, paths in draws])
+    volume = np.log(np.std([draw.z for draw in draws], axis=0) + 1e-6).sum()
+    by_factor = zip(*(draw.paths for draw in draws), strict=True)
+    entropy = sum(_markov_entropy(np.array(each, np.int32)) for each in by_factor)
+    return mean + volume + _SURE_SHARE * entropy, mean + volume + entropy
+
+
+def _markov_entropy(paths: Int[np.ndarray, "draws columns times"]) -> float:
+    """Of each cell given the one before it."""
+    before = np.pad(paths[..., :-1], ((0, 0), (0, 0), (1, 0)))
+    return _entropy(before * (paths.max() + 1) + paths) - _entropy(before)
+
+
+def _entropy(values: Int[np.ndarray, "draws columns times"]) -> float:
+    values = values[:, (values != values[0]).any(axis=0)]
+    return -float(np.mean([np.log((values == each).mean(axis=0)).sum() for each in values]))

@@ -10,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from scipy import stats
-from scipy.special import logsumexp, softmax
 
 from numpyro_simba._limits import require_room
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
-from numpyro_simba.analysis.weighted_draws import MOST_K, pareto_k
+from numpyro_simba.analysis.weighted_draws import weighted_draws
 from numpyro_simba.fitting.applicability import has_exact_mean_field
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.paths.agreement import evenly
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain
+from numpyro_simba.paths.diagnostics import evenly
 from numpyro_simba.paths.driver import Driver
 from numpyro_simba.paths.evidence.annealing import LogRatio
 from numpyro_simba.paths.evidence.interaction import sum_out_paths
@@ -32,17 +30,17 @@ from numpyro_simba.paths.initial.chains import chain_at, chains_apart
 from numpyro_simba.paths.target import Position, Target, assess
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.matrices import covariance_of
-from numpyro_simba.program.objective import Objective
-from numpyro_simba.program.parallel import on_threads
+from numpyro_simba.program.objective import Objective, Square
+from numpyro_simba.program.parallel import on_threads, time_limit
 from numpyro_simba.program.progress import Progress
-from numpyro_simba.program.space import ParameterSpace, call_staged
+from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
 Doubts = tuple[str, ...]
 GroupTerms = dict[str, Float[np.ndarray, "chains draws groups"]]
 
 # So many of the drawn paths are reweighted, or all of them if that leaves more noise than this.
 _NUM_REWEIGHTED, _MOST_NOISE = 100, 0.5
-_NUM_WEIGHTED, _FREEDOM, _MOST_ERROR = 300, 6, 0.2
+_MIN_ESS = 100
 
 
 class LogEvidence(NamedTuple):
@@ -64,11 +62,12 @@ def log_evidence(
             "The draws do not vary in every direction, so they cannot guide the sum over the "
             "parameters. Fit the model with infer, or give more draws."
         )
-    evidence, found = _by_weights(fitted, draws), list[LogRatio]()
+    root, found = np.linalg.cholesky(covariance_of(draws)), list[LogRatio]()
+    with Progress("evidence", fitted.progress_bar, " steps") as progress, time_limit(deadline):
+        evidence = _by_weights(fitted, draws.mean(axis=0), root, progress)
     if evidence is None:
         with Progress("evidence", fitted.progress_bar, " sweeps") as progress:
             driver, chain, found = _over_paths(fitted, estimates, deadline, progress)
-            root = np.linalg.cholesky(covariance_of(draws))
             found.append(sum_out_parameters(driver, fitted.target, chain, root))
         value = float(call_staged(fitted.target.terms, chain.position)[0])
         value += float(sum(each.value.sum() for each in found))
@@ -80,24 +79,21 @@ def log_evidence(
     return evidence._replace(value=evidence.value - prior), doubts
 
 
-def _by_weights(fitted: FittedModel, draws: Points) -> LogEvidence | None:
+def _by_weights(
+    fitted: FittedModel, centre: Vector, root: Square, progress: Progress
+) -> LogEvidence | None:
     """Importance sampling, if mean field is the exact likelihood and the weights pass their checks.
 
-    Such data pin the paths, so that a bridge would be slow.
+    Such data pin the paths, so that a bridge would be slow. The error is that of independent draws,
+    which is more than that of these.
     """
-    evaluations = fitted.space.evaluations
+    evaluations, key = fitted.space.evaluations, fitted.key("evidence")
     if any(x.likelihood.slot_schedule.refusal or not has_exact_mean_field(x) for x in evaluations):
         return None
-    key = fitted.key("evidence")
-    proposal = stats.multivariate_t(draws.mean(axis=0), covariance_of(draws), _FREEDOM)
-    points = proposal.rvs(_NUM_WEIGHTED, generator_of(key)).reshape(_NUM_WEIGHTED, -1)
     objective = Objective(fitted.space.with_jacobian(), Likelihood.mean_field)
-    logs = objective.map(lambda z: objective.terms(z, key)[0], points) - proposal.logpdf(points)
-    weights = softmax(logs)
-    error = np.sqrt(weights @ weights - 1 / _NUM_WEIGHTED)
-    if not (error < _MOST_ERROR and pareto_k(weights) <= MOST_K):
-        return None
-    return LogEvidence(float(logsumexp(logs, b=1 / _NUM_WEIGHTED)), float(error))
+    density = functools.partial(objective.values, key, progress)
+    _, weights, value, fault = weighted_draws(density, centre, root, _MIN_ESS, generator_of(key))
+    return None if fault else LogEvidence(float(value), float(weights.std() * len(weights) ** 0.5))
 
 
 def group_terms(fitted: FittedModel, estimates: Estimates) -> tuple[GroupTerms | None, Doubts]:

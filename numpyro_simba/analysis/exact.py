@@ -10,12 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from numpyro_simba.analysis.convergence import Convergence, Kept, judge_parameters, judge_paths
+from numpyro_simba.analysis.convergence import (
+    Convergence,
+    Kept,
+    judge_parameters,
+    judge_paths,
+    outweighed,
+)
 from numpyro_simba.analysis.cost import iteration_work
 from numpyro_simba.answers.drawn_paths import DrawnPaths, most_draws
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.paths.chain import Chain
-from numpyro_simba.paths.driver import FEWEST_ITERATIONS, Driver
+from numpyro_simba.paths.driver import FEWEST_ITERATIONS, STATS, Driver, Thinned, Trace
 from numpyro_simba.paths.initial.chains import (
     chain_at,
     chains_apart,
@@ -24,9 +30,7 @@ from numpyro_simba.paths.initial.chains import (
     prepare_ahead,
     spread_over,
 )
-from numpyro_simba.paths.modes import outweighed
 from numpyro_simba.paths.target import Target, assess
-from numpyro_simba.paths.traces import STATS, Thinned, Trace
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import interruptibly

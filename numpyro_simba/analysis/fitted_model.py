@@ -17,8 +17,8 @@ from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.answers.drawn_paths import DrawnPaths, conditional_paths
 from numpyro_simba.answers.fitted_factor import FactorDraws, FittedFactor, Sample
 from numpyro_simba.export.arviz_data import arviz_groups
-from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.initial.chains import known_grids
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective

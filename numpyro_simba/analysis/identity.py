@@ -15,7 +15,7 @@ from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
 from numpyro_simba.likelihood.observations import Labels, Observations, PathEvidence
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.parallel import outside_mesh
 from numpyro_simba.program.space import ParameterSpace, Params, Vector, call_staged

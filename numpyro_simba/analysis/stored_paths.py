@@ -15,7 +15,7 @@ from numpyro_simba.hmm.model import with_one_stage_a_step
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 
 PerCell = Int[np.ndarray, "draws cells"]
 REFIT = (

@@ -17,14 +17,19 @@ PerDraw = Float[np.ndarray, " draws"]
 
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 256, 3, 32
 # Beyond this Pareto k, weighted draws converge too slowly to be of use (Vehtari and others, 2024).
-MOST_K = 0.7
+_MOST_K = 0.7
 
 
 class WeightedDraws(NamedTuple):
-    """The weights add up to 1. `fault` says why they cannot be trusted, or is None."""
+    """The weights add up to 1. `fault` says why they cannot be trusted, or is None.
+
+    Attributes:
+        log_mass: Of the density.
+    """
 
     z: Rows
     weights: PerDraw
+    log_mass: float = -np.inf
     fault: str | None = None
 
     def resampled(self, count: int, generator: np.random.Generator) -> Rows:
@@ -63,13 +68,16 @@ def weighted_draws(
         ]
         logs = np.where(np.isfinite(targets), targets - np.logaddexp.reduce(proposed), -np.inf)
         if not np.isfinite(logs).any():
-            return WeightedDraws(z, 0 * z[:, 0], "The likelihood is zero all around the mode.")
-        draws = WeightedDraws(z, np.exp(logs - np.logaddexp.reduce(logs)))
+            return WeightedDraws(
+                z, 0 * z[:, 0], fault="The likelihood is zero all around the mode."
+            )
+        total = np.logaddexp.reduce(logs)
+        draws = WeightedDraws(z, np.exp(logs - total), total - np.log(_BATCH))
         ess, spent = 1 / (draws.weights @ draws.weights), len(proposals) / most_batches
         # Adaptation can make up for a slow start, but not for a crawl.
         is_last = spent >= 1 or (spent >= 1 / 4 and ess < spent * min_ess / 4)
         if is_last or (ess >= min_ess and len(proposals) >= _FEWEST_BATCHES):
-            if (k := pareto_k(draws.weights)) <= MOST_K and ess >= min_ess:
+            if (k := pareto_k(draws.weights)) <= _MOST_K and ess >= min_ess:
                 return draws
             if is_last:
                 return draws._replace(

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from numpyro_simba.paths.agreement import BLUR, disagreement, evenly
 from numpyro_simba.paths.chain import Chain, sweep_all
-from numpyro_simba.paths.diagnostics import FEWEST_DRAWS
-from numpyro_simba.paths.driver import Driver
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.diagnostics import BLUR, FEWEST_DRAWS, disagreement, evenly
+from numpyro_simba.paths.driver import Draw, Driver
 from numpyro_simba.paths.initial.chains import chains_apart, known_grids
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Target, assess
-from numpyro_simba.paths.traces import Draw
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector

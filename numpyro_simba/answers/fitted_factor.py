@@ -14,7 +14,7 @@ from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace, assessment_of
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import positive_int, unknown_name
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import interruptibly
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged, space_at

@@ -15,7 +15,7 @@ from numpyro_simba.hmm.mixing.contacts import cells_of, columns_of, contacts_of
 from numpyro_simba.hmm.mixing.matrix import Cells, Matrix
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.program.parallel import interruptibly
 
 Events = Int[np.ndarray, " infections"]

@@ -1,20 +1,32 @@
-"""How well chains have mixed: ArviZ's R-hat and effective sample sizes."""
+"""How well chains have mixed: in their parameters by ArviZ's measures, and in their paths."""
 
 import functools
 import importlib
 import importlib.util
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from numpyro_simba.factor.interception import Evaluation
+from numpyro_simba.paths.population import Grid
 
 Draws = Float[np.ndarray, "chains draws quantities"]
 PerQuantity = Float[np.ndarray, " quantities"]
 
 FEWEST_DRAWS = 4
 _NUM_BATCHES = 8
+# For each chain, for each draw, each factor's paths.
+Histories = Sequence[Sequence[tuple[Int[np.ndarray, "columns times"], ...]]]
+
+# A count is blurred by this many individuals, so that one rare excursion is not a disagreement.
+BLUR = 0.5
+_MOST_DRAWS, _NUM_WATCHED = 100, 8
+# Chains are apart in a cell if their frequencies of a state differ by this much. Among half a
+# million cells a few always are, so those must also hold this share of all the paths' variance.
+_APART, _LEAST_SHARE = 0.75, 0.01
 
 
 class ChainDiagnostics(NamedTuple):
@@ -72,3 +84,95 @@ def _ess(draws: Draws, **options: object) -> PerQuantity:
 def _each(estimator: Callable[[np.ndarray], float], draws: Draws) -> PerQuantity:
     with np.errstate(all="ignore"):
         return np.array([estimator(each) for each in np.moveaxis(draws, 2, 0)], float)
+
+
+class _Cells(NamedTuple):
+    """The declared states of the cells in which some draws differ, in order of time."""
+
+    states: Int[np.ndarray, "chains draws cells"]
+    rows: Int[np.ndarray, " cells"]
+    columns: Int[np.ndarray, " cells"]
+
+
+def disagreement(
+    histories: Histories,
+    grids: Sequence[Grid],
+    evaluations: Sequence[Evaluation],
+    most_r_hat: float,
+) -> str | None:
+    """What the chains disagree about, as a clause, or None. `most_r_hat` is for the counts."""
+    count = min(_MOST_DRAWS, *map(len, histories))
+    thinned = [[chain[i] for i in evenly(len(chain), count)] for chain in histories]
+    for index, (grid, evaluation) in enumerate(zip(grids, evaluations, strict=True)):
+        cells = _uncertain([[draw[index] for draw in chain] for chain in thinned], grid)
+        if len(cells.rows) and (found := _compare(cells, grid, evaluation, most_r_hat)):
+            return f"in {evaluation.name!r}, {found}"
+    return None
+
+
+def evenly(length: int, count: int) -> Int[np.ndarray, " count"]:
+    """So many places in a sequence, the last among them."""
+    return np.linspace(length - 1, 0, count).round().astype(int)[::-1]
+
+
+def _uncertain(paths: Sequence[Sequence[np.ndarray]], grid: Grid) -> _Cells:
+    first = paths[0][0]
+    varies = np.zeros(first.shape, bool)
+    for chain in paths:
+        for draw in chain:
+            varies |= draw != first
+    rows, columns = np.nonzero(varies.T if grid.present is None else varies.T & grid.present)
+    places = columns * first.shape[1] + rows
+    states = [[grid.states_of(draw.take(places)) for draw in chain] for chain in paths]
+    return _Cells(np.array(states), rows, columns)
+
+
+def _compare(cells: _Cells, grid: Grid, evaluation: Evaluation, most_r_hat: float) -> str | None:
+    rows, firsts = np.unique(cells.rows, return_index=True)
+    shares, counts = [], []
+    for state in range(grid.num_declared):
+        inside = cells.states == state
+        shares.append(inside.mean(axis=1, dtype=np.float32))
+        counts.append([np.add.reduceat(each, firsts, axis=1, dtype=np.int32) for each in inside])
+    return _in_cells(np.array(shares), cells, grid, evaluation) or _in_counts(
+        np.concatenate(counts, axis=2), rows, evaluation, most_r_hat
+    )
+
+
+def _in_cells(
+    shares: Float[np.ndarray, "states chains cells"],
+    cells: _Cells,
+    grid: Grid,
+    evaluation: Evaluation,
+) -> str | None:
+    gaps, pooled = np.ptp(shares, axis=1), shares.mean(axis=1)
+    is_apart = gaps.max(axis=0) >= _APART
+    if shares[..., is_apart].var(axis=1).sum() <= _LEAST_SHARE * (pooled * (1 - pooled)).sum():
+        return None
+    state, cell = np.unravel_index(gaps.argmax(), gaps.shape)
+    who = grid.individuals(cells.rows, cells.columns)
+    return (
+        f"{evaluation.labels.place(cells.rows[cell], who[cell])} is "
+        f"{evaluation.likelihood.hmm.states[state]!r} in {shares[state, :, cell].max():.0%} of "
+        f"one chain's draws and {shares[state, :, cell].min():.0%} of another's, and the chains "
+        f"are as far apart on {len(np.unique(who[is_apart]))} individuals in all"
+    )
+
+
+def _in_counts(
+    counts: Int[np.ndarray, "chains draws states*rows"],
+    rows: Int[np.ndarray, " rows"],
+    evaluation: Evaluation,
+    most_r_hat: float,
+) -> str | None:
+    blurred = counts + np.random.default_rng(0).normal(0, BLUR, counts.shape)
+    watched = slowest(blurred, _NUM_WATCHED)
+    found = r_hat(blurred[..., watched])
+    # Few draws give a large R-hat by chance.
+    if found.max() <= max(most_r_hat, 1 + 8 / counts.shape[1]):
+        return None
+    state, place = divmod(watched[found.argmax()], len(rows))
+    return (
+        f"the number who are {evaluation.likelihood.hmm.states[state]!r} at time "
+        f"{evaluation.labels.times[rows[place]]} has an R-hat of {found.max():.2f}"
+    )

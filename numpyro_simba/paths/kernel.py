@@ -14,9 +14,9 @@ from numpyro.util import is_prng_key
 from numpyro_simba._tracing.records import is_traced, record, static
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.paths.chain import Chain, advance
-from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB, Adaptation
 from numpyro_simba.paths.initial.chains import InitStrategy, chain_from, outside_any_trace
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.target import Position, Target, grids_of
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import BoundModel

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 from numpyro_simba._tracing.records import known
 from numpyro_simba.hmm.mixing.contacts import Contacts, Links
 from numpyro_simba.hmm.mixing.neighbours import Adjacency
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.tables import Structure
 
 Spans = tuple[Int[np.ndarray, " spans"], ...]

@@ -19,9 +19,8 @@ from numpyro_simba.hmm.draws import derived_key, open_uniforms
 from numpyro_simba.hmm.mixing.contacts import Contacts, components, contacts_of
 from numpyro_simba.hmm.mixing.counts import Groups
 from numpyro_simba.paths import callbacks
-from numpyro_simba.paths.blocks import Blocks
+from numpyro_simba.paths.blocks import Blocks, SmallGroups
 from numpyro_simba.paths.callbacks import Paths, PerColumn
-from numpyro_simba.paths.groups import SmallGroups
 from numpyro_simba.paths.population import Population
 from numpyro_simba.paths.rerun import Jumps, Rerun
 from numpyro_simba.paths.tabulation import Tabulation, tabulate

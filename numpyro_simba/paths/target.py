@@ -14,11 +14,9 @@ from numpyro_simba.hmm.ages.durations import FixedDuration
 from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.likelihood.likelihood import path_inputs
 from numpyro_simba.paths.callbacks import Paths
-from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.noncentring import Noncentring, centre_and_spread
-from numpyro_simba.paths.population import Population
+from numpyro_simba.paths.population import Grid, Population
 from numpyro_simba.paths.sweeper import Sweeper
-from numpyro_simba.program.sites import transform_of
 from numpyro_simba.program.space import ParameterSpace
 
 Position = Float[Array, " parameters"]
@@ -138,10 +136,7 @@ def _trace_model(
 ) -> tuple[Array, list[Population], PyTree]:
     """The terms, and the spread of each prior."""
     result = space.run(z, jax.random.key(0))
-    rest = result.log_prior + result.log_likelihood
-    for name, place in space.slices.items():
-        site, free = result.sites[name], z[place].reshape(space.shapes[name])
-        rest += transform_of(site).log_abs_det_jacobian(free, site["value"]).sum()
+    rest = space.with_jacobian().log_prior(z, result) + result.log_likelihood
     populations = []
     for index, evaluation in enumerate(result.evaluations):
         population, shared = _population(space.weighting.counted(evaluation, index), may_pack)

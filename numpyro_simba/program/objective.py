@@ -16,6 +16,7 @@ from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.parallel import Item, Result, interruptibly, on_mesh, on_threads
+from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
 Square = Float[np.ndarray, "parameters parameters"]
@@ -86,6 +87,11 @@ class Objective:
         """The log density, and each factor's block terms."""
         value, terms = interruptibly(call_staged, self.density, *self._arguments(z, rng_key, None))
         return float(value), [np.asarray(each, float) for each in terms]
+
+    def values(self, rng_key: PRNGKeyArray, progress: Progress, points: np.ndarray) -> np.ndarray:
+        """The log density at each point."""
+        progress.advance(len(points))
+        return np.array(self.map(lambda z: self.terms(z, rng_key)[0], points))
 
     def hessian(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None) -> Square:
         """By autodiff, so with the simulated states held fixed unless they are relaxed."""

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 _POLL_SECONDS = 0.1
 
 
-class OutOfTimeError(Exception):
+class OutOfTimeError(TimeoutError):
     """The deadline of the enclosing `time_limit` has passed."""
 
 
@@ -47,7 +47,7 @@ def after_share(share: float) -> float:
 
 def _check_time() -> None:
     if time.monotonic() > _DEADLINE.get():
-        raise OutOfTimeError
+        raise OutOfTimeError("Time ran out before the answer was found. Raise max_seconds.")
 
 
 def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -8,12 +8,10 @@ from scipy import stats
 from support.posterior import space_of
 from support.survival import survival
 
-from numpyro_simba.analysis.convergence import judge_parameters
-from numpyro_simba.paths.agreement import disagreement
-from numpyro_simba.paths.diagnostics import ChainDiagnostics
-from numpyro_simba.paths.grid import Grid
-from numpyro_simba.paths.modes import _markov_entropy
-from numpyro_simba.paths.traces import Thinned
+from numpyro_simba.analysis.convergence import _markov_entropy, judge_parameters
+from numpyro_simba.paths.diagnostics import ChainDiagnostics, disagreement
+from numpyro_simba.paths.driver import Thinned
+from numpyro_simba.paths.population import Grid
 
 TIMES, SIZE = 100, 5000
 

@@ -16,7 +16,7 @@ import numpyro_simba as simba
 from numpyro_simba.analysis import storage
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.hmm import slots
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 
 HERE = Path(__file__).parent
 

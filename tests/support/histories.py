@@ -7,7 +7,7 @@ from numpyro_simba.answers.infections import InfectionSampler
 from numpyro_simba.answers.routes import find_routes
 from numpyro_simba.answers.sources import tabulate
 from numpyro_simba.hmm.model import process_of
-from numpyro_simba.paths.grid import Grid
+from numpyro_simba.paths.population import Grid
 
 
 def sources_along(hmm, histories, times=None, people=None, last_rows=None):

@@ -16,9 +16,9 @@ from numpyro_simba._tracing.staging import stage
 from numpyro_simba.paths.callbacks import Paths, calls
 from numpyro_simba.paths.chain import Chain, blank_paths, compile_step, start_chain, sweep_all
 from numpyro_simba.paths.diagnostics import estimators
-from numpyro_simba.paths.grid import Grid
 from numpyro_simba.paths.hmc import select
 from numpyro_simba.paths.initial.first_paths import SETTLING_SWEEPS, first_chain
+from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Position, Target, assess, grids_of
 from numpyro_simba.program.keys import split_keys

@@ -16,6 +16,10 @@ from numba.extending import register_jitable
 # need no counting, which would take more time than the arithmetic.
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp"}, "_nrt": False}
 _FOLDER = Path(__file__).parent
+_COMPILING = (
+    "numpyro_simba is compiling its path sampler. This takes a minute or two, once for an "
+    "installation."
+)
 
 # A call would copy each array of its records, which takes a third of the time.
 loop: Any = register_jitable(**_OPTIONS, forceinline=True)
@@ -29,11 +33,9 @@ def entry(function: Callable[..., Any]) -> Any:
     """
     function.__qualname__ += f"_{_digest()}"
     try:
-        compiled = numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
+        return numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
     except RuntimeError:  # there is no folder to write to
-        compiled = numba.njit(**_OPTIONS, nogil=True)(function)
-    event.register("numba:compile", _Announcer(compiled))
-    return compiled
+        return numba.njit(**_OPTIONS, nogil=True)(function)
 
 
 @functools.cache
@@ -47,21 +49,15 @@ def _digest() -> str:
 class _Announcer(event.Listener):
     """Hears of a compilation only if the cache did not have it."""
 
-    def __init__(self, compiled: object) -> None:
-        self._compiled = compiled
+    has_spoken = False
 
     def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] is self._compiled:
-            _announce()
+        if _digest() in repr(started.data["dispatcher"]) and not self.has_spoken:
+            self.has_spoken = True
+            print(_COMPILING, file=sys.stderr)
 
     def on_end(self, ended: event.Event) -> None:
         pass
 
 
-@functools.cache
-def _announce() -> None:
-    print(
-        "numpyro_simba is compiling its path sampler. This takes a minute or two, once for an "
-        "installation.",
-        file=sys.stderr,
-    )
+event.register("numba:compile", _Announcer())
