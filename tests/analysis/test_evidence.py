@@ -143,7 +143,10 @@ def test_where_mean_field_is_exact_the_evidence_is_a_beta_function():
         hmm = hmm.observe({"S": dist.Bernoulli(0.0), "I": dist.Bernoulli(1.0)})
         simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
 
-    value, error = fit(y, survival, "composite").log_evidence()
+    analysis = fit(y, survival, "composite")
+    with pytest.raises(TimeoutError, match="Raise max_seconds"):
+        analysis.log_evidence(max_seconds=1e-9)
+    value, error = analysis.log_evidence()
     exact = special.betaln(2 + y[-1].sum(), 3 + (y[1:] == 0).sum()) - special.betaln(2, 3)
     assert abs(value - exact) < 4 * error < 0.1
 

@@ -19,7 +19,7 @@ from support.survival import counts, survival, survival_data, survival_factor
 import numpyro_simba as simba
 from numpyro_simba.analysis.exact import Budget, ExactRoute
 from numpyro_simba.analysis.identity import FrozenModel
-from numpyro_simba.paths import traces
+from numpyro_simba.paths import driver
 from numpyro_simba.paths.driver import Driver
 
 KEY = jax.random.key(0)
@@ -43,14 +43,14 @@ def time_for_1000_iterations(monkeypatch):
 
 
 def test_ctrl_c_returns_the_draws_so_far_and_they_can_be_continued(monkeypatch):
-    advance, calls = traces.advance, itertools.count()
+    advance, calls = driver.advance, itertools.count()
 
     def pressed(*args):
         if next(calls) == 900:
             os.kill(os.getpid(), signal.SIGINT)
         return advance(*args)
 
-    monkeypatch.setattr(traces, "advance", pressed)
+    monkeypatch.setattr(driver, "advance", pressed)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.warns(simba.InferenceWarning, match=r"interrupted .* \.resume\(\)"):
@@ -91,13 +91,13 @@ def test_a_run_cut_off_in_its_warm_up_is_continued_without_those_draws():
 
 @pytest.mark.usefixtures("time_for_1000_iterations")
 def test_paths_that_never_move_are_a_doubt_although_the_parameters_mix(monkeypatch):
-    advance, y = traces.advance, np.where(np.arange(40) < 30, Y, np.nan)
+    advance, y = driver.advance, np.where(np.arange(40) < 30, Y, np.nan)
 
     def frozen(key, target, chain, *options):
         moved, info = advance(key, target, chain, *options)
         return moved._replace(paths=chain.paths), info
 
-    monkeypatch.setattr(traces, "advance", frozen)
+    monkeypatch.setattr(driver, "advance", frozen)
     with pytest.warns(
         simba.InferenceWarning, match="disagree about the hidden paths.*individual 3"
     ):

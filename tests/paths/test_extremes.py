@@ -171,3 +171,19 @@ def test_the_cache_follows_every_source_and_may_be_unwritable(tmp_path):
     shutil.rmtree(folder / "__pycache__")
     (blocked := folder / "__pycache__").touch()
     assert run(2, XDG_CACHE_HOME=str(blocked), HOME=str(blocked)) == ("2", True)
+
+
+def test_a_long_wait_tends_to_follow_a_short_one_and_all_are_geometric():
+    def model():
+        hmm = simba.IndividualHMM(("S", "I"), num_individuals=100, num_times=120)
+        hmm = hmm.transition("S", "I", prob=0.1).observe(TEST)
+        simba.SimBaCLFactor(hmm).factor("y", np.full((120, 100), np.nan))
+
+    target, z, waits = prepared(model)[1], jnp.zeros(0), []
+    paths, tunings = blank_paths(target, z)
+    for key in jax.random.split(KEY, 101):
+        paths = sweep_all(key, target, z, paths, tunings, Relaxation())[0]
+        waits.append((np.asarray(paths[0]) == 0).sum(axis=1))
+    waits = np.array(waits[1:])
+    assert_allclose([waits.mean(), waits.var()], [10, 90], rtol=0.08)
+    assert np.corrcoef(waits[1:].ravel(), waits[:-1].ravel())[0, 1] < -0.15
