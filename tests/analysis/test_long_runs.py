@@ -97,11 +97,15 @@ def test_paths_that_never_move_are_a_doubt_although_the_parameters_mix(monkeypat
         moved, info = advance(key, target, chain, *options)
         return moved._replace(paths=chain.paths), info
 
+    def unrelated(y):
+        numpyro.sample("x", dist.Normal())
+        survival_factor(y, 0.15).factor("y", y)
+
     monkeypatch.setattr(driver, "advance", frozen)
     with pytest.warns(
         simba.InferenceWarning, match="disagree about the hidden paths.*individual 3"
     ):
-        infer(y=y, min_ess=20)
+        infer(unrelated, y, min_ess=20)
 
 
 def two_modes(share):
