@@ -40,7 +40,10 @@ _LAST_DATASETS = 512
 # A second mode with this share of the posterior would hold an end of an interval.
 _RIVAL = 0.025
 
-_RECOVERS = "On data simulated at the estimate, the composite likelihood recovers its parameters."
+_RECOVERS = (
+    "On data simulated at the estimate, the composite likelihood recovers its parameters. The "
+    "exact route can give narrower intervals."
+)
 _IS_EXACT = "The likelihood by mean field is exact here, and weighted draws gave its posterior."
 _BY_MEAN_FIELD = "Mean field was used in place of the factor's simulations."
 _NO_TIME_FOR_SHAPE = (

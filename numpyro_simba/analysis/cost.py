@@ -11,8 +11,9 @@ from numpyro_simba.paths.chain import Chain
 from numpyro_simba.paths.sweeper import Sweeper
 from numpyro_simba.paths.target import Target
 
-# The unit is the work for one state of one individual on one row. This much takes about a minute.
-AFFORDABLE = 3e8
+# The unit is the work for one state of one individual on one row. The first takes about a minute.
+# A pilot may have the second still to do, since the composite route would take its time as well.
+_WORTH_A_PILOT, AFFORDABLE = 3e8, 4.5e8
 _PER_ITERATION, _PER_LINK = 1.6e4, 0.1
 # A sweep's share of an ordinary iteration, and that of each gradient.
 _SWEEP, _GRADIENT, _USUAL_STEPS = 0.4, 0.15, 2
@@ -28,13 +29,13 @@ def is_small(evaluations: Sequence[Evaluation]) -> bool:
         present = None if process.present is None else known(process.present)
         num_cells = np.prod(process.grid) if present is None else np.count_nonzero(present)
         work += num_cells * len(process.declared_of)
-    return work * _FEWEST_ITERATIONS <= AFFORDABLE
+    return work * _FEWEST_ITERATIONS <= _WORTH_A_PILOT
 
 
 def is_worth_a_pilot(target: Target) -> bool:
     """The same, with the contacts and the form of the rates."""
     guesses = [1 if each.tabulation.is_listed else MOST_BLOCKS for each in target.sweepers]
-    return _work(target, guesses, _USUAL_STEPS) * _FEWEST_ITERATIONS <= AFFORDABLE
+    return _work(target, guesses, _USUAL_STEPS) * _FEWEST_ITERATIONS <= _WORTH_A_PILOT
 
 
 def iteration_work(target: Target, chain: Chain, num_steps: float) -> float:

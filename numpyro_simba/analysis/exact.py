@@ -42,7 +42,7 @@ from numpyro_simba.program.space import ParameterSpace, Vector
 _WARMUPS, _UNMIXED, _SLIGHT = (100, 200, 600), 1.2, 0.1
 _FEWEST_ROWS, _MOST_PATHS, _MOST_MODES = 2000, 400, 4
 _MOST_DIVERGING = 0.02
-_USUAL_ESS, _DOUBT = 400, 15
+_USUAL_ESS, _DOUBT, _PILOT_ESS = 400, 15, 60
 _LOOK_FOR = "Look for a rate that overflows, or a prior with a sharp edge."
 _GO_ON = "Call .resume() on the result to go on from here"
 
@@ -124,7 +124,7 @@ class ExactRoute:
         """Each mode, up to a few, gets a chain even if fewer were asked for.
 
         Raises:
-            TooDearError: Once the chains show that they would still need more than `most_work`.
+            TooDearError: If the first iterations show that the rest would need over `most_work`.
         """
         self._most_work = most_work
         count = max(num_chains, min(len(modes), _MOST_MODES))
@@ -199,6 +199,9 @@ class ExactRoute:
                     return self._collect(kept, self._ran_out(fault, convergence))
                 if self._work_needed(kept, convergence) > self._most_work:
                     raise TooDearError
+                # A later fall is a visit to a far tail, which no approximation would do better on.
+                if convergence.ess > _PILOT_ESS:
+                    self._most_work = math.inf
                 count = self._plan(kept, convergence)
         except KeyboardInterrupt:
             if self._length < FEWEST_ITERATIONS:
