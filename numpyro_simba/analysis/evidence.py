@@ -63,15 +63,15 @@ def log_evidence(
             "parameters. Fit the model with infer, or give more draws."
         )
     root, found = np.linalg.cholesky(covariance_of(draws)), list[LogRatio]()
-    with Progress("evidence", fitted.progress_bar, " steps") as progress, time_limit(deadline):
-        evidence = _by_weights(fitted, draws.mean(axis=0), root, progress)
-    if evidence is None:
-        with Progress("evidence", fitted.progress_bar, " sweeps") as progress:
+    with Progress("evidence", fitted.progress_bar, " steps") as progress:
+        with time_limit(deadline):
+            evidence = _by_weights(fitted, draws.mean(axis=0), root, progress)
+        if evidence is None:
             driver, chain, found = _over_paths(fitted, estimates, deadline, progress)
             found.append(sum_out_parameters(driver, fitted.target, chain, root))
-        value = float(call_staged(fitted.target.terms, chain.position)[0])
-        value += float(sum(each.value.sum() for each in found))
-        evidence = LogEvidence(value, math.hypot(*(each.error for each in found)))
+            value = float(call_staged(fitted.target.terms, chain.position)[0])
+            value += float(sum(each.value.sum() for each in found))
+            evidence = LogEvidence(value, math.hypot(*(each.error for each in found)))
     # A value that the user fixed is part of the model, and its prior is not.
     fixed = [name for name in space.fixed if space.sites[name]["type"] == "sample"]
     prior = float(space.run(estimates.centre, jax.random.key(0)).total(fixed)) if fixed else 0.0
