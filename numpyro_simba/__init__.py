@@ -1,6 +1,7 @@
 """Simulation-based composite likelihood for individual-based hidden Markov models in NumPyro."""
 
 from numpyro_simba import baselines, models, plots
+from numpyro_simba._reporting import InferenceWarning
 from numpyro_simba._version import __version__ as __version__
 from numpyro_simba.analysis.comparison import compare
 from numpyro_simba.analysis.infer import infer
@@ -27,7 +28,6 @@ from numpyro_simba.hmm.model import IndividualHMM
 from numpyro_simba.hmm.observation.emissions import UNREPORTED, Reported
 from numpyro_simba.hmm.simulation import Simulation
 from numpyro_simba.paths.kernel import PathGibbs
-from numpyro_simba.program.warning import InferenceWarning
 
 __all__ = [
     "UNREPORTED",

@@ -6,7 +6,6 @@ their own data.
 
 import functools
 import itertools
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
 from numpyro_simba.hmm.ages.history import prepended
@@ -154,11 +154,10 @@ def _run(
         raise ValueError(
             f"A rate or probability is invalid in the step to time {time}: hmm.simulate names it."
         )
-    warnings.warn(
+    warn(
         f"The filter collapsed at time {time}: none of {count} particles can explain the data. "
         "Use lookahead_particle_filter with a longer horizon, or more particles.",
         RuntimeWarning,
-        stacklevel=3,
     )
     return ParticleResult(-np.inf, np.where(np.arange(len(effective)) < row, effective, 0), row)
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba.analysis.estimates import Estimates, from_normal, from_weighted, unbounded
 from numpyro_simba.analysis.weighted_draws import WeightedDraws, weighted_draws
 from numpyro_simba.fitting.applicability import has_exact_mean_field, latent_pull, lost_cause
@@ -28,7 +29,6 @@ from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.matrices import inverse_root, matrix_power
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import OutOfTimeError, time_limit
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.space import ParameterSpace, Vector
 

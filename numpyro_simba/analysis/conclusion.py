@@ -1,11 +1,10 @@
 """The last step of `infer` and of `Analysis.resume`: the doubts that hold on either route."""
 
-import warnings
-
 import jax
 import numpy as np
 from scipy import special
 
+from numpyro_simba._reporting import warn_of
 from numpyro_simba.analysis.estimates import Estimates, from_exact
 from numpyro_simba.analysis.exact import Exact
 from numpyro_simba.fitting.applicability import long_steps
@@ -13,7 +12,6 @@ from numpyro_simba.fitting.surface import measurable, support_widths
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.space import Mask, ParameterSpace
-from numpyro_simba.program.warning import InferenceWarning
 
 ASKED_FOR = "It was asked for."
 NEITHER = "Neither route can be trusted here."
@@ -42,8 +40,7 @@ def concluded(space: ParameterSpace, estimates: Estimates) -> Estimates:
             estimates = estimates.doubting("prior decides", _PRIOR_DECIDES.format(names))
         for sentence in long_steps(space.run(estimates.centre, jax.random.key(0)).evaluations):
             estimates = estimates.doubting("long steps", sentence)
-    for doubt in estimates.doubts:
-        warnings.warn(doubt, InferenceWarning, stacklevel=4)
+    warn_of(*estimates.doubts)
     return estimates
 
 

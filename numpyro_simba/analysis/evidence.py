@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from numpyro_simba._limits import require_room
+from numpyro_simba._reporting import Progress
 from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
@@ -32,7 +33,6 @@ from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.matrices import covariance_of
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.parallel import on_threads, time_limit
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
 Doubts = tuple[str, ...]

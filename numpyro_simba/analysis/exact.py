@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba.analysis.convergence import (
     Convergence,
     Kept,
@@ -34,7 +35,6 @@ from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import interruptibly
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 # A longer warm-up follows after four times this if the chains still disagree, by this R-hat, or if

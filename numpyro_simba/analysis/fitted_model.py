@@ -2,7 +2,6 @@
 
 import functools
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
+from numpyro_simba._reporting import Progress, warn_of
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.identity import FrozenModel
 from numpyro_simba.analysis.stored_paths import StoredPaths
@@ -22,9 +22,7 @@ from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace
-from numpyro_simba.program.warning import InferenceWarning
 
 # Each question has a key of its own, so the order in which they are asked changes nothing.
 _QUESTIONS = ("paths", "states", "forecast", "check", "sources", "arviz", "resume", "evidence")
@@ -97,8 +95,7 @@ class FittedModel:
                     progress=progress,
                 )
             self.path_doubts = () if doubt is None else (doubt,)
-        for doubt in self.path_doubts:
-            warnings.warn(doubt, InferenceWarning, stacklevel=3)
+        warn_of(*self.path_doubts)
         return self.drawn
 
     def arviz_groups(self, estimates: Estimates, **options: Any) -> dict[str, xr.Dataset]:

@@ -7,15 +7,15 @@ import html
 import os
 import pickle
 import textwrap
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from numpyro_simba._reporting import warn_of
 from numpyro_simba.analysis import storage
 from numpyro_simba.analysis.conclusion import concluded, sampled
 from numpyro_simba.analysis.estimates import Estimates, from_draws
@@ -39,9 +39,6 @@ from numpyro_simba.hmm.arguments import GroupLabels, ParameterValues
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params, require_inside
-from numpyro_simba.program.warning import InferenceWarning
-
-Answer = TypeVar("Answer")
 
 _MOST_ROWS = 60
 _UNCHECKED = "They are quantiles of the draws that were given, which nothing here has checked."
@@ -219,7 +216,8 @@ class Analysis:
         deadline = Budget.from_now(400, max_seconds).after(1)
         fitted_model = self._unchanged("log_evidence")
         self._evidence = self._evidence or log_evidence(fitted_model, self._estimates, deadline)
-        return _with_warnings(*self._evidence)
+        warn_of(*self._evidence[1])
+        return self._evidence[0]
 
     def to_arviz(
         self,
@@ -244,7 +242,8 @@ class Analysis:
         fitted_model, terms = source_for("to_arviz with options"), None
         if log_likelihood and self.method == "exact":
             self._group_terms = self._group_terms or group_terms(fitted_model, self._estimates)
-            terms = _with_warnings(*self._group_terms)
+            terms, doubts = self._group_terms
+            warn_of(*doubts)
         groups = fitted_model.arviz_groups(
             self._estimates,
             log_likelihood=log_likelihood,
@@ -387,14 +386,8 @@ def load(
     fitted_model = _restored(contents, bound, os.fspath(path), progress_bar)
     if _is_outdated(contents, fitted_model.space):
         estimates = estimates.doubting("refit", REFIT)
-        warnings.warn(REFIT, InferenceWarning, stacklevel=2)
+        warn_of(REFIT)
     return Analysis(estimates, fitted_model, contents)
-
-
-def _with_warnings(answer: Answer, doubts: Sequence[str]) -> Answer:
-    for doubt in doubts:
-        warnings.warn(doubt, InferenceWarning, stacklevel=3)
-    return answer
 
 
 def _is_outdated(contents: storage.Contents, space: ParameterSpace) -> bool:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba.paths.chain import Chain, sweep_all
 from numpyro_simba.paths.diagnostics import BLUR, FEWEST_DRAWS, disagreement, evenly
 from numpyro_simba.paths.driver import Draw, Driver
@@ -21,7 +22,6 @@ from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.keys import split_keys
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 _MOST_BYTES, _FEWEST_PER_CHAIN = 2**28, 20

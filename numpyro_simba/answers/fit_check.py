@@ -1,7 +1,6 @@
 """Does the model fit, and can simulations follow the way in which the study was run?"""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from numpyro_simba._limits import require_room
+from numpyro_simba._reporting import warn_of
 from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
 from numpyro_simba.answers.states import Grouping, band
 from numpyro_simba.factor.interception import Evaluation
@@ -22,7 +22,6 @@ from numpyro_simba.hmm.observation.families import is_binary
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.likelihood import each_alone
 from numpyro_simba.program.parallel import interruptibly
-from numpyro_simba.program.warning import InferenceWarning
 
 # So many simulated data sets show whether the real one was collected by a rule that they lack.
 _NUM_COMPARED = 10
@@ -153,8 +152,7 @@ def check_fitted_factor(
     counts, terms = map(np.array, zip(*map(statistics, replicates), strict=True))
     if np.isnan(terms).any():
         raise ValueError("Some parameter draws make a rate invalid: bound it, or pass fit.params.")
-    if design := _unfollowed_design(fitted_factor.evaluation, patterns[0], patterns[1:], by_row):
-        warnings.warn(design, InferenceWarning, stacklevel=3)
+    warn_of(_unfollowed_design(fitted_factor.evaluation, patterns[0], patterns[1:], by_row))
     positives = band(counts, index, level)
     positives.insert(0, "tested", num_tested)
     positives.insert(1, "observed", real_counts)

@@ -1,6 +1,5 @@
 """What happens next, and what would have happened, under a model that must join the past."""
 
-import warnings
 import zlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_simba._limits import require_room
+from numpyro_simba._reporting import warn_of
 from numpyro_simba._tracing.records import evolve, known, numpy_for
 from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
 from numpyro_simba.answers.states import Histories, frequencies
@@ -36,7 +36,6 @@ from numpyro_simba.likelihood.observations import Labels
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import HANDLERS, Site
 from numpyro_simba.program.space import call_staged
-from numpyro_simba.program.warning import InferenceWarning
 
 # No analysis keeps fewer histories, so a forecast too large for these need not wait for them.
 _FEWEST_DRAWS = 20
@@ -298,12 +297,10 @@ def _check_reach(ruling: Process, fitted: Process, rows: Rows, labels: Labels) -
         # A list that reaches past the data may leave a pause as long as any other in it.
         pause = np.diff(met).max(initial=1) - 1 if (met >= fitted.grid[0]).any() else 0
         if met.size and last_step - met[-1] > pause:
-            warnings.warn(
+            warn_of(
                 f"The contacts of {pressure.name!r} end at row {met[-1]}, so the forecast has none "
                 f"from there to row {last_step + 1}. read_contacts cuts them off where its panel "
-                "ends. If they go on, give future= a Network that lists the later rows too.",
-                InferenceWarning,
-                stacklevel=4,
+                "ends. If they go on, give future= a Network that lists the later rows too."
             )
 
 

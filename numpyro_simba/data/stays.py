@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from numpyro_simba._reporting import warn
 from numpyro_simba.data.assembly.covariates import (
     add_constant_columns,
     blank_of,
@@ -34,7 +35,6 @@ from numpyro_simba.data.files.table import (
     fold,
     is_missing,
     listing,
-    warn,
 )
 from numpyro_simba.data.panel import Panel, check_panel
 

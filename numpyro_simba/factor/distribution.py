@@ -5,7 +5,6 @@ A handler would broadcast its terms against a mask or a scale, and so count a te
 
 import copy
 import math
-import warnings
 import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import AnyArray, known, numpy_for
 from numpyro_simba._tracing.unbatching import is_batched
 from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
@@ -100,7 +100,7 @@ class ActiveHandlers(NamedTuple):
                 raise ValueError(f"The handler around the factor has shape {each}. {REPEATED}")
         # Under `vmap` there may be a total for each of the plate's elements.
         if not shape and math.prod(self.plates) > 1 and not is_batched(terms):
-            warnings.warn(IN_A_PLATE, RuntimeWarning, stacklevel=3)
+            warn(IN_A_PLATE, RuntimeWarning)
 
 
 def conditioned_names() -> set[str]:
@@ -233,7 +233,7 @@ class SimBaCLFactor(dist.Distribution):
             raise ValueError("The model has no emission: call .observe(...) on it first.")
         if isinstance(mesh, Mesh) and not jax.sharding.get_abstract_mesh().empty:
             # What JAX traces under a current mesh cannot be replayed on one of its devices.
-            warnings.warn(_UNDER_A_MESH, RuntimeWarning, stacklevel=2)
+            warn(_UNDER_A_MESH, RuntimeWarning)
             mesh = None
         options = Options(
             num_simulations=num_simulations,
@@ -355,7 +355,7 @@ class SimBaCLFactor(dist.Distribution):
             if (fault := explain(evaluation, terms)) is not None:
                 if np.isnan(terms).any():
                     raise ValueError(fault)
-                warnings.warn(f"The likelihood is zero. {fault}", RuntimeWarning, stacklevel=4)
+                warn(f"The likelihood is zero. {fault}", RuntimeWarning)
             return terms
 
         if values.ndim == 3:

@@ -3,7 +3,6 @@
 A NumPyro handler could not do this: `numpyro.factor(name, f.log_prob(obs))` shows it only a number.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.unbatching import outside_vmap
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
 from numpyro_simba.likelihood.observations import Labels
@@ -49,7 +49,7 @@ class Evaluation(NamedTuple):
     def replicate(self, rng_key: PRNGKeyArray) -> Observations:
         """A simulated data set, in which the same tests were taken."""
         if any(getattr(each, "is_censored", False) for each in self.likelihood.process.channels):
-            warnings.warn(_CENSORED, RuntimeWarning, stacklevel=2)
+            warn(_CENSORED, RuntimeWarning)
         simulated = self.likelihood.hmm.simulate(rng_key).observations.reshape(self.obs.shape)
         return jnp.where(jnp.isnan(self.obs), jnp.nan, simulated)
 

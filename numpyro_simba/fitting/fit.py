@@ -1,7 +1,6 @@
 """The maximum a posteriori fit."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -12,6 +11,7 @@ import optax
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from numpyro_simba._reporting import Progress, warn_of
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.fitting.applicability import latent_pull, long_steps, lost_cause
 from numpyro_simba.fitting.ascent import (
@@ -30,11 +30,9 @@ from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.program.objective import Data, Objective, Point
 from numpyro_simba.program.parallel import outside_mesh
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import Replicates, is_exact
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params, Vector
-from numpyro_simba.program.warning import InferenceWarning
 
 # The mean score is then known to 0.07 of its standard deviation.
 _NUM_DATASETS = 200
@@ -123,9 +121,7 @@ def fit_map(
         if search.hierarchy is None:
             outcome = _root(search, outcome, remove_bias, optimizer is not None)
     if not outcome.converged:
-        warnings.warn(
-            f"fit_map did not converge. {outcome.message}", InferenceWarning, stacklevel=3
-        )
+        warn_of(f"fit_map did not converge. {outcome.message}")
     elif (unbounded := search.surface.is_unbounded).any():
         note = (
             f"The prior density of {space.named(unbounded)} is unbounded "
@@ -133,11 +129,9 @@ def fit_map(
         )
         outcome = outcome._replace(message=f"{outcome.message} {note}")
     evaluations = space.run(outcome.point.z, jax.random.key(0)).evaluations
-    sentences = [lost_cause(evaluations)]
+    warn_of(lost_cause(evaluations))
     if outcome.converged:
-        sentences += [pull, *long_steps(evaluations)]
-    for sentence in filter(None, sentences):
-        warnings.warn(sentence, InferenceWarning, stacklevel=3)
+        warn_of(pull, *long_steps(evaluations))
     trace = pd.DataFrame(search.steps, columns=["start", "simulated", "log_density"])
     params = space.params(outcome.point.z)
     return MAPResult(params, outcome.converged, outcome.message, outcome.point.value, trace)

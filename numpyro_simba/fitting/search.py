@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba.fitting.applicability import Hierarchy, find_hierarchy
 from numpyro_simba.fitting.ascent import Outcome, Report, climb, maximise, rough_spread
 from numpyro_simba.fitting.surface import BUMP, HOPELESS, Surface
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective, Point
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector
 
 # For an ascent that only starts a sampler, or checks an optimiser.

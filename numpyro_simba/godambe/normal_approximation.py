@@ -1,7 +1,6 @@
 """A normal approximation with the Godambe covariance, and the questions it answers."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, get_args
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from numpyro_simba._reporting import Progress, warn_of
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.export.arviz_data import arviz_groups, as_arviz
 from numpyro_simba.fitting.applicability import find_hierarchy, latent_pull, lost_cause
@@ -23,10 +23,8 @@ from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.matrices import matrix_power, standardised_eigh
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.parallel import outside_mesh
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.replicates import Replicates, cheap_variants, finite_scores
 from numpyro_simba.program.space import Params, require_inside, space_at
-from numpyro_simba.program.warning import InferenceWarning
 
 _NUM_KEYS = 6
 _NO_INTERVAL = "No interval can be built at params."
@@ -285,6 +283,5 @@ def godambe_laplace(
         if hierarchy is None:
             raise
         raise ValueError(f"{_NO_INTERVAL} {faults['hierarchical']}") from error
-    for doubt in laplace.doubts:
-        warnings.warn(doubt, InferenceWarning, stacklevel=3)
+    warn_of(*laplace.doubts)
     return laplace

@@ -2,13 +2,13 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.data.files.table import as_text, fold
 
@@ -89,7 +89,7 @@ def _compare(first: Axis, axis: Axis) -> None:
         if x.labels.dtype.kind == "i"
     ):
         raise ValueError(message)
-    warnings.warn(message, UserWarning, stacklevel=2)
+    warn(message)
 
 
 def _is_counting(labels: pd.Index) -> bool:

@@ -1,7 +1,6 @@
 """Observations, checked against a model, and what they say about each hidden state."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, SupportsIndex, cast
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import is_traced, known, record
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory, is_within
@@ -115,12 +115,11 @@ def _warn_if_densities_are_unused(channel: DistributionChannel, values: np.ndarr
         exact = known(channel.at_atoms(cast(jax.Array, values)))
     missing = np.isnan(values)
     if exact is not None and (exact | missing).all() and len(np.unique(values[~missing])) > 2:
-        warnings.warn(
+        warn(
             f"The emission mixes counts and densities ({channel.describe()}), and every "
             "observation is a count, which a density gives with probability 0. If the values are "
             "rounded, use a discrete family in every state.",
             RuntimeWarning,
-            stacklevel=2,
         )
 
 

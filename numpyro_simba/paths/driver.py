@@ -9,13 +9,13 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba.paths.chain import Chain, advance, start_chain
 from numpyro_simba.paths.diagnostics import FEWEST_DRAWS
 from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import with_precision
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import Vector
 
 # One iteration of one chain, which keeps its own state and record.

@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.parallel import Item, Result, interruptibly, on_mesh, on_threads
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
 
 Square = Float[np.ndarray, "parameters parameters"]

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from numpyro_simba._reporting import Progress
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.objective import Data, Objective, Point, Square
 from numpyro_simba.program.parallel import interruptibly
-from numpyro_simba.program.progress import Progress
 from numpyro_simba.program.space import Vector, call_staged
 
 Rows = Float[np.ndarray, "rows parameters"]

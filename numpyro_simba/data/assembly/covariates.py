@@ -8,8 +8,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from numpyro_simba._reporting import warn
 from numpyro_simba.data.assembly.time_axis import Placement
-from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, listing, warn
+from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, listing
 from numpyro_simba.data.parsing.dates import ORDERS, is_date
 from numpyro_simba.data.parsing.times import doubtful_dates, parse_dates
 from numpyro_simba.data.parsing.values import is_number, loose_key, narrow, parse_numbers, to_number

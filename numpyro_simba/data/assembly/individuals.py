@@ -7,7 +7,8 @@ from collections.abc import Sequence, Set
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing, warn
+from numpyro_simba._reporting import warn
+from numpyro_simba.data.files.table import Column, Table, as_text, fold, is_missing
 from numpyro_simba.data.panel import Panel
 
 _JOINER = "/"

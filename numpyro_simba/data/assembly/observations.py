@@ -10,8 +10,9 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from numpyro_simba._reporting import warn
 from numpyro_simba.data.assembly.time_axis import Placement, TimeAxis
-from numpyro_simba.data.files.table import Column, Table, fold, listing, warn
+from numpyro_simba.data.files.table import Column, Table, fold, listing
 from numpyro_simba.data.parsing.times import Times, parse_times
 from numpyro_simba.data.parsing.values import UNREPORTED
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from numpyro_simba._reporting import warn
 from numpyro_simba.data.files.table import (
     Name,
     Names,
@@ -20,7 +21,6 @@ from numpyro_simba.data.files.table import (
     header_key,
     listing,
     tidy,
-    warn,
 )
 from numpyro_simba.data.parsing.dates import MONTHS, is_date
 from numpyro_simba.data.parsing.times import BASELINE, is_period, split_label

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from numpyro_simba._reporting import warn
 from numpyro_simba.data.files.table import (
     MAX_LISTED,
     Table,
@@ -20,7 +21,6 @@ from numpyro_simba.data.files.table import (
     is_missing,
     listing,
     tidy,
-    warn,
 )
 from numpyro_simba.data.parsing.dates import is_date
 from numpyro_simba.data.parsing.values import is_number

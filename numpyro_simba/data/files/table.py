@@ -1,15 +1,15 @@
 """Cells that remember where they came from, so that a message can point at them."""
 
-import inspect
 import re
 import unicodedata
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+
+from numpyro_simba._reporting import warn
 
 # A column's name, or its position.
 Name: TypeAlias = str | int
@@ -74,15 +74,6 @@ def listing(items: Sequence[object] | np.ndarray | pd.Index, limit: int = MAX_LI
 
 def _shortened(text: str) -> str:
     return text if len(text) <= _MAX_QUOTED else f"{text[:_MAX_QUOTED]}..."
-
-
-def warn(message: str) -> None:
-    """At the line of the user's own call."""
-    frame, depth = inspect.currentframe(), 1
-    package = __name__.partition(".")[0]
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, UserWarning, stacklevel=depth)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_simba.data.files.table import Column, as_text, fold, is_missing, tidy, warn
+from numpyro_simba._reporting import warn
+from numpyro_simba.data.files.table import Column, as_text, fold, is_missing, tidy
 from numpyro_simba.data.parsing.dates import (
     MONTHS,
     ORDERS,

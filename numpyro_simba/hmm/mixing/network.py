@@ -1,7 +1,6 @@
 """Mixing by an explicit matrix, dense or sparse."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -12,6 +11,7 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.elementwise import add_at, take
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
 from numpyro_simba.data.assembly.contact_edges import timed_edges
@@ -358,11 +358,10 @@ def _warn_if_backwards(adjacency: Any) -> None:
     else:
         return
     if words_of(names[0]) & _SENDER and words_of(names[1]) & _RECEIVER:
-        warnings.warn(
+        warn(
             f"Network is given {names[0]!r} and then {names[1]!r}, but reads the first as the one "
             f"who is put at risk, so pressure would run from {names[1]!r} to {names[0]!r}. Swap "
-            "the columns, or transpose a matrix. If that is the way meant, pass .to_numpy().",
-            stacklevel=3,
+            "the columns, or transpose a matrix. If that is the way meant, pass .to_numpy()."
         )
 
 

@@ -1,6 +1,5 @@
 """Mixing by distance."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from numpyro.primitives import Messenger
 from scipy.spatial import KDTree
 
 from numpyro_simba._limits import require_room
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, record
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.arguments import Numbers
@@ -90,19 +90,17 @@ def _warn_unless_euclidean(coords: Numbers) -> None:
     values = np.asarray(coords, float)
     words = set().union(*map(words_of, getattr(coords, "columns", ())))
     if words & _LATITUDE and words & _LONGITUDE and abs(values).max() <= 360:
-        warnings.warn(
+        warn(
             "coords are degrees of longitude and latitude, but Spatial measures straight lines, so "
             "east and north differ in scale. Project them. Within a region, kilometres are "
-            "x = 111.2 * longitude * cos(radians(latitude.mean())) and y = 111.2 * latitude.",
-            stacklevel=3,
+            "x = 111.2 * longitude * cos(radians(latitude.mean())) and y = 111.2 * latitude."
         )
     size = len(values)
     if values.shape == (size, size) and (size > 3 or (size == 3 and not values.diagonal().any())):
-        warnings.warn(
+        warn(
             f"coords has shape {values.shape}, as a matrix of distances would, but Spatial reads "
             f"each row as a point in {size} dimensions. For distances, use "
-            "Network(kernel(distances)).",
-            stacklevel=3,
+            "Network(kernel(distances))."
         )
 
 

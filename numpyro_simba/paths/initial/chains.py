@@ -1,6 +1,5 @@
 """Where chains start: apart, and also when NumPyro hands over a traced key."""
 
-import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
+from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import stage
 from numpyro_simba.paths.callbacks import Paths, calls
@@ -60,10 +60,9 @@ def chain_from(
         is_there = jnp.array_equal(chain.position, jnp.asarray(wanted, float))
         if is_there or (strategy is None and given is None):
             return chain
-        warnings.warn(
+        warn(
             "The model has no density at the start that was asked for, so the chain starts "
-            "between that and the middle of the priors.",
-            stacklevel=2,
+            "between that and the middle of the priors."
         )
         return _moved(rng_key, target, chain, wanted)
 

@@ -1,6 +1,28 @@
-"""A progress bar for work whose amount is only learnt on the way."""
+"""What the user is told beside a result: warnings, and progress."""
+
+import inspect
+import warnings
 
 from tqdm.auto import tqdm
+
+# A warning points past these, at the user's own line.
+_LIBRARIES = ("numpyro_simba", "numpyro", "jax", "contextlib")
+
+
+class InferenceWarning(UserWarning):
+    """A result was computed, but should not be trusted as it stands."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def warn_of(*doubts: str | None) -> None:
+    for doubt in filter(None, doubts):
+        warn(doubt, InferenceWarning)
 
 
 class Progress:
