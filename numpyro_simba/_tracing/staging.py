@@ -104,6 +104,21 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     return Staged(Program(jaxpr, jax.tree.structure(output)), tuple(constants))
 
 
+@jax.jit
+def call_staged(function: Staged, *args: PyTree) -> PyTree:
+    return function(*args)
+
+
+@jax.jit
+def map_staged(function: Staged, *args: PyTree) -> PyTree:
+    return jax.lax.map(lambda each: function(*each), args)
+
+
+@jax.jit
+def jacobian(function: Staged, z: Array) -> PyTree:
+    return jax.jacfwd(lambda z: jax.tree.map(lambda leaf: leaf.astype(z.dtype), function(z)))(z)
+
+
 def run(jaxpr: Jaxpr, *inputs: ArrayLike) -> list[jax.Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 

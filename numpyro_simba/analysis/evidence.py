@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from numpyro_simba._limits import require_room
 from numpyro_simba._reporting import Progress
-from numpyro_simba._tracing.staging import hoist
+from numpyro_simba._tracing.staging import call_staged, hoist
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
 from numpyro_simba.analysis.weighted_draws import weighted_draws
@@ -33,7 +33,7 @@ from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.matrices import covariance_of
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.parallel import on_threads, time_limit
-from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
+from numpyro_simba.program.space import ParameterSpace, Vector
 
 Doubts = tuple[str, ...]
 GroupTerms = dict[str, Float[np.ndarray, "chains draws groups"]]

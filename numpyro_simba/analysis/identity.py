@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba._tracing.staging import call_staged
 from numpyro_simba.analysis.stored_paths import StoredPaths, with_old_stages
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory
@@ -18,7 +19,7 @@ from numpyro_simba.likelihood.observations import Labels, Observations, PathEvid
 from numpyro_simba.paths.population import Grid
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.parallel import outside_mesh
-from numpyro_simba.program.space import ParameterSpace, Params, Vector, call_staged
+from numpyro_simba.program.space import ParameterSpace, Params, Vector
 
 
 class Parts(NamedTuple):

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba._tracing.staging import call_staged
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace, assessment_of
@@ -17,7 +18,7 @@ from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.paths.population import Grid
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import interruptibly
-from numpyro_simba.program.space import ParameterSpace, Vector, call_staged, space_at
+from numpyro_simba.program.space import ParameterSpace, Vector, space_at
 
 Estimate = Mapping[str, Numbers] | GodambeLaplace
 Item = TypeVar("Item")

@@ -18,6 +18,7 @@ from numpyro.primitives import Messenger
 from numpyro_simba._limits import require_room
 from numpyro_simba._reporting import warn_of
 from numpyro_simba._tracing.records import evolve, known, numpy_for
+from numpyro_simba._tracing.staging import call_staged
 from numpyro_simba.answers.fitted_factor import Estimate, FittedFactor, fitted_factor_at
 from numpyro_simba.answers.states import Histories, frequencies
 from numpyro_simba.export.labels import storable
@@ -35,7 +36,6 @@ from numpyro_simba.likelihood import filtered_states
 from numpyro_simba.likelihood.observations import Labels
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import HANDLERS, Site
-from numpyro_simba.program.space import call_staged
 
 # No analysis keeps fewer histories, so a forecast too large for these need not wait for them.
 _FEWEST_DRAWS = 20

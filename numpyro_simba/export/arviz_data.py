@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from numpyro_simba._tracing.staging import stage
+from numpyro_simba._tracing.staging import map_staged, stage
 from numpyro_simba.export.labels import DRAWS, Axes, without_slashes
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.objective import Objective
-from numpyro_simba.program.sites import Site, transform_of
-from numpyro_simba.program.space import ParameterSpace, map_staged
+from numpyro_simba.program.sites import Site
+from numpyro_simba.program.space import ParameterSpace
 
 Group = dict[str, xr.DataArray]
 # Arrays with one row for each draw, by the name of their site.
@@ -158,9 +158,7 @@ def _prior_draws(
                 "sampled. Declare it by numpyro.sample with a proper prior, or drop prior=True."
             )
 
-        sites = space.model.run(sample, key).sites
-        free = [transform_of(sites[name]).inv(sites[name]["value"]) for name in space.shapes]
-        return jnp.concatenate([each.ravel() for each in free])
+        return space.point_of(sample, key)
 
     return np.asarray(map_staged(stage(draw, rng_key), jax.random.split(rng_key, num_draws)))
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy.sparse.csgraph import shortest_path
 
-from numpyro_simba._tracing.staging import inputs_read
+from numpyro_simba._tracing.staging import inputs_read, jacobian
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.fitting.ascent import rough_spread
 from numpyro_simba.hmm.mixing.contacts import edges_of
@@ -29,7 +29,7 @@ from numpyro_simba.likelihood.observations import Observations, evidence
 from numpyro_simba.program.matrices import Evaluate, axis_steps, bounded
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.sites import centre_and_spread
-from numpyro_simba.program.space import Mask, ParameterSpace, Vector, jacobian
+from numpyro_simba.program.space import Mask, ParameterSpace, Vector
 
 # Between declared states.
 Graph = Bool[np.ndarray, "states states"]
@@ -242,11 +242,7 @@ def _centred(space: ParameterSpace, z: Vector) -> np.ndarray:
 
     def log_spreads(z: Array) -> Array:
         sites = space.run(z, jax.random.key(0)).sites
-        spreads = [
-            jnp.broadcast_to(centre_and_spread(sites[name])[1], shape).ravel()
-            for name, shape in space.shapes.items()
-        ]
-        return jnp.log(jnp.concatenate(spreads))
+        return jnp.log(space.joined({k: centre_and_spread(sites[k])[1] for k in space.shapes}))
 
     if not inputs_read(staged := space.stage(log_spreads)):
         return np.zeros((len(z), len(z)), bool)

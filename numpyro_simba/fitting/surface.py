@@ -16,8 +16,8 @@ from numpyro_simba._tracing.staging import inputs_read, stage
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective, Point
-from numpyro_simba.program.sites import support_of, transform_of
-from numpyro_simba.program.space import MILDER, Mask, ParameterSpace, Params, Vector
+from numpyro_simba.program.sites import support_of
+from numpyro_simba.program.space import MILDER, Mask, ParameterSpace, Params, Vector, constraining
 
 # In log density: a bump that is more than rounding, and a peak too low to lead anywhere.
 BUMP, HOPELESS = 0.5, 15.0
@@ -177,9 +177,7 @@ def _roles(space: ParameterSpace) -> tuple[Mask, Mask]:
     """The coordinates that some factor depends on, and those that its moves do. It only traces."""
 
     def parts(free: Params) -> list[list[Array]]:
-        run = space.model.run(
-            lambda site: transform_of(site)(free[site["name"]]), jax.random.key(0)
-        )
+        run = space.model.run(constraining(free), jax.random.key(0))
         processes = [each.likelihood.process for each in run.evaluations]
         whole = [(each.initial, each.dynamics, each.channels) for each in processes]
         moves = [each.dynamics for each in processes]

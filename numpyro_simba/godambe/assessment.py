@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from numpyro_simba._tracing.staging import jacobian
 from numpyro_simba.fitting.roots import EDGE_ERROR, LOST, describe_loss, losses_of
 from numpyro_simba.godambe.bootstrap import BIAS_LEVEL, ParametricBootstrap, observed_draws
 from numpyro_simba.godambe.predictive_checks import UNLIKE, unlike_real_data
@@ -24,7 +25,7 @@ from numpyro_simba.program.matrices import (
 )
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Rows
-from numpyro_simba.program.space import Mask, ParameterSpace, jacobian
+from numpyro_simba.program.space import Mask, ParameterSpace
 
 NOT_IDENTIFIED, NOISY = "not identified", "noisy score"
 # Ratios of the real data's standard errors to those of simulated data: the ordinary difference

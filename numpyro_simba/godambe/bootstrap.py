@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from numpyro_simba._tracing.staging import call_staged
 from numpyro_simba.fitting.roots import response_steps
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.matrices import (
@@ -30,7 +31,7 @@ from numpyro_simba.program.replicates import (
     finite_scores,
     per_unit,
 )
-from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
+from numpyro_simba.program.space import ParameterSpace, Vector
 
 Method = Literal["total", "hessian", "bartlett", "observed"]
 

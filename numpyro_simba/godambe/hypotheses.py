@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 from scipy import linalg, stats
 
+from numpyro_simba._tracing.staging import call_staged, jacobian
 from numpyro_simba.fitting.ascent import maximise
 from numpyro_simba.godambe import intervals
 from numpyro_simba.godambe.assessment import Assessment
@@ -16,14 +17,7 @@ from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import unknown_name
 from numpyro_simba.program.matrices import Sandwich, standardised_eigh
 from numpyro_simba.program.objective import Objective, Point, Square
-from numpyro_simba.program.space import (
-    ParameterSpace,
-    Params,
-    Vector,
-    call_staged,
-    element_names,
-    jacobian,
-)
+from numpyro_simba.program.space import ParameterSpace, Params, Vector, element_names
 
 Slopes = Float[np.ndarray, "elements parameters"]
 

@@ -11,21 +11,13 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 
-from numpyro_simba._tracing.staging import Staged
+from numpyro_simba._tracing.staging import Staged, call_staged, jacobian, map_staged
 from numpyro_simba.godambe.assessment import Assessment
 from numpyro_simba.hmm.arguments import Numbers
 from numpyro_simba.hmm.checks import checked_level
 from numpyro_simba.program.matrices import Sandwich, inverse_root, moves_along, square_root
 from numpyro_simba.program.replicates import Rows
-from numpyro_simba.program.space import (
-    ParameterSpace,
-    Params,
-    Vector,
-    call_staged,
-    element_names,
-    jacobian,
-    map_staged,
-)
+from numpyro_simba.program.space import ParameterSpace, Params, Vector, element_names
 
 # Quantiles come from 2^13 quasi-random draws, or fewer if they would hold more numbers than this.
 _MOST_NUMBERS = 2**26

@@ -6,15 +6,17 @@ A bad value that is known raises. A traced one becomes NaN, which reaches the li
 import datetime
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import AnyArray, is_traced, known
+from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 
 # How far probabilities that should sum to 1 may overshoot by float32 rounding.
@@ -156,3 +158,15 @@ def factorize(name: str, labels: GroupLabels) -> tuple[Int[np.ndarray, " individ
             "Give an individual who belongs to no group a label of their own."
         )
     return codes.astype(np.int32), names
+
+
+def stage_users(name: str, function: Callable[..., PyTree], *examples: PyTree) -> Staged:
+    """As `stage`, for a function that the user wrote."""
+    try:
+        return stage(function, *examples)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} is compiled by JAX, so its arguments are traced. Use jax.numpy in place of "
+            "numpy and scipy, .to_numpy() on pandas columns, jnp.asarray(values)[t] to look up a "
+            "row, jnp.interp to look up an age, and jnp.where in place of `if`."
+        ) from error

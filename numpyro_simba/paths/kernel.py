@@ -205,7 +205,7 @@ class PathGibbs(MCMCKernel):
         zero = jnp.zeros(())
         return PathGibbsState(
             chain.iteration,
-            prepared.unflatten(chain.position),
+            prepared.space.by_site(chain.position),
             chain.potential_energy,
             jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
             *(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero, zero),
@@ -229,7 +229,7 @@ class PathGibbs(MCMCKernel):
         )
         return PathGibbsState(
             chain.iteration,
-            prepared.unflatten(chain.position),
+            prepared.space.by_site(chain.position),
             chain.potential_energy - fixed,
             jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
             **info._replace(energy=info.energy - fixed)._asdict(),
@@ -255,11 +255,7 @@ class _Prepared(NamedTuple):
                 f"init_params has the shapes {shapes}, but must hold the unconstrained values of "
                 f"all the latent sites: {self.space.shapes}."
             )
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(z[name]) for name in self.space.shapes)])
-
-    def unflatten(self, position: Position) -> Params:
-        shapes = self.space.shapes
-        return {name: position[at].reshape(shapes[name]) for name, at in self.space.slices.items()}
+        return self.space.joined(z)
 
     @property
     def names(self) -> list[str]:

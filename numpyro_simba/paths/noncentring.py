@@ -5,6 +5,7 @@ Where the data fix the effects, HMC on standardised ones cannot. A step of each 
 (Yu and Meng, 2011).
 """
 
+import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -25,26 +26,21 @@ class Noncentring(NamedTuple):
 
     @staticmethod
     def of(space: ParameterSpace, effects: Collection[str]) -> "Noncentring":
-        def staged(is_standard: bool) -> Staged:
-            def convert(point: Array, degree: Array) -> tuple[Array, Array]:
-                pieces, logs = {}, [jnp.zeros(())]
+        def convert(is_standard: bool, point: Array, degree: Array) -> tuple[Array, Array]:
+            other, logs = space.by_site(point), [jnp.zeros(())]
 
-                def value_of(site: Site) -> Array:
-                    name = site["name"]
-                    z = u = point[space.slices[name]].reshape(space.shapes[name])
-                    if name in effects:
-                        centre, spread = centre_and_spread(site)
-                        shift, stretch = degree * centre, spread**degree
-                        z, u = (
-                            (shift + stretch * u, u) if is_standard else (z, (z - shift) / stretch)
-                        )
-                        logs.append(jnp.broadcast_to(jnp.log(stretch), z.shape).sum())
-                    pieces[name] = (z if is_standard else u).ravel()
-                    return transform_of(site)(z)
+            def value_of(site: Site) -> Array:
+                z = u = other[name := site["name"]]
+                if name in effects:
+                    centre, spread = centre_and_spread(site)
+                    shift, stretch = degree * centre, spread**degree
+                    z, u = (shift + stretch * u, u) if is_standard else (z, (z - shift) / stretch)
+                    logs.append(jnp.broadcast_to(jnp.log(stretch), z.shape).sum())
+                other[name] = z if is_standard else u
+                return transform_of(site)(z)
 
-                space.model.run(value_of, jax.random.key(0))
-                return jnp.concatenate([pieces[name] for name in space.slices]), sum(logs)  # type: ignore[return-value]
+            space.model.run(value_of, jax.random.key(0))
+            return space.joined(other), jnp.stack(logs).sum()
 
-            return space.stage(convert, jnp.zeros(()))
-
-        return Noncentring(staged(False), staged(True))
+        both = (functools.partial(convert, is_standard) for is_standard in (False, True))
+        return Noncentring(*(space.stage(each, jnp.zeros(())) for each in both))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_simba._tracing.records import known, record, static
-from numpyro_simba.hmm.ages.durations import StayTable
+from numpyro_simba.hmm.ages.durations import StayTable, log_tails
 from numpyro_simba.hmm.mixing.contacts import Contacts, contacts_of
 from numpyro_simba.hmm.process import Clock
 from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
@@ -140,23 +140,17 @@ def _column(values: Any) -> Float[Array, "#columns 1"]:
 def _stay(state: int, table: StayTable, form: Form) -> Numbers:
     """The law of a first age is stationary: after d steps, the masses from the age d on remain."""
 
-    def tails(logs: Array) -> Array:
-        def add(later: Array, log: Array) -> tuple[Array, Array]:
-            return (jnp.logaddexp(later, log),) * 2
-
-        return jax.lax.scan(add, jnp.full_like(logs[0], -jnp.inf), logs, reverse=True)[1].T
-
     survival = jnp.cumsum(jnp.pad(table.goes_on[:-1], ((1, 0), (0, 0))), axis=0)
     numbers: Numbers = {
         ("goes_on", state): table.goes_on.T,
         ("first_age", state): table.first.T,
         ("survival", state): survival.T,
-        ("first_survival", state): tails(table.first),
+        ("first_survival", state): log_tails(table.first, -jnp.inf).T,
     }
     for target, ends in table.ends.items():
         move = form.moves.index((state, target))
         numbers["ends", move], numbers["ending", move] = ends.T, (survival + ends).T
-        numbers["first_ending", move] = tails(table.first + ends)
+        numbers["first_ending", move] = log_tails(table.first + ends, -jnp.inf).T
     return numbers
 
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._reporting import Progress
 from numpyro_simba._tracing.records import is_traced
-from numpyro_simba._tracing.staging import Staged
+from numpyro_simba._tracing.staging import Staged, call_staged
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.parallel import Item, Result, interruptibly, on_mesh, on_threads
-from numpyro_simba.program.space import ParameterSpace, Vector, call_staged
+from numpyro_simba.program.space import ParameterSpace, Vector
 
 Square = Float[np.ndarray, "parameters parameters"]
 # One observation array for each use of a factor.
@@ -33,6 +33,10 @@ class Point(NamedTuple):
     z: Vector
     value: float
     gradient: Vector
+
+    @staticmethod
+    def of(z: Vector, value: Array, gradient: Array) -> "Point":
+        return Point(z, float(value), np.asarray(gradient, float))
 
     @property
     def is_finite(self) -> bool:
@@ -58,8 +62,7 @@ class Objective:
 
     def __call__(self, z: Vector, rng_key: PRNGKeyArray, data: Data | None = None) -> Point:
         arguments = self._arguments(z, rng_key, data)
-        value, gradient = interruptibly(_value_and_grad, self.density, *arguments)
-        return Point(z, float(value), np.asarray(gradient, float))
+        return Point.of(z, *interruptibly(_value_and_grad, self.density, *arguments))
 
     def with_key(self, rng_key: PRNGKeyArray) -> Callable[[Sequence[Vector]], list[Point]]:
         """Evaluates several points with common random numbers."""
@@ -72,16 +75,9 @@ class Objective:
         else:
             arguments = [self._arguments(*job) for job in jobs]
             results = on_mesh(_value_and_grad, self.density, arguments, self.mesh)
-            points = [
-                Point(j[0], float(v), g.astype(float))
-                for j, (v, g) in zip(jobs, results, strict=True)
-            ]
-        return [
-            p._replace(
-                gradient=p.gradient - (self.outside(p.z).gradient if p.is_finite else np.nan)
-            )
-            for p in points
-        ]
+            points = [Point.of(job[0], *each) for job, each in zip(jobs, results, strict=True)]
+        others = (self.outside(each.z).gradient if each.is_finite else np.nan for each in points)
+        return [x._replace(gradient=x.gradient - y) for x, y in zip(points, others, strict=True)]
 
     def terms(self, z: Vector, rng_key: PRNGKeyArray) -> tuple[float, list[np.ndarray]]:
         """The log density, and each factor's block terms."""
@@ -107,8 +103,7 @@ class Objective:
 
     def outside(self, z: Vector) -> Point:
         """Everything but the factors."""
-        value, gradient = _outside_total(self._outside, jnp.asarray(z, float))
-        return Point(z, float(value), np.asarray(gradient, float))
+        return Point.of(z, *_value_and_grad(self._outside, jnp.asarray(z, float)))
 
     def outside_curvatures(self, z: Vector) -> Float[np.ndarray, "2 parameters parameters"]:
         """Minus the Hessians of the priors, and of the other likelihood terms."""
@@ -182,9 +177,10 @@ class Objective:
 
     @cached_property
     def _outside(self) -> Staged:
-        def outside(z: Array) -> Array:
+        def outside(z: Array) -> tuple[Array, Array]:
             run = self.space.run(z, jax.random.key(0))
-            return jnp.stack([self.space.log_prior(z, run), run.log_likelihood])
+            parts = jnp.stack([self.space.log_prior(z, run), run.log_likelihood])
+            return parts.sum(), parts
 
         return self.space.stage(outside)
 
@@ -213,10 +209,5 @@ def _block_scores(density: Staged, z: Array, *rest: PyTree) -> list[Array]:
 
 
 @jax.jit
-def _outside_total(outside: Staged, z: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda z: outside(z).sum())(z)
-
-
-@jax.jit
 def _outside_hessians(outside: Staged, z: Array) -> Array:
-    return jax.hessian(outside)(z)
+    return jax.hessian(lambda z: outside(z)[1])(z)

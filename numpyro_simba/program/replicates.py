@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from numpyro_simba._reporting import Progress
 from numpyro_simba._tracing.records import AnyArray
-from numpyro_simba._tracing.staging import Staged
+from numpyro_simba._tracing.staging import Staged, call_staged
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.objective import Data, Objective, Point, Square
 from numpyro_simba.program.parallel import interruptibly
-from numpyro_simba.program.space import Vector, call_staged
+from numpyro_simba.program.space import Vector
 
 Rows = Float[np.ndarray, "rows parameters"]
 Squares = Float[np.ndarray, "estimates parameters parameters"]

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
 from numpyro_simba._tracing.records import AnyArray, is_traced
-from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba._tracing.staging import Staged, call_staged, map_staged, stage
 from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
 from numpyro_simba.hmm.checks import unknown_name
@@ -103,7 +103,7 @@ class ParameterSpace:
     @functools.cached_property
     def wiring(self) -> Wiring:
         def run_with(z: Array, terms: Interceptor) -> Run:
-            return self.model.run(self._values_at(z), jax.random.key(0), terms)
+            return self.model.run(constraining(self.by_site(z)), jax.random.key(0), terms)
 
         return Wiring(run_with, self.point, self.evaluations)
 
@@ -157,25 +157,30 @@ class ParameterSpace:
         changed.has_jacobian = True
         return changed
 
+    def by_site(self, z: AnyArray) -> Params:
+        """The unconstrained value of each."""
+        z = jnp.asarray(z, float)
+        return {name: z[place].reshape(self.shapes[name]) for name, place in self.slices.items()}
+
+    def joined(self, by_site: Mapping[str, ArrayLike]) -> Array:
+        pieces = (jnp.broadcast_to(by_site[k], shape).ravel() for k, shape in self.shapes.items())
+        return jnp.concatenate([jnp.zeros(0), *pieces])
+
+    def point_of(self, value_of: Callable[[Site], Array], rng_key: PRNGKeyArray) -> Array:
+        """Where the sites have the constrained values that `value_of` gives them in turn."""
+        sites = self.model.run(value_of, rng_key).sites
+        return self.joined({k: transform_of(sites[k]).inv(sites[k]["value"]) for k in self.shapes})
+
     def log_prior(self, z: Array, run: Run) -> Array:
         """Of a run at z, with the Jacobian if this space has it."""
         total = run.log_prior
-        for name, place in self.slices.items() if self.has_jacobian else ():
-            site, free = run.sites[name], z[place].reshape(self.shapes[name])
+        for name, free in self.by_site(z).items() if self.has_jacobian else ():
+            site = run.sites[name]
             total += transform_of(site).log_abs_det_jacobian(free, site["value"]).sum()
         return total
 
     def run(self, z: AnyArray, rng_key: PRNGKeyArray, terms: Interceptor | None = None) -> Run:
-        return self._named(self.model.run(self._values_at(z), rng_key, terms))
-
-    def _values_at(self, z: AnyArray) -> Callable[[Site], Array]:
-        def value_of(site: Site) -> Array:
-            name = site["name"]
-            return transform_of(site)(
-                jnp.asarray(z, float)[self.slices[name]].reshape(self.shapes[name])
-            )
-
-        return value_of
+        return self._named(self.model.run(constraining(self.by_site(z)), rng_key, terms))
 
     def _named(self, run: Run) -> Run:
         if len(run.evaluations) != len(self._factor_names):
@@ -204,15 +209,8 @@ class ParameterSpace:
         values = {name: jnp.asarray(np.asarray(batch[name], float), float) for name in self.shapes}
 
         def flatten(params: Params) -> Array:
-            found = {}
-
-            def value_of(site: Site) -> Array:
-                value = _shaped(site, params[site["name"]])
-                found[site["name"]] = transform_of(site).inv(value).ravel()
-                return value
-
-            self.model.run(value_of, jax.random.key(0))
-            return jnp.concatenate([found[name] for name in self.shapes])
+            key = jax.random.key(0)
+            return self.point_of(lambda site: _shaped(site, params[site["name"]]), key)
 
         example = {name: value[0] for name, value in values.items()}
         return np.asarray(map_staged(stage(flatten, example), values), float)
@@ -277,6 +275,10 @@ class ParameterSpace:
         return {name: value for name, value in params.items() if is_module(name, value)}
 
 
+def constraining(free: Params) -> Callable[[Site], Array]:
+    return lambda site: transform_of(site)(free[site["name"]])
+
+
 def _key_of(z: Array) -> PRNGKeyArray:
     """One for each point, so that a random `deterministic` site differs from draw to draw."""
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(z).astype(jnp.float32), jnp.uint32)
@@ -308,21 +310,6 @@ def space_at(
         raise TypeError(f"params is a {type(params).__name__}, but must be a dict like fit.params.")
     bound = BoundModel.of(model, model_args, model_kwargs).with_modules(params)
     return ParameterSpace(bound, params, complete=True)
-
-
-@jax.jit
-def call_staged(function: Staged, *args: PyTree) -> PyTree:
-    return function(*args)
-
-
-@jax.jit
-def map_staged(function: Staged, *args: PyTree) -> PyTree:
-    return jax.lax.map(lambda each: function(*each), args)
-
-
-@jax.jit
-def jacobian(function: Staged, z: Array) -> PyTree:
-    return jax.jacfwd(lambda z: jax.tree.map(lambda leaf: leaf.astype(z.dtype), function(z)))(z)
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.records import AnyArray
-from numpyro_simba._tracing.staging import Staged, inputs_read, stage
+from numpyro_simba._tracing.staging import Staged, call_staged, inputs_read, stage
 from numpyro_simba.factor.distribution import REPEATED
 from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.likelihood.likelihood import Observations
@@ -64,7 +64,7 @@ class Wiring:
 
     def at(self, z: np.ndarray, terms: Sequence[AnyArray]) -> dict[str, Array]:
         """Each sample site's pointwise log density, unscaled, and each deterministic's value."""
-        return _sites(self._staged, *_floats((z, terms)))
+        return call_staged(self._staged, *_floats((z, terms)))[1]
 
     def slopes(self, z: np.ndarray, terms: Sequence[AnyArray]) -> tuple[Weights, Weights]:
         """The derivatives of the log density in the terms, with `handlers.scale` and without."""
@@ -74,11 +74,6 @@ class Wiring:
 
 def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), tree)
-
-
-@jax.jit
-def _sites(staged: Staged, z: Array, terms: Sequence[AnyArray]) -> dict[str, Array]:
-    return staged(z, terms)[1]
 
 
 @jax.jit

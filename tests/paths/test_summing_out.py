@@ -14,6 +14,7 @@ from support.random_models import RandomModel
 
 import numpyro_simba as simba
 from numpyro_simba._reporting import Progress
+from numpyro_simba._tracing.staging import call_staged
 from numpyro_simba.paths.driver import Driver
 from numpyro_simba.paths.evidence import annealing
 from numpyro_simba.paths.evidence.annealing import log_ratio
@@ -21,7 +22,7 @@ from numpyro_simba.paths.evidence.independent import log_likelihoods
 from numpyro_simba.paths.evidence.interaction import sum_out_paths
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
-from numpyro_simba.program.space import ParameterSpace, call_staged
+from numpyro_simba.program.space import ParameterSpace
 
 
 def driver():

@@ -25,7 +25,7 @@ from numpyro_simba._tracing.records import is_traced, known, record
 from numpyro_simba._tracing.staging import Staged, stage
 from numpyro_simba.hmm.ages import durations
 from numpyro_simba.hmm.ages.durations import Duration, FixedDuration, Rounded
-from numpyro_simba.hmm.checks import as_floats, check_shape, in_range
+from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, stage_users
 from numpyro_simba.hmm.observation import families
 from numpyro_simba.hmm.observation.families import as_counts_if_needed, support_of
 
@@ -354,13 +354,7 @@ def as_profile(name: str, value: OfAge | dist.Distribution, dt: Float[ArrayLike,
 def stage_by_age(name: str, function: Callable[[Array], object], shape: tuple[int, ...]) -> Staged:
     """Stage a user's function of ages that have this shape."""
     ages = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-    try:
-        return flat_where_singular(stage(function, ages))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"{name} is compiled by JAX, so the age is traced. Use jax.numpy in place of numpy, "
-            "jnp.interp to look it up in a table, and jnp.where in place of `if`."
-        ) from error
+    return flat_where_singular(stage_users(name, function, ages))
 
 
 def _require_shared(name: str, shape: tuple[int, ...]) -> None:

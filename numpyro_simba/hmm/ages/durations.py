@@ -280,11 +280,7 @@ def stay_table(moves: Sequence[Stay], num_ages: int) -> StayTable:
     excess = functools.reduce(
         jnp.logaddexp, (share + law.excess for share, law in zip(shares, laws, strict=True))
     )
-
-    def add(later: Array, mass: Array) -> tuple[Array, Array]:
-        return (jnp.logaddexp(later, mass),) * 2
-
-    reached = jax.lax.scan(add, jnp.full_like(excess, NEVER), any_end, reverse=True)[1]
+    reached = log_tails(any_end, NEVER)
     # The mean number of rows at each age, and of those after which the stay goes on.
     rows = reached.at[-1].set(jnp.logaddexp(reached[-1], excess))
     going_on = jnp.concatenate([reached[1:], excess[None]])
@@ -298,6 +294,12 @@ def stay_table(moves: Sequence[Stay], num_ages: int) -> StayTable:
         {m.target: given_age(*each) for m, *each in zip(moves, ending, shares, strict=True)},
         _with_zeros(rows - _log_sum(rows)) + spoil,
     )
+
+
+def log_tails(logs: ByAge, log_zero: float) -> ByAge:
+    """The log of the total from each age on."""
+    none = jnp.full_like(logs[0], log_zero)
+    return jax.lax.scan(lambda x, log: (jnp.logaddexp(x, log),) * 2, none, logs, reverse=True)[1]
 
 
 def floored_log(value: Float[ArrayLike, "..."]) -> Array:

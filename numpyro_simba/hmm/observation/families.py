@@ -18,6 +18,7 @@ from numpyro.distributions.distribution import COERCIONS
 from numpyro_simba._tracing.nan_masking import cell_by_cell
 from numpyro_simba._tracing.records import AnyArray, evolve, is_traced, owned, record, static
 from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba.hmm.checks import stage_users
 
 PerCell = Float[Array, "times individuals"]
 Where = Bool[AnyArray, "#times #individuals"] | bool
@@ -69,13 +70,7 @@ class UserFamily:
             draws = copy.copy(distribution).expand(grid).sample(rng_key)
             return jnp.asarray(draws, float).reshape(grid)
 
-        try:
-            staged = stage(log_prob, cells)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                f"{name}.log_prob is compiled by JAX, so its argument is traced. Use jax.numpy in "
-                "place of numpy and scipy, and jnp.where in place of `if`."
-            ) from error
+        staged = stage_users(f"{name}.log_prob", log_prob, cells)
         try:
             sampler = stage(sample, jax.random.key(0))
         except Exception:  # the likelihood needs none, and `sample` will say what is missing

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpyro_simba._tracing.elementwise import Subset, evaluate_on
 from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
 from numpyro_simba._tracing.records import AnyArray, evolve, record, static
-from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba._tracing.staging import Staged
 from numpyro_simba.hmm.ages.distributions import Profile
 from numpyro_simba.hmm.ages.durations import Stay
 from numpyro_simba.hmm.ages.introductions import Introduction
 from numpyro_simba.hmm.arguments import Numbers
-from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, unknown_name
+from numpyro_simba.hmm.checks import ROUNDING, as_floats, check_shape, stage_users, unknown_name
 from numpyro_simba.hmm.draws import Law, Occupancy
 from numpyro_simba.hmm.mixing.matrix import Matrix
 from numpyro_simba.hmm.presence import Mask, Presence
@@ -125,18 +125,8 @@ class _PressureView(Mapping[str, Array]):
 
 def trace(name: str, function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     """Stage a user's function of the row and more."""
-    try:
-        return stage(
-            lambda *args: jnp.asarray(as_floats(name, function(*args))),
-            jax.ShapeDtypeStruct((), jnp.int32),
-            *examples,
-        )
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"{name} is compiled by JAX, so its arguments are traced. Use jax.numpy in place of "
-            "numpy, .to_numpy() on pandas columns, jnp.asarray(values)[t] to look up a row, and "
-            "jnp.where in place of `if`."
-        ) from error
+    row = jax.ShapeDtypeStruct((), jnp.int32)
+    return stage_users(name, lambda *x: jnp.asarray(as_floats(name, function(*x))), row, *examples)
 
 
 def trace_rate(

@@ -1,5 +1,6 @@
 """Where chains start: apart, and also when NumPyro hands over a traced key."""
 
+import functools
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import is_traced
-from numpyro_simba._tracing.staging import stage
+from numpyro_simba._tracing.staging import call_staged, stage
 from numpyro_simba.paths.callbacks import Paths, calls
 from numpyro_simba.paths.chain import Chain, blank_paths, compile_step, start_chain, sweep_all
 from numpyro_simba.paths.diagnostics import estimators
@@ -23,8 +24,8 @@ from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Position, Target, assess, grids_of
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
-from numpyro_simba.program.sites import Site, transform_of
-from numpyro_simba.program.space import MILDER, ParameterSpace, Vector, call_staged
+from numpyro_simba.program.sites import Site
+from numpyro_simba.program.space import MILDER, ParameterSpace, Vector
 
 InitStrategy = Callable[[Site], ArrayLike | None]
 Result = TypeVar("Result")
@@ -169,22 +170,13 @@ def outside_any_trace(function: Callable[[], Result]) -> Result:
 
 
 def _chosen(rng_key: PRNGKeyArray, space: ParameterSpace, strategy: InitStrategy) -> Position:
-    def choose(key: PRNGKeyArray) -> Position:
-        free = {}
+    def value_of(key: PRNGKeyArray, site: Site) -> Array:
+        own_key = jax.random.fold_in(key, zlib.crc32(site["name"].encode()) >> 1)
+        keyed = site | {"kwargs": site["kwargs"] | {"rng_key": own_key}}
+        return jnp.asarray(strategy(keyed), float)
 
-        def value_of(site: Site) -> Array:
-            own_key = jax.random.fold_in(key, zlib.crc32(site["name"].encode()) >> 1)
-            value = jnp.asarray(strategy(site | {"kwargs": site["kwargs"] | {"rng_key": own_key}}))
-            free[site["name"]] = transform_of(site).inv(value.astype(float))
-            return value
-
-        space.model.run(value_of, key)
-        pieces = (
-            jnp.broadcast_to(free[name], shape).ravel() for name, shape in space.shapes.items()
-        )
-        return jnp.concatenate([jnp.zeros(0), *pieces])
-
-    return call_staged(stage(choose, rng_key), rng_key)
+    staged = stage(lambda key: space.point_of(functools.partial(value_of, key), key), rng_key)
+    return call_staged(staged, rng_key)
 
 
 @jax.jit
