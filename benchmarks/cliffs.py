@@ -26,7 +26,7 @@ from benchmarks.timing import peak_gigabytes, row
 from examples import farm_outbreak
 from examples import household_generation_time as generation
 from numpyro_simba.paths.chain import advance
-from numpyro_simba.paths.initial.chains import numbered_chain
+from numpyro_simba.paths.initial.first_paths import first_chain
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace
@@ -121,7 +121,7 @@ def chain_seconds(model, arguments, count=_TIMED):
     began = time.process_time()
     space = ParameterSpace(BoundModel.of(model, arguments, None), {}, complete=False)
     target, keys = Target.of(space), list(jax.random.split(jax.random.key(0), _WARMUP + count))
-    chain, shares = numbered_chain(keys[0], space, target, space.visited, 0), []
+    chain, shares = first_chain(keys[0], space, target, space.visited, 0), []
     for number, key in enumerate(keys):
         if number == 1:
             start = time.process_time() - began

@@ -90,7 +90,7 @@ def sweep_seconds(*cases):
             jax.random.split(jax.random.key(0), 16),
         )
         target = Target.of(space)
-        chain = first_chain(keys[0], space, target, [space.point])
+        chain = first_chain(keys[0], space, target, space.point)
         state = chain.paths, chain.tunings
         for key in keys:
             state = sweep_all(key, target, chain.position, *state, Relaxation())[:2]

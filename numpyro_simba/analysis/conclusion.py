@@ -5,8 +5,7 @@ import numpy as np
 from scipy import special
 
 from numpyro_simba._reporting import warn_of
-from numpyro_simba.analysis.estimates import Estimates, from_exact
-from numpyro_simba.analysis.exact import Exact
+from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.fitting.applicability import long_steps
 from numpyro_simba.fitting.surface import measurable, support_widths
 from numpyro_simba.program.objective import Objective
@@ -26,11 +25,11 @@ _VAGUE = 1.5
 _FAR, _LARGE = 6.0, 10.0
 
 
-def sampled(space: ParameterSpace, route: Exact, reason: str) -> Estimates:
+def with_reason(sampled: Estimates, reason: str) -> Estimates:
     """`reason` may be that of an earlier run of the same chains."""
     reason = reason.removesuffix(f" {NEITHER}")
-    is_lost = route.doubts and reason != ASKED_FOR
-    return from_exact(space, route, f"{reason} {NEITHER}" if is_lost else reason)
+    is_lost = sampled.doubts and reason != ASKED_FOR
+    return sampled._replace(reason=f"{reason} {NEITHER}" if is_lost else reason)
 
 
 def concluded(space: ParameterSpace, estimates: Estimates) -> Estimates:

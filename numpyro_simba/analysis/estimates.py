@@ -1,7 +1,5 @@
 """What a route found about the parameters, as plain arrays and text that need no model."""
 
-import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -11,12 +9,10 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from numpyro_simba.analysis.exact import Exact
 from numpyro_simba.analysis.weighted_draws import PerDraw, WeightedDraws
 from numpyro_simba.godambe.assessment import Assessment
 from numpyro_simba.godambe.intervals import Description, Region, describe_sites, table_of
 from numpyro_simba.hmm.checks import checked_level
-from numpyro_simba.paths.diagnostics import ChainDiagnostics
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.matrices import covariance_of, inverse_root
 from numpyro_simba.program.space import ParameterSpace, Vector
@@ -136,18 +132,6 @@ def from_draws(
     return Estimates(method, reason, _LEVELS, sites, tuple(space.shapes), centre, z)
 
 
-def from_exact(space: ParameterSpace, route: Exact, reason: str) -> Estimates:
-    estimates = from_draws(space, route.z, "exact", reason)._replace(
-        stats=route.stats,
-        thinning=route.thinning,
-        is_interrupted=route.is_interrupted,
-        diagnostics=functools.cache(functools.partial(_diagnostics, space, route.z)),
-    )
-    for doubt in route.doubts:
-        estimates = estimates.doubting("not mixed", doubt)
-    return estimates
-
-
 def from_weighted(
     rng_key: PRNGKeyArray,
     space: ParameterSpace,
@@ -188,16 +172,3 @@ def unbounded(space: ParameterSpace, centre: Vector, doubt: str) -> Estimates:
     )
     found = Estimates("composite", "", _LEVELS, sites, tuple(space.shapes), centre, z, region)
     return found.doubting("no interval", doubt)
-
-
-def _diagnostics(space: ParameterSpace, z: np.ndarray) -> dict[str, list[float]]:
-    elements = [
-        np.asarray(values, float).reshape(*z.shape[:2], math.prod(values.shape[2:]))
-        for values in space.constrain(z).values()
-    ]
-    draws = np.concatenate(elements, axis=2)
-    # A deterministic site may be a constant.
-    moves = np.ptp(draws, axis=(0, 1)) > 0
-    columns = np.full((len(ChainDiagnostics._fields), len(moves)), np.nan)
-    columns[:, moves] = ChainDiagnostics.of(draws[..., moves])
-    return dict(zip(ChainDiagnostics._fields, columns.tolist(), strict=True))

@@ -98,7 +98,7 @@ def _by_weights(
 
 def group_terms(fitted: FittedModel, estimates: Estimates) -> tuple[GroupTerms | None, Doubts]:
     """None if the blocks' own terms are exact, or if some factor does not fall into groups."""
-    if any(grid.occupant is not None for grid in fitted.grids):
+    if any(grid.occupant is not None for grid in fitted.target.grids):
         # A column for each individual, as members of different groups may share a slot.
         stored = fitted.to_store(estimates)
         fitted = FittedModel(fitted.space, fitted.seed, fitted.progress_bar)

@@ -1,5 +1,6 @@
 """The exact route: chains of the path sampler, started apart and run until they agree."""
 
+import functools
 import math
 import time
 from collections.abc import Sequence
@@ -19,18 +20,14 @@ from numpyro_simba.analysis.convergence import (
     outweighed,
 )
 from numpyro_simba.analysis.cost import iteration_work
+from numpyro_simba.analysis.estimates import Estimates, from_draws
 from numpyro_simba.answers.drawn_paths import DrawnPaths, most_draws
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.paths.chain import Chain
+from numpyro_simba.paths.diagnostics import ChainDiagnostics
 from numpyro_simba.paths.driver import FEWEST_ITERATIONS, STATS, Driver, Thinned, Trace
-from numpyro_simba.paths.initial.chains import (
-    chain_at,
-    chains_apart,
-    known_grids,
-    numbered_chain,
-    prepare_ahead,
-    spread_over,
-)
+from numpyro_simba.paths.initial.chains import chain_at, chains_apart, prepare_ahead, spread_over
+from numpyro_simba.paths.initial.first_paths import first_chain
 from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective
@@ -71,23 +68,6 @@ class Budget(NamedTuple):
         return time.monotonic() > self.after(1)
 
 
-class Exact(NamedTuple):
-    """What the exact route found.
-
-    Attributes:
-        stats: What ArviZ calls sample stats.
-        thinning: The iterations from one draw of `z` to the next.
-        paths: Equally many from each chain in turn. Each chain's last is where it stands.
-    """
-
-    z: Float[np.ndarray, "chains draws parameters"]
-    stats: dict[str, Float[np.ndarray, "chains draws"]]
-    thinning: int
-    paths: DrawnPaths
-    doubts: tuple[str, ...] = ()
-    is_interrupted: bool = False
-
-
 class TooDearError(Exception):
     pass
 
@@ -96,7 +76,12 @@ class ExactRoute:
     """Compiles from when it is made. Then call either `start` or `resume`, once.
 
     Ctrl-C is raised only if there are no draws yet.
+
+    Attributes:
+        drawn: Afterwards, equally many from each chain in turn. Each one's last is where it stands.
     """
+
+    drawn: DrawnPaths
 
     def __init__(
         self,
@@ -120,7 +105,7 @@ class ExactRoute:
         errors: Vector | None,
         num_chains: int,
         most_work: float = math.inf,
-    ) -> Exact:
+    ) -> Estimates:
         """Each mode, up to a few, gets a chain even if fewer were asked for.
 
         Raises:
@@ -140,11 +125,11 @@ class ExactRoute:
         with Progress("exact", self._progress_bar, " sweeps") as progress:
             return self._sample(0, progress)
 
-    def resume(self, earlier: Exact) -> Exact:
+    def resume(self, earlier: Estimates, paths: DrawnPaths) -> Estimates:
         """The chains tune themselves again where they stand, and then add to their draws."""
         count, length = len(earlier.z), earlier.z.shape[1] * earlier.thinning
         rows = np.dstack([earlier.z, *(earlier.stats[name] for name in STATS)])
-        for own, drawn in zip(rows, earlier.paths.by_chain(count), strict=True):
+        for own, drawn in zip(rows, paths.by_chain(count), strict=True):
             chain = chain_at(self._target, *drawn[-1])
             most_rows, most_drawn = self._rooms(chain, count)
             records = (
@@ -173,10 +158,10 @@ class ExactRoute:
         for trace in self._traces:
             trace.warm_up(num_warmup)
 
-    def _sample(self, num_unrecorded: int, progress: Progress) -> Exact:
+    def _sample(self, num_unrecorded: int, progress: Progress) -> Estimates:
         traces, budget = self._traces, self._budget
         driver = Driver(self._next_key(), len(traces), budget.after(1), progress)
-        grids = known_grids(self._target, traces[0].chain.position)
+        grids = self._target.grids
         count = max(self._warm - self._length, 0) + _WARMUPS[0]
         try:
             for job in self._compiled:
@@ -245,7 +230,7 @@ class ExactRoute:
         ]
         for c in leaving:
             z = np.median(kept.z[best], axis=0)
-            chain = interruptibly(numbered_chain, self._next_key(), self._space, self._target, z, c)
+            chain = interruptibly(first_chain, self._next_key(), self._space, self._target, z, c)
             self._traces[c].chain, self._modes[c] = chain, self._modes[best]
         return bool(leaving)
 
@@ -259,7 +244,7 @@ class ExactRoute:
         seconds = self._budget.max_seconds
         return f"The chains had not mixed when max_seconds={seconds:g} ran out: {fault}. {advice}"
 
-    def _collect(self, kept: Kept, doubt: str | None, is_interrupted: bool = False) -> Exact:
+    def _collect(self, kept: Kept, doubt: str | None, is_interrupted: bool = False) -> Estimates:
         stats = dict(zip(STATS, np.moveaxis(kept.rows[..., -len(STATS) :], 2, 0), strict=True))
         stats["diverging"] = stats["diverging"] > 0
         if (share := stats["diverging"].mean()) > _MOST_DIVERGING:
@@ -270,9 +255,14 @@ class ExactRoute:
                     f"the posterior. {cause or _LOOK_FOR}"
                 )
         room = self._rooms(self._traces[0].chain, len(self._traces))[1]
-        drawn = DrawnPaths.of(kept.draws, room)
-        doubts = () if doubt is None else (doubt,)
-        return Exact(kept.z, stats, kept.thinning, drawn, doubts, is_interrupted)
+        self.drawn = DrawnPaths.of(kept.draws, room)
+        found = from_draws(self._space, kept.z, "exact", "")._replace(
+            stats=stats,
+            thinning=kept.thinning,
+            is_interrupted=is_interrupted,
+            diagnostics=functools.cache(functools.partial(_diagnostics, self._space, kept.z)),
+        )
+        return found if doubt is None else found.doubting("not mixed", doubt)
 
     def _invalid_beside(self, z: Float[np.ndarray, "draws parameters"]) -> str | None:
         """Why the model has no density a little beyond the furthest draws, if it has none."""
@@ -283,3 +273,16 @@ class ExactRoute:
                     cause = Objective(self._space).diagnose(point, self._next_key())
                     return f"The model is invalid just beyond the draws. {cause}"
         return None
+
+
+def _diagnostics(space: ParameterSpace, z: np.ndarray) -> dict[str, list[float]]:
+    elements = [
+        np.asarray(values, float).reshape(*z.shape[:2], math.prod(values.shape[2:]))
+        for values in space.constrain(z).values()
+    ]
+    draws = np.concatenate(elements, axis=2)
+    # A deterministic site may be a constant.
+    moves = np.ptp(draws, axis=(0, 1)) > 0
+    columns = np.full((len(ChainDiagnostics._fields), len(moves)), np.nan)
+    columns[:, moves] = ChainDiagnostics.of(draws[..., moves])
+    return dict(zip(ChainDiagnostics._fields, columns.tolist(), strict=True))

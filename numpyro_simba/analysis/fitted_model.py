@@ -15,10 +15,8 @@ from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.identity import FrozenModel
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.answers.drawn_paths import DrawnPaths, conditional_paths
-from numpyro_simba.answers.fitted_factor import FactorDraws, FittedFactor, Sample
+from numpyro_simba.answers.fitted_factor import FittedFactor, Sample
 from numpyro_simba.export.arviz_data import arviz_groups
-from numpyro_simba.paths.initial.chains import known_grids
-from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.objective import Objective
@@ -52,10 +50,6 @@ class FittedModel:
     def target(self) -> Target:
         return Target.of(self.space)
 
-    @functools.cached_property
-    def grids(self) -> list[Grid]:
-        return known_grids(self.target, self.space.visited)
-
     def refusal(self) -> str | None:
         """Why the model has no exact posterior to sample, if it has none."""
         try:
@@ -69,17 +63,13 @@ class FittedModel:
 
     def fitted_factor(self, question: str, estimates: Estimates, site: str | None) -> FittedFactor:
         require_draws(estimates)
-
-        def paths(index: int) -> FactorDraws:
-            z, every = self.paths(estimates)
-            return FactorDraws(z, every[index], self.grids[index])
-
-        sample = Sample(estimates.centre, np.concatenate(estimates.z), paths)
+        z = np.concatenate(estimates.z)
+        sample = Sample(estimates.centre, z, lambda: (self.paths(estimates), self.target.grids))
         return FittedFactor(self.key(question), self.space, site, sample, self.progress_bar)
 
     def paths(self, estimates: Estimates) -> DrawnPaths:
         if self.drawn is None and self.stored is not None:
-            each = zip(self.stored[1], self.grids, self.space.evaluations, strict=True)
+            each = zip(self.stored[1], self.target.grids, self.space.evaluations, strict=True)
             unpacked = (own.on(grid, len(factor.obs)) for own, grid, factor in each)
             self.drawn = DrawnPaths(self.stored[0], tuple(unpacked))
         if self.drawn is None:
@@ -104,7 +94,7 @@ class FittedModel:
 
     def to_store(self, estimates: Estimates) -> tuple[np.ndarray, tuple[StoredPaths, ...]]:
         z, paths = self.paths(estimates)
-        return z, tuple(map(StoredPaths.of, paths, self.grids))
+        return z, tuple(map(StoredPaths.of, paths, self.target.grids))
 
 
 def require_draws(estimates: Estimates) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from numpyro_simba.analysis.composite import Composite, Starts, composite_route, composite_start
-from numpyro_simba.analysis.conclusion import ASKED_FOR, NEITHER, concluded, sampled
+from numpyro_simba.analysis.conclusion import ASKED_FOR, NEITHER, concluded, with_reason
 from numpyro_simba.analysis.cost import AFFORDABLE, is_small, is_worth_a_pilot
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.exact import Budget, ExactRoute, TooDearError
@@ -106,8 +106,8 @@ def infer(
         if starts is None:
             starts = composite_start(composite_key, space, progress_bar, budget.after(_START_SHARE))
         found = route.start(starts.modes, starts.errors, num_chains, most_work)
-        fitted_model.drawn = found.paths
-        return sampled(space, found, reason)
+        fitted_model.drawn = route.drawn
+        return with_reason(found, reason)
 
     def sample_if_cheap() -> Estimates | None:
         if not is_small(space.evaluations) or fitted_model.refusal() is not None:

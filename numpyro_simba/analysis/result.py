@@ -17,10 +17,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from numpyro_simba._reporting import warn_of
 from numpyro_simba.analysis import storage
-from numpyro_simba.analysis.conclusion import concluded, sampled
+from numpyro_simba.analysis.conclusion import concluded, with_reason
 from numpyro_simba.analysis.estimates import Estimates, from_draws
 from numpyro_simba.analysis.evidence import GroupTerms, LogEvidence, group_terms, log_evidence
-from numpyro_simba.analysis.exact import Budget, Exact, ExactRoute
+from numpyro_simba.analysis.exact import Budget, ExactRoute
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
 from numpyro_simba.analysis.given_draws import (
     modules_group,
@@ -277,12 +277,11 @@ class Analysis:
             # Those chains all began from blank paths, and perhaps under the old law of stages.
             found = route.start([earlier.centre], None, len(earlier.z))
         else:
-            paths = fitted_model.paths(earlier)
-            found = route.resume(Exact(earlier.z, dict(earlier.stats), earlier.thinning, paths))
+            found = route.resume(earlier, fitted_model.paths(earlier))
         fitted_model = copy.copy(fitted_model)
         fitted_model.seed = int(generator_of(next_key()).integers(2**31))
-        fitted_model.drawn = found.paths
-        estimates = sampled(fitted_model.space, found, earlier.reason)
+        fitted_model.drawn = route.drawn
+        estimates = with_reason(found, earlier.reason)
         return Analysis(concluded(fitted_model.space, estimates), fitted_model)
 
     def save(self, path: str | os.PathLike[str]) -> None:

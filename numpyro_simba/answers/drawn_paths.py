@@ -17,8 +17,7 @@ from numpyro_simba._reporting import Progress
 from numpyro_simba.paths.chain import Chain, sweep_all
 from numpyro_simba.paths.diagnostics import BLUR, FEWEST_DRAWS, disagreement, evenly
 from numpyro_simba.paths.driver import Draw, Driver
-from numpyro_simba.paths.initial.chains import chains_apart, known_grids
-from numpyro_simba.paths.population import Grid
+from numpyro_simba.paths.initial.chains import chains_apart
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.keys import split_keys
@@ -71,10 +70,9 @@ def conditional_paths(
     """The paths, and a doubt if they could not be shown to have mixed."""
     next_key = split_keys(rng_key)
     chains = chains_apart(next_key(), space, target, [centre] * _NUM_CHAINS)
-    grids = known_grids(target, chains[0].position)
     room = most_draws(chains[0].paths, _NUM_PATHS, _NUM_CHAINS)
     shares = np.array_split(z, _NUM_CHAINS)
-    followers = [_Follower(target, grids, *each) for each in zip(chains, shares, strict=True)]
+    followers = [_Follower(target, *each) for each in zip(chains, shares, strict=True)]
     driver = Driver(next_key(), _NUM_CHAINS, deadline, progress)
     driver.repeat([each.tune for each in followers], _TUNING_SWEEPS)
 
@@ -96,7 +94,7 @@ def conditional_paths(
                 needed = math.log(_MEMORY) / math.log(min(memory, 0.99))
                 return f"they still lag behind the parameters after {num_sweeps} sweeps", needed
         histories = [[draw.paths for draw in each.draws] for each in followers]
-        found = disagreement(histories, grids, space.evaluations, _MOST_R_HAT)
+        found = disagreement(histories, target.grids, space.evaluations, _MOST_R_HAT)
         return found and f"two chains disagree: {found}", 4
 
     num_sweeps, drawn = _FEWEST_SWEEPS, None
@@ -118,8 +116,8 @@ def conditional_paths(
 class _Follower:
     """One chain of paths, whose parameters jump to the next draw after so many sweeps."""
 
-    def __init__(self, target: Target, grids: Sequence[Grid], chain: Chain, z: np.ndarray) -> None:
-        self._target, self._grids, self._chain, self._z = target, grids, chain, z
+    def __init__(self, target: Target, chain: Chain, z: np.ndarray) -> None:
+        self._target, self._grids, self._chain, self._z = target, target.grids, chain, z
         self.restart(_FEWEST_SWEEPS)
 
     def restart(self, num_sweeps: int) -> None:

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba._tracing.staging import call_staged
+from numpyro_simba.answers.drawn_paths import DrawnPaths
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.godambe.normal_approximation import GodambeLaplace, assessment_of
@@ -31,20 +32,12 @@ def values_of(estimate: Estimate) -> Mapping[str, Numbers]:
     return estimate.params if isinstance(estimate, GodambeLaplace) else estimate
 
 
-class FactorDraws(NamedTuple):
-    """Drawn parameters, with one factor's hidden paths under each, and their layout."""
-
-    z: Float[np.ndarray, "draws parameters"]
-    paths: Int[np.ndarray, "draws columns times"]
-    grid: Grid
-
-
 class Sample(NamedTuple):
-    """An unconstrained estimate and draws around it. `paths` may be slow, and takes a factor."""
+    """An unconstrained estimate and draws around it. `paths` may be slow."""
 
     centre: Vector
     z: Float[np.ndarray, "draws parameters"]
-    paths: Callable[[int], FactorDraws]
+    paths: Callable[[], tuple[DrawnPaths, list[Grid]]]
 
 
 class FittedFactor:
@@ -85,9 +78,11 @@ class FittedFactor:
         # A scenario may fix, reorder or bound the sites of the model that was fitted.
         return self.space.translate(z, assessment_of(spread).space)
 
-    def drawn_paths(self) -> FactorDraws:
+    def drawn_paths(self) -> tuple[np.ndarray, Int[np.ndarray, "draws columns times"], Grid]:
+        """Drawn parameters, this factor's hidden paths under each, and their layout."""
         assert isinstance(self._spread, Sample)
-        return self._spread.paths(self.index)
+        (z, paths), grids = self._spread.paths()
+        return z, paths[self.index], grids[self.index]
 
     def over(
         self, task: str, function: Callable[..., PyTree], z: np.ndarray, *more: np.ndarray

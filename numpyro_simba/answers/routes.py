@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory, Snapshot
+from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics, Row
 
@@ -146,8 +147,9 @@ class Forces(NamedTuple):
 @functools.partial(jax.jit, static_argnames="routes")
 def forces_along(dynamics: RateDynamics, hidden: history.Paths, routes: Routes) -> Forces:
     process = Process((), dynamics, (), (len(hidden), hidden.shape[1]))
-    states, memory = process.declare(hidden), Memory.of(process)
-    past = history.snapshots(memory, hidden)
+    past = history.snapshots(memory := Memory.of(process), hidden)
+    states = jnp.asarray(dynamics.declared_of)[past.states]
+    states = states if process.present is None else jnp.where(process.present, states, ABSENT)
     profiled = [None if x is None else x[:-1] for x in history.sending(memory, past)]
     rows = jnp.arange(len(states) - 1, dtype=jnp.int32)
     found = jax.vmap(functools.partial(_forces_at, dynamics, routes))(rows, states[:-1], profiled)

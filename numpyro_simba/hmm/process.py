@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
 from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.hmm.draws import Occupancy
 from numpyro_simba.hmm.observation.emissions import Channel
-from numpyro_simba.hmm.presence import ABSENT, Mask
+from numpyro_simba.hmm.presence import Mask
 from numpyro_simba.hmm.transitions.dynamics import Dynamics
 
 Clock = tuple[int, ...]
@@ -80,14 +79,6 @@ class Process(NamedTuple):
         lengths = [x.longest for x in self.dynamics.stays if x.source in self.read_under_way]
         longest = min(max(filter(None, lengths), default=0), _MOST_FIRST_AGES)
         return self.grid[0] + max(self.grid[0], _LEAST_FIRST_AGES * is_read, longest)
-
-    def declare(
-        self, paths: Int[AnyArray, "... times individuals"]
-    ) -> Int[Array, "... times individuals"]:
-        """Hidden paths as declared states, and `ABSENT` for someone who is not there."""
-        paths = paths % len(self.declared_of) if self.dynamics.stays else paths
-        states = jnp.asarray(self.declared_of)[paths]
-        return states if self.present is None else jnp.where(self.present, states, ABSENT)
 
     def declared_shares(
         self, shares: Float[AnyArray, "... times individuals hidden"]

@@ -97,14 +97,8 @@ class Blocks(NamedTuple):
         num_sets *= jnp.where(is_usual, 1, _FINER)
         # In half of the sweeps a small group stays in one block, and can be redrawn together.
         places = jnp.where(uniforms[-2] < 0.5, uniforms[:size], uniforms[groups.leaders])
-        return Blocks(
-            count,
-            jnp.floor(places * num_sets),
-            num_sets,
-            num_times / num_windows,
-            is_usual,
-            num_times,
-        )
+        sets, width = jnp.floor(places * num_sets), num_times / num_windows
+        return Blocks(count, sets, num_sets, width, is_usual, num_times)
 
     def columns(self, number: Int[Array, ""]) -> Bool[Array, " columns"]:
         return self.sets == number % self.num_sets

@@ -12,11 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from numpyro_simba.paths.tables import Catalogue, Evidence, Form, Key, Numbers, Structure
+from numpyro_simba._tracing.records import evolve
+from numpyro_simba.paths.tables import Catalogue, Evidence, Key, Numbers, Tabulated
 
 Paths = Int[Array, "columns times"]
-# The hidden states, and the age with which each span starts.
-Decoded = tuple[Int[Array, "columns times"], Int[Array, " spans"]]
 PerColumn = Float[Array, " columns"]
 
 # The tables that act only through what is sent.
@@ -63,23 +62,15 @@ def calls() -> Any:
     return importlib.import_module("numpyro_simba.paths.loops.calls")
 
 
-def _call(
-    function: Callable[..., PyTree],
-    shapes: PyTree,
-    form: Form,
-    structure: Structure,
-    numbers: Numbers,
-    paths: Decoded,
-    *more: PyTree,
-) -> PyTree:
+def _call(function: Callable[..., PyTree], shapes: PyTree, model: Tabulated, *more: Any) -> PyTree:
     """`function(loaded, *more)` on the host. It gives the leaves of `shapes`."""
-    catalogue = Catalogue.of(form, numbers)
+    catalogue = Catalogue.of(model.form, model.numbers)
 
     # At the far end of a trajectory a value overflows, which HMC takes as a divergence.
     @np.errstate(all="ignore")
     def fill_in(results: list[Any], leaves: Sequence[np.ndarray]) -> list[Any]:
-        *model, rest = jax.tree.unflatten(inputs, leaves)
-        with calls().load(form, catalogue, *model) as loaded:
+        model, *rest = jax.tree.unflatten(inputs, leaves)
+        with calls().load(model, catalogue) as loaded:
             for result, values in zip(results, function(loaded, *rest), strict=True):
                 np.asarray(result)[...] = values
         return results
@@ -91,9 +82,7 @@ def _call(
         # Numba would compile again for arrays that are read-only.
         return fill_in([np.empty(x.shape, x.dtype) for x in flat], [np.array(x) for x in arrays])
 
-    leaves, inputs = jax.tree.flatten(
-        (structure, [numbers[k] for k in sorted(numbers)], paths, more)
-    )
+    leaves, inputs = jax.tree.flatten((model, *more))
     flat, tree = jax.tree.flatten(jax.tree.map(lambda x: _shape(x.shape, x.dtype), shapes))
     if _is_on_cpu():
         # pure_callback copies its arguments with JAX, which is slow, and hangs under pmap.
@@ -111,76 +100,60 @@ def _shape(shape: tuple[int, ...], dtype: Any = float) -> Any:
     return jax.ShapeDtypeStruct(shape, jnp.result_type(dtype))
 
 
-def terms(
-    form: Form, structure: Structure, numbers: Numbers, paths: Decoded
-) -> tuple[PerColumn, PerColumn]:
+def terms(model: Tabulated) -> tuple[PerColumn, PerColumn]:
     """The sum of each column's finite log terms, and the number of its impossible ones."""
-    shapes, numbers = (_shape(paths[0].shape[:1]),) * 2, jax.lax.stop_gradient(numbers)
-    return _call(lambda loaded: loaded.density().T, shapes, form, structure, numbers, paths)
+    shapes = (_shape(model.states.shape[:1]),) * 2
+    return _call(lambda loaded: loaded.density().T, shapes, jax.lax.stop_gradient(model))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_density(
-    form: Form, structure: Structure, numbers: Numbers, paths: Decoded
-) -> Float[Array, ""]:
+@jax.custom_jvp
+def log_density(model: Tabulated) -> Float[Array, ""]:
     """Of the paths, without the data."""
-    return _with_gradient(form, structure, numbers, paths, [])[0]
+    return _with_gradient(model, [])[0]
 
 
 @functools.partial(log_density.defjvp, symbolic_zeros=True)
-def _log_density_change(form: Form, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    moving = {key: x for key, x in tangents[1].items() if not isinstance(x, SymbolicZero)}
-    value, gradient = _with_gradient(form, primals[0], primals[1], primals[2], list(moving))
+def _log_density_change(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    moving = {key: x for key, x in tangents[0].numbers.items() if not isinstance(x, SymbolicZero)}
+    value, gradient = _with_gradient(primals[0], list(moving))
     return value, sum(((gradient[key] * moving[key]).sum() for key in moving), jnp.zeros(()))
 
 
-def _with_gradient(
-    form: Form, structure: Structure, numbers: Numbers, paths: Decoded, wanted: list[Key]
-) -> tuple[Array, Numbers]:
+def _with_gradient(model: Tabulated, wanted: list[Key]) -> tuple[Array, Numbers]:
     through_cells = any(key[0] in SENT for key in wanted)
-    places = [number for number, key in enumerate(sorted(numbers), 1) if key in wanted]
+    places = [number for number, key in enumerate(sorted(model.numbers), 1) if key in wanted]
 
     def compute(loaded: Any) -> list[Any]:
         gradients = loaded.gradients(places)
         value, num_impossible = loaded.density(through_cells).sum(axis=0)
         return [-np.inf if num_impossible else value, *gradients]
 
-    shapes = _shape(()), {key: numbers[key] for key in wanted}
-    return _call(compute, shapes, form, structure, numbers, paths)
+    return _call(compute, (_shape(()), {key: model.numbers[key] for key in wanted}), model)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def pressures(
-    form: Form, structure: Structure, numbers: Numbers, paths: Decoded
-) -> Float[Array, "pressures columns times"]:
+@jax.custom_vjp
+def pressures(model: Tabulated) -> Float[Array, "pressures columns times"]:
     """Those that each individual feels, from the tables of what is `SENT`."""
-    shape = _shape((len(form.sources), *paths[0].shape))
-    return _call(lambda loaded: [loaded.felt()], shape, form, structure, numbers, paths)
+    shape = _shape((len(model.form.sources), *model.states.shape))
+    return _call(lambda loaded: [loaded.felt()], shape, model)
 
 
-def _pressures_transposed(form: Form, inputs: PyTree, by_felt: Array) -> PyTree:
+def _pressures_transposed(model: Tabulated, by_felt: Array) -> tuple[Tabulated]:
     def compute(loaded: Any, by_felt: np.ndarray) -> list[np.ndarray]:
-        gradients = loaded.gradients(range(1, len(inputs[1]) + 1))
+        gradients = loaded.gradients(range(1, len(model.numbers) + 1))
         loaded.felt_transposed(by_felt)
         return gradients
 
-    return None, _call(compute, inputs[1], form, *inputs, by_felt), None
+    numbers = _call(compute, model.numbers, model, by_felt)
+    return (evolve(jax.tree.map(lambda _: None, model), numbers=numbers),)
 
 
-pressures.defvjp(lambda form, *inputs: (pressures(form, *inputs), inputs), _pressures_transposed)
+pressures.defvjp(lambda model: (pressures(model), model), _pressures_transposed)
 
 
-def redraw(
-    form: Form,
-    structure: Structure,
-    numbers: Numbers,
-    paths: Decoded,
-    evidence: Evidence,
-    request: Request,
-    like: Paths,
-    num_ages: int,
-) -> Redrawn:
-    """One sweep under the tables. The new paths have their ages, and the type of `like`."""
+def redraw(model: Tabulated, evidence: Evidence, request: Request, num_ages: int) -> Redrawn:
+    """One sweep under the tables. The new paths have their ages, as the typical ones do."""
+    form, like = model.form, request.typical
 
     def compute(loaded: Any, evidence: Evidence, asked: Any) -> Redrawn:
         if asked.tilt.any():
@@ -201,5 +174,7 @@ def redraw(
         return Redrawn(loaded.codes(num_ages - 1), first_active, gains, labels)
 
     by_column = _shape(like.shape[:1]), _shape(like.shape[:1], jnp.int32)
-    shapes = Redrawn(_shape(like.shape, like.dtype), _shape(paths[1].shape, jnp.int32), *by_column)
-    return _call(compute, shapes, form, structure, numbers, paths, evidence, request)
+    shapes = Redrawn(
+        _shape(like.shape, like.dtype), _shape(model.first_ages.shape, jnp.int32), *by_column
+    )
+    return _call(compute, shapes, model, evidence, request)

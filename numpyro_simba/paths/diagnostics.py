@@ -3,12 +3,13 @@
 import functools
 import importlib
 import importlib.util
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.paths.population import Grid
@@ -86,14 +87,6 @@ def _each(estimator: Callable[[np.ndarray], float], draws: Draws) -> PerQuantity
         return np.array([estimator(each) for each in np.moveaxis(draws, 2, 0)], float)
 
 
-class _Cells(NamedTuple):
-    """The declared states of the cells in which some draws differ, in order of time."""
-
-    states: Int[np.ndarray, "chains draws cells"]
-    rows: Int[np.ndarray, " cells"]
-    columns: Int[np.ndarray, " cells"]
-
-
 def disagreement(
     histories: Histories,
     grids: Sequence[Grid],
@@ -104,8 +97,8 @@ def disagreement(
     count = min(_MOST_DRAWS, *map(len, histories))
     thinned = [[chain[i] for i in evenly(len(chain), count)] for chain in histories]
     for index, (grid, evaluation) in enumerate(zip(grids, evaluations, strict=True)):
-        cells = _uncertain([[draw[index] for draw in chain] for chain in thinned], grid)
-        if len(cells.rows) and (found := _compare(cells, grid, evaluation, most_r_hat)):
+        paths = [[draw[index] for draw in chain] for chain in thinned]
+        if found := _Comparison(paths, grid, evaluation).disagreement(most_r_hat):
             return f"in {evaluation.name!r}, {found}"
     return None
 
@@ -115,64 +108,51 @@ def evenly(length: int, count: int) -> Int[np.ndarray, " count"]:
     return np.linspace(length - 1, 0, count).round().astype(int)[::-1]
 
 
-def _uncertain(paths: Sequence[Sequence[np.ndarray]], grid: Grid) -> _Cells:
-    first = paths[0][0]
-    varies = np.zeros(first.shape, bool)
-    for chain in paths:
-        for draw in chain:
+class _Comparison:
+    """Of one factor's paths, in the cells in which some draws differ. Those go in order of time."""
+
+    def __init__(self, paths: list[list[np.ndarray]], grid: Grid, evaluation: Evaluation) -> None:
+        self._grid, self._labels = grid, evaluation.labels
+        self._names, first = evaluation.likelihood.hmm.states, paths[0][0]
+        varies = np.zeros(first.shape, bool)
+        for draw in itertools.chain(*paths):
             varies |= draw != first
-    rows, columns = np.nonzero(varies.T if grid.present is None else varies.T & grid.present)
-    places = columns * first.shape[1] + rows
-    states = [[grid.states_of(draw.take(places)) for draw in chain] for chain in paths]
-    return _Cells(np.array(states), rows, columns)
+        varies = varies.T if grid.present is None else varies.T & grid.present
+        self._rows, self._columns = np.nonzero(varies)
+        places = self._columns * first.shape[1] + self._rows
+        self._states = np.array([[grid.states_of(x.take(places)) for x in own] for own in paths])
 
+    def disagreement(self, most_r_hat: float) -> str | None:
+        return (self._in_cells() or self._in_counts(most_r_hat)) if len(self._rows) else None
 
-def _compare(cells: _Cells, grid: Grid, evaluation: Evaluation, most_r_hat: float) -> str | None:
-    rows, firsts = np.unique(cells.rows, return_index=True)
-    shares, counts = [], []
-    for state in range(grid.num_declared):
-        inside = cells.states == state
-        shares.append(inside.mean(axis=1, dtype=np.float32))
-        counts.append([np.add.reduceat(each, firsts, axis=1, dtype=np.int32) for each in inside])
-    return _in_cells(np.array(shares), cells, grid, evaluation) or _in_counts(
-        np.concatenate(counts, axis=2), rows, evaluation, most_r_hat
-    )
+    def _by_state(self) -> Iterator[Bool[np.ndarray, "chains draws cells"]]:
+        return (self._states == state for state in range(len(self._names)))
 
+    def _in_cells(self) -> str | None:
+        shares = np.array([inside.mean(axis=1, dtype=np.float32) for inside in self._by_state()])
+        gaps, pooled = np.ptp(shares, axis=1), shares.mean(axis=1)
+        is_apart = gaps.max(axis=0) >= _APART
+        if shares[..., is_apart].var(axis=1).sum() <= _LEAST_SHARE * (pooled * (1 - pooled)).sum():
+            return None
+        state, cell = np.unravel_index(gaps.argmax(), gaps.shape)
+        who, by_chain = self._grid.individuals(self._rows, self._columns), shares[state, :, cell]
+        return (
+            f"{self._labels.place(self._rows[cell], who[cell])} is {self._names[state]!r} in "
+            f"{by_chain.max():.0%} of one chain's draws and {by_chain.min():.0%} of another's, and "
+            f"the chains are as far apart on {len(np.unique(who[is_apart]))} individuals in all"
+        )
 
-def _in_cells(
-    shares: Float[np.ndarray, "states chains cells"],
-    cells: _Cells,
-    grid: Grid,
-    evaluation: Evaluation,
-) -> str | None:
-    gaps, pooled = np.ptp(shares, axis=1), shares.mean(axis=1)
-    is_apart = gaps.max(axis=0) >= _APART
-    if shares[..., is_apart].var(axis=1).sum() <= _LEAST_SHARE * (pooled * (1 - pooled)).sum():
-        return None
-    state, cell = np.unravel_index(gaps.argmax(), gaps.shape)
-    who = grid.individuals(cells.rows, cells.columns)
-    return (
-        f"{evaluation.labels.place(cells.rows[cell], who[cell])} is "
-        f"{evaluation.likelihood.hmm.states[state]!r} in {shares[state, :, cell].max():.0%} of "
-        f"one chain's draws and {shares[state, :, cell].min():.0%} of another's, and the chains "
-        f"are as far apart on {len(np.unique(who[is_apart]))} individuals in all"
-    )
-
-
-def _in_counts(
-    counts: Int[np.ndarray, "chains draws states*rows"],
-    rows: Int[np.ndarray, " rows"],
-    evaluation: Evaluation,
-    most_r_hat: float,
-) -> str | None:
-    blurred = counts + np.random.default_rng(0).normal(0, BLUR, counts.shape)
-    watched = slowest(blurred, _NUM_WATCHED)
-    found = r_hat(blurred[..., watched])
-    # Few draws give a large R-hat by chance.
-    if found.max() <= max(most_r_hat, 1 + 8 / counts.shape[1]):
-        return None
-    state, place = divmod(watched[found.argmax()], len(rows))
-    return (
-        f"the number who are {evaluation.likelihood.hmm.states[state]!r} at time "
-        f"{evaluation.labels.times[rows[place]]} has an R-hat of {found.max():.2f}"
-    )
+    def _in_counts(self, most_r_hat: float) -> str | None:
+        rows, firsts = np.unique(self._rows, return_index=True)
+        counts = np.dstack([np.add.reduceat(x, firsts, 2, np.int32) for x in self._by_state()])
+        blurred = counts + np.random.default_rng(0).normal(0, BLUR, counts.shape)
+        watched = slowest(blurred, _NUM_WATCHED)
+        found = r_hat(blurred[..., watched])
+        # Few draws give a large R-hat by chance.
+        if found.max() <= max(most_r_hat, 1 + 8 / counts.shape[1]):
+            return None
+        state, place = divmod(watched[found.argmax()], len(rows))
+        return (
+            f"the number who are {self._names[state]!r} at time "
+            f"{self._labels.times[rows[place]]} has an R-hat of {found.max():.2f}"
+        )

@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from numpyro_simba.paths.diagnostics import FEWEST_DRAWS
 from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.keys import split_keys
-from numpyro_simba.program.parallel import with_precision
+from numpyro_simba.program.parallel import on_threads
 from numpyro_simba.program.space import Vector
 
 # One iteration of one chain, which keeps its own state and record.
@@ -23,7 +22,6 @@ Step = Callable[[PRNGKeyArray], object]
 
 # Even when time is up each chain gets so many iterations, so that there is something to report.
 FEWEST_ITERATIONS = 2 * FEWEST_DRAWS
-_POLL_SECONDS = 0.1
 Item = TypeVar("Item")
 
 # ArviZ's names for the fields of `Info` that are kept. They follow the parameters in each row.
@@ -60,25 +58,22 @@ class Driver:
         """
         stop = threading.Event()
 
-        def loop(step: Step, next_key: Callable[[], PRNGKeyArray]) -> None:
-            for number in range(count):
-                if stop.is_set() or (number >= at_least and self.is_late):
-                    return
-                step(next_key())
-                self._progress.advance()
+        def loop(chain: int) -> None:
+            try:
+                for number in range(count):
+                    if stop.is_set() or (number >= at_least and self.is_late):
+                        return
+                    steps[chain](self._streams[chain]())
+                    self._progress.advance()
+            except BaseException:
+                stop.set()
+                raise
 
         self._progress.expect(len(steps) * count)
-        pool = ThreadPoolExecutor(len(steps))
         try:
-            jobs = zip(steps, self._streams, strict=True)
-            running = {pool.submit(with_precision(loop), *job) for job in jobs}
-            while running:
-                ended, running = wait(running, _POLL_SECONDS, FIRST_EXCEPTION)
-                for each in ended:
-                    each.result()
+            on_threads(loop, range(len(steps)), len(steps))
         finally:
             stop.set()
-            pool.shutdown(wait=False)
 
 
 class Draw(NamedTuple):
@@ -96,20 +91,16 @@ class Thinned(Generic[Item]):
     """Every `stride`-th of the items offered: all at first, and then `room` to twice as many."""
 
     def __init__(self, room: int, items: Sequence[Item] = (), stride: int = 1) -> None:
-        self._room, self._offered = room, len(items) * stride
+        self._room, self.offered = room, len(items) * stride
         self._kept = list(items), stride  # replaced as one, since another thread may be reading
 
     def offer(self, make: Callable[[], Item]) -> None:
         items, stride = self._kept
-        if self._offered % stride == 0:
+        if self.offered % stride == 0:
             items.append(make())
             if len(items) > 2 * self._room:
                 self._kept = items[::2], 2 * stride
-        self._offered += 1
-
-    @property
-    def offered(self) -> int:
-        return self._offered
+        self.offered += 1
 
     @property
     def stride(self) -> int:

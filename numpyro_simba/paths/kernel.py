@@ -13,11 +13,11 @@ from numpyro.util import is_prng_key
 
 from numpyro_simba._tracing.records import is_traced, record, static
 from numpyro_simba.hmm.presence import ABSENT
-from numpyro_simba.paths.chain import Chain, advance
+from numpyro_simba.paths.chain import Chain, Info, advance
 from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB, Adaptation
 from numpyro_simba.paths.initial.chains import InitStrategy, chain_from, outside_any_trace
 from numpyro_simba.paths.population import Grid
-from numpyro_simba.paths.target import Position, Target, grids_of
+from numpyro_simba.paths.target import Position, Target
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace, Params
@@ -199,18 +199,12 @@ class PathGibbs(MCMCKernel):
         rng_key, start_key = jax.random.split(rng_key)
         given = None if init_params is None else prepared.flatten(init_params)
         chain = chain_from(start_key, space, target, self._init_strategy, given, number)
-        grids = dict(zip(prepared.names, grids_of(target, chain.position), strict=True))
-        declared = prepared.declare(grids, chain)
+        grids = dict(zip(prepared.names, jax.device_put(target.grids), strict=True))
+        zero, declared = jnp.zeros(()), prepared.declare(grids, chain)
         shares = {name: x.astype(float) for name, x in _one_hot(grids, declared).items()}
-        zero = jnp.zeros(())
-        return PathGibbsState(
-            chain.iteration,
-            prepared.space.by_site(chain.position),
-            chain.potential_energy,
-            jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
-            *(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero, zero),
-            *(declared, shares, grids, chain, rng_key, origin),
-        )
+        info = Info(zero, jnp.zeros((), int), jnp.zeros((), bool), zero, zero)
+        shown = *prepared.shown(chain, chain.potential_energy), *info, zero
+        return PathGibbsState._make((*shown, declared, shares, grids, chain, rng_key, origin))
 
     def _step(self, state: PathGibbsState) -> PathGibbsState:
         prepared, num_warmup = self._prepared, state.origin.num_warmup
@@ -227,20 +221,10 @@ class PathGibbs(MCMCKernel):
             (state.mean_accept_prob, state.shares),
             (info.accept_prob, _one_hot(state.grids, declared)),
         )
-        return PathGibbsState(
-            chain.iteration,
-            prepared.space.by_site(chain.position),
-            chain.potential_energy - fixed,
-            jax.tree.map(lambda leaf: leaf[0], chain.adaptations),
-            **info._replace(energy=info.energy - fixed)._asdict(),
-            mean_accept_prob=mean_accept_prob,
-            declared=declared,
-            shares=shares,
-            grids=state.grids,
-            chain=chain,
-            rng_key=rng_key,
-            origin=state.origin,
-        )
+        shown = prepared.shown(chain, chain.potential_energy - fixed)
+        own = declared, shares, state.grids, chain, rng_key, state.origin
+        info = info._replace(energy=info.energy - fixed)
+        return PathGibbsState._make((*shown, *info, mean_accept_prob, *own))
 
 
 class _Prepared(NamedTuple):
@@ -256,6 +240,11 @@ class _Prepared(NamedTuple):
                 f"all the latent sites: {self.space.shapes}."
             )
         return self.space.joined(z)
+
+    def shown(self, chain: Chain, energy: Array) -> tuple[Array, Params, Array, Adaptation]:
+        """The fields with which a `PathGibbsState` begins. Those of an `Info` follow."""
+        adaptation = jax.tree.map(lambda leaf: leaf[0], chain.adaptations)
+        return chain.iteration, self.space.by_site(chain.position), energy, adaptation
 
     @property
     def names(self) -> list[str]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Int
 
-from numpyro_simba._tracing.records import known
 from numpyro_simba.hmm.mixing.contacts import Contacts, Links
 from numpyro_simba.hmm.mixing.neighbours import Adjacency
 from numpyro_simba.paths.population import Grid
@@ -20,19 +19,9 @@ def spans_of(grid: Grid, shape: tuple[int, ...]) -> Spans:
     """Their columns, first rows and ends, in that order."""
     if grid.present is None:
         return np.arange(shape[0]), np.zeros(shape[0], int), np.full(shape[0], shape[1])
-    if known(grid.present) is None:
-        raise ValueError(
-            "The mask of .present depends on a parameter, so the hidden paths would change their "
-            "length with it. Give the mask as data."
-        )
-    grid = Grid(grid.declared_of, grid.size, *(_numpy(x) for x in (grid.present, grid.occupant)))
-    there, goes_on = grid.present.T, np.pad(grid.continuing.T, ((0, 0), (1, 1)))  # type: ignore[union-attr]
+    there, goes_on = grid.present.T, np.pad(grid.continuing.T, ((0, 0), (1, 1)))
     column, first = np.nonzero(there & ~goes_on[:, :-1])
     return column, first, np.nonzero(there & ~goes_on[:, 1:])[1] + 1
-
-
-def _numpy(values: object) -> np.ndarray | None:
-    return None if values is None else np.asarray(values)
 
 
 def structure_of(

@@ -208,16 +208,11 @@ class Sweeper:
                 tilt,
                 is_tested,
             )
-            redrawn = callbacks.redraw(
-                tabulation.form,
-                tabulation.structure,
-                others | rates,
-                tabulation.decode(paths),
-                population.evidence,
-                request,
-                paths,
+            model, num_ages = (
+                tabulation.with_paths(others | rates, paths),
                 population.memory.num_ages,
             )
+            redrawn = callbacks.redraw(model, population.evidence, request, num_ages)
 
             def test() -> tuple[Paths, Array]:
                 is_kept = self._test(key, population, paths, redrawn, relaxation)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from numpyro_simba._tracing.records import record, static
+
 # A table is known by its kind, as listed in the records below, and by the indices of its owner.
 Key = tuple[str, int] | tuple[str, int, int]
 Numbers = dict[Key, Float[Any, "#columns #rows"]]
@@ -21,15 +23,16 @@ NONE = 0
 CERTAIN = 1e12
 
 
-def _record(fields: str, dtype: type = np.int64) -> np.dtype:
-    return np.dtype([(name, dtype) for name in fields.split()], align=True)
+def record_type(integers: str, floats: str = "", dtype: type = np.int64) -> np.dtype:
+    fields = [(name, np.float64) for name in floats.split()]
+    return np.dtype([*fields, *((name, dtype) for name in integers.split())], align=True)
 
 
-SPAN = _record("column first end group first_result end_result")
-LINK = _record("cell first end weight", np.int32)
-RESULT = _record("row clock")
-CLOCK = _record("is_stay is_left")
-PLACE = _record("start end stride length")
+SPAN = record_type("column first end group first_result end_result")
+LINK = record_type("cell first end weight", dtype=np.int32)
+RESULT = record_type("row clock")
+CLOCK = record_type("is_stay is_left")
+PLACE = record_type("start end stride length")
 
 # These name the tables that belong to each record:
 #   arrival         by span, the chance of starting in the state
@@ -41,15 +44,15 @@ PLACE = _record("start end stride length")
 #   base, slope     by column and step: a move's hazard is base + the sum of slope * pressure
 #   index_case      by column, the chance that an introduction is this move
 #   weights         by link; send, by column and row; profile, by age
-STATE = _record(
+STATE = record_type(
     "first_move end_move first_term end_term is_source "
     "arrival goes_on first_age survival first_survival"
 )
-MOVE = _record(
+MOVE = record_type(
     "target is_entry starts_clock first_term end_term base ends ending first_ending index_case"
 )
-TERM = _record("pressure slope")
-PRESSURE = _record("clock is_grouped weights send profile")
+TERM = record_type("pressure slope")
+PRESSURE = record_type("clock is_grouped weights send profile")
 
 
 class Form(NamedTuple):
@@ -95,6 +98,17 @@ class Structure(NamedTuple):
     members: Int[Any, " members"]
     member_starts: Int[Any, " groups_and_one"]
     results: Int[Any, "results fields"]
+
+
+@record
+class Tabulated:
+    """A model with its paths: their hidden states, and the age with which each span starts."""
+
+    form: Form = static()
+    structure: Structure
+    numbers: Numbers
+    states: Int[Any, "columns times"]
+    first_ages: Int[Any, " spans"]
 
 
 class Evidence(NamedTuple):

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from numpyro_simba._tracing.records import known, record, static
+from numpyro_simba._tracing.records import is_traced, known, record, static
 from numpyro_simba.hmm.ages.durations import StayTable, log_tails
 from numpyro_simba.hmm.mixing.contacts import Contacts, contacts_of
 from numpyro_simba.hmm.process import Clock
 from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
 from numpyro_simba.paths import callbacks, hazards
-from numpyro_simba.paths.callbacks import SENT, Decoded, Paths, PerColumn
-from numpyro_simba.paths.population import Population
+from numpyro_simba.paths.callbacks import SENT, Paths, PerColumn
+from numpyro_simba.paths.population import Grid, Population
 from numpyro_simba.paths.structure import Spans, results_of, spans_of, structure_of
-from numpyro_simba.paths.tables import Evidence, Form, Numbers, Structure
+from numpyro_simba.paths.tables import Evidence, Form, Numbers, Structure, Tabulated
 
 _MOST_STATES = np.iinfo(np.int8).max
 # The kinds of table, besides the rates and what is sent. Only a sweep reads the durations.
@@ -39,42 +39,39 @@ class Tabulation:
     """
 
     form: Form = static()
+    grid: Grid
     structure: Structure
     terms: tuple[tuple[int, int], ...] = static()
     varying: tuple[int, ...] = static()
     is_affine: bool = static()
     is_listed: bool = static()
 
-    def decode(self, paths: Paths) -> Decoded:
+    def with_paths(self, numbers: Numbers, paths: Paths) -> Tabulated:
         count, spans = len(self.form.declared_of), self.structure.spans
-        if not self.form.stays:
-            return paths.astype(jnp.int8), jnp.zeros(len(spans), jnp.int32)
-        ages = jnp.asarray(paths)[spans[:, 0], spans[:, 1]] // count
-        return (paths % count).astype(jnp.int8), ages.astype(jnp.int32)
+        ages = jnp.zeros(len(spans), jnp.int32)
+        if self.form.stays:
+            ages += jnp.asarray(paths)[spans[:, 0], spans[:, 1]] // count
+            paths = paths % count
+        return Tabulated(self.form, self.structure, numbers, paths.astype(jnp.int8), ages)
 
     def log_density(self, population: Population, paths: Paths) -> Float[Array, ""]:
         """Of the paths, without the data."""
-        numbers = self._exact(population, paths)
-        return callbacks.log_density(self.form, self.structure, numbers, self.decode(paths))
+        return callbacks.log_density(self._exact(population, paths))
 
     def log_terms(self, population: Population, paths: Paths) -> tuple[PerColumn, PerColumn]:
         """The same by column: the sum of its finite terms, and the number of impossible ones."""
-        numbers = self._exact(population, paths)
-        return callbacks.terms(self.form, self.structure, numbers, self.decode(paths))
+        return callbacks.terms(self._exact(population, paths))
 
     def near(self, population: Population, paths: Paths) -> Numbers:
         """Bases and slopes that are about right for paths like these."""
         if self.is_listed:
-            under = functools.partial(self._under, population)
-            return hazards.linearised(
-                under, self.pressures(population, paths), self.terms, self.varying
-            )
+            under, felt = functools.partial(self._under, population), self._felt(population, paths)
+            return hazards.linearised(under, felt, self.terms, self.varying)
         tables = hazards.along_paths(population.memory, paths, self.form.moves)
         return tables | {("base", m): hazards.as_proposal(tables["base", m]) for m in self.varying}
 
-    def pressures(self, population: Population, paths: Paths) -> list[hazards.Series]:
-        sent = _of_kinds(population, SENT)
-        return list(callbacks.pressures(self.form, self.structure, sent, self.decode(paths)))
+    def _felt(self, population: Population, paths: Paths) -> list[hazards.Series]:
+        return list(callbacks.pressures(self.with_paths(_of_kinds(population, SENT), paths)))
 
     def affine(self, population: Population) -> Numbers:
         return _of_kinds(population, ("base", "slope"))
@@ -85,14 +82,14 @@ class Tabulation:
         sent = {key: x for key, x in _of_kinds(population, SENT).items() if key[1] in read}
         return sent | _of_kinds(population, _OWN + _DURATIONS)
 
-    def _exact(self, population: Population, paths: Paths) -> Numbers:
+    def _exact(self, population: Population, paths: Paths) -> Tabulated:
         if self.is_affine:
             rates = self.affine(population) | _of_kinds(population, SENT)
         elif self.is_listed:
-            rates = self._under(population, self.pressures(population, paths))
+            rates = self._under(population, self._felt(population, paths))
         else:
             rates = hazards.along_paths(population.memory, paths, self.form.moves)
-        return rates | _of_kinds(population, _OWN)
+        return self.with_paths(rates | _of_kinds(population, _OWN), paths)
 
     def _under(self, population: Population, felt: Sequence[hazards.Series]) -> Numbers:
         dynamics = cast(RateDynamics, population.dynamics)
@@ -169,7 +166,13 @@ def tabulate(population: Population) -> tuple[Tabulation, Population, list[Conta
     read = [(m, r) for m, move in enumerate(form.moves) for r in reads.get(move, ())]
     terms = tuple((m, r) for m, r in read if pressures and form.moves[m][0] not in form.sources[r])
 
-    spans = spans_of(population.grid, population.shape)
+    if is_traced(population.grid):
+        raise ValueError(
+            "The mask of .present depends on a parameter, so the hidden paths would change their "
+            "length with it. Give the mask as data."
+        )
+    grid = jax.tree.map(np.asarray, population.grid)
+    spans = spans_of(grid, population.shape)
     results, by_age = _aged_results(population, clocks)
     groups = None if dynamics.introduction is None else np.asarray(dynamics.introduction.groups)
     structure, order = structure_of(spans, contacts or (), groups, results, num_times)
@@ -183,7 +186,7 @@ def tabulate(population: Population) -> tuple[Tabulation, Population, list[Conta
     if is_affine:
         tables |= hazards.affine_tables(rates, population.shape, form.moves, terms)
     varying = tuple(sorted({m for m, _ in read}))
-    tabulation = Tabulation(form, structure, terms, varying, is_affine, contacts is not None)
+    tabulation = Tabulation(form, grid, structure, terms, varying, is_affine, contacts is not None)
     return tabulation, population._replace(tables=tables, evidence=evidence), contacts
 
 

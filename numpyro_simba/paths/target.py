@@ -59,6 +59,11 @@ class Target:
         vary = tuple(_emissions_vary(each) for each in read_by_populations)
         return Target(whole, jax.device_put(tuple(sweepers)), noncentring, vary)
 
+    @property
+    def grids(self) -> list[Grid]:
+        """With NumPy's arrays."""
+        return jax.device_get([each.tabulation.grid for each in self.sweepers])
+
     def populations(self, z: Position) -> list[Population]:
         return self.terms(z)[1]
 
@@ -96,11 +101,6 @@ class Target:
 
 
 assess = jax.jit(Target.assess)
-
-
-@jax.jit
-def grids_of(target: Target, z: Position) -> list[Grid]:
-    return [each.grid for each in target.populations(z)]
 
 
 def _emissions_vary(read: Any) -> bool:

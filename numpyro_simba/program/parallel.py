@@ -22,7 +22,7 @@ _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _CORES = 0.1, min(os.cpu_count() or 1, 8)
 
 
 class OutOfTimeError(TimeoutError):
@@ -50,13 +50,15 @@ def _check_time() -> None:
         raise OutOfTimeError("Time ran out before the answer was found. Raise max_seconds.")
 
 
-def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def on_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], num_threads: int = _CORES
+) -> list[Result]:
     """On a CPU one evaluation cannot keep the cores busy. NumPyro's handlers must not be used.
 
     Ctrl-C or a time limit drops the items not yet begun, and does not wait for the others.
     """
     _check_time()
-    pool, work = ThreadPoolExecutor(min(os.cpu_count() or 1, 8)), with_precision(function)
+    pool, work = ThreadPoolExecutor(num_threads), with_precision(function)
     try:
         futures = [pool.submit(work, item) for item in items]
         while wait(futures, _POLL_SECONDS).not_done:

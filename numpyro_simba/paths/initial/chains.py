@@ -19,13 +19,12 @@ from numpyro_simba.paths.chain import Chain, blank_paths, compile_step, start_ch
 from numpyro_simba.paths.diagnostics import estimators
 from numpyro_simba.paths.hmc import select
 from numpyro_simba.paths.initial.first_paths import SETTLING_SWEEPS, first_chain
-from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.sweeper import Relaxation
-from numpyro_simba.paths.target import Position, Target, assess, grids_of
+from numpyro_simba.paths.target import Position, Target, assess
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
 from numpyro_simba.program.sites import Site
-from numpyro_simba.program.space import MILDER, ParameterSpace, Vector
+from numpyro_simba.program.space import ParameterSpace, Vector
 
 InitStrategy = Callable[[Site], ArrayLike | None]
 Result = TypeVar("Result")
@@ -46,7 +45,7 @@ def chain_from(
 ) -> Chain:
     """A chain at `given`, or where the strategy says, or in the middle of the priors.
 
-    A start with no density moves towards one that has. `number` is that of `numbered_chain`. Chains
+    A start with no density moves towards one that has. `number` is that of `first_chain`. Chains
     whose keys are traced cannot be told apart, so each tosses a coin for it.
     """
 
@@ -57,7 +56,7 @@ def chain_from(
 
     if not is_traced((rng_key, given)):
         wanted = position(rng_key, given)
-        chain = numbered_chain(rng_key, space, target, wanted, number)
+        chain = first_chain(rng_key, space, target, wanted, number)
         is_there = jnp.array_equal(chain.position, jnp.asarray(wanted, float))
         if is_there or (strategy is None and given is None):
             return chain
@@ -77,23 +76,12 @@ def chain_from(
     return _moved(rng_key, target, chain, wanted)
 
 
-def numbered_chain(
-    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, wanted: Any, number: int
-) -> Chain:
-    """A valid chain, at `wanted` if it can be. Its paths are blank if its number is even.
-
-    The others' are run forwards, so that chains which cannot cross between the two will disagree.
-    """
-    milder = [space.point * share - drop for share, drop in MILDER]
-    return first_chain(rng_key, space, target, [wanted, *milder], forwards=bool(number % 2))
-
-
 def chains_apart(
     rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, starts: Sequence[Vector]
 ) -> list[Chain]:
     next_key = split_keys(rng_key)
     jobs = [(next_key(), space, target, z, number) for number, z in enumerate(starts)]
-    return on_threads(lambda job: numbered_chain(*job), jobs)
+    return on_threads(lambda job: first_chain(*job), jobs)
 
 
 def spread_over(
@@ -150,11 +138,6 @@ def _forget_old_programs(target: Target) -> None:
         _COMPILED_FOR.clear()
         jax.clear_caches()
     _COMPILED_FOR.add(form)
-
-
-def known_grids(target: Target, z: ArrayLike) -> list[Grid]:
-    """With NumPy's arrays. They are the same at any z."""
-    return jax.device_get(grids_of(target, jnp.asarray(z, float)))
 
 
 def outside_any_trace(function: Callable[[], Result]) -> Result:

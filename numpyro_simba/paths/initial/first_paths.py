@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from numpyro_simba._tracing.records import AnyArray
 from numpyro_simba.factor.distribution import explain
 from numpyro_simba.likelihood.diagnosis import about_single_reports
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain, blank_paths, start_chain, sweep_all
 from numpyro_simba.paths.sweeper import Relaxation
-from numpyro_simba.paths.target import Position, Target, assess, grids_of
+from numpyro_simba.paths.target import Position, Target, assess
 from numpyro_simba.program.keys import split_keys
-from numpyro_simba.program.space import ParameterSpace
+from numpyro_simba.program.space import MILDER, ParameterSpace
 
 # The logs of the pressure that leaks to everyone in each of the mending sweeps. While it is large,
 # a move that needs it can be passed on, until it reaches someone who has an explanation.
@@ -39,21 +40,18 @@ class NoStartError(ValueError):
 
 
 def first_chain(
-    rng_key: PRNGKeyArray,
-    space: ParameterSpace,
-    target: Target,
-    starts: Sequence[Position],
-    *,
-    forwards: bool = False,
+    rng_key: PRNGKeyArray, space: ParameterSpace, target: Target, wanted: AnyArray, number: int = 0
 ) -> Chain:
-    """A chain whose paths have positive probability, at the first of `starts` that allows one.
+    """A chain whose paths have positive probability, at `wanted` or else at a milder point.
 
-    The paths have as few cases as fit or, with `forwards`, those of a large epidemic.
+    The paths have as few cases as fit if the chain's number is even, and otherwise those of a large
+    epidemic. So chains that cannot cross between the two will disagree.
 
     Raises:
         NoStartError: If none can be found, naming an individual and a time.
     """
-    next_key, starts = split_keys(rng_key), [jnp.asarray(z, float) for z in starts]
+    milder = [space.point * share - drop for share, drop in MILDER]
+    next_key, starts = split_keys(rng_key), [jnp.asarray(z, float) for z in (wanted, *milder)]
     blank, untuned = blank_paths(target, starts[0])
     failures: list[tuple[Position, tuple[Paths, ...]]] = []
 
@@ -61,22 +59,22 @@ def first_chain(
         paths, tunings = blank, untuned
         for relaxation in filling:
             paths, tunings, _ = sweep_all(next_key(), target, z, paths, tunings, relaxation)
-        fewest, last, number = np.inf, len(leaks), 0
-        while number < last:
+        fewest, last, done = np.inf, len(leaks), 0
+        while done < last:
             density, count = jax.device_get(assess(target, z, paths))
             if np.isfinite(density):
                 return _settled(next_key, target, z, paths, tunings)
             if np.isnan(density):
                 return None
             if 0 < count < fewest:
-                fewest, last = count, max(last, number + _PATIENCE)
-            relaxation = Relaxation(leaks[min(number, len(leaks) - 1)])
+                fewest, last = count, max(last, done + _PATIENCE)
+            relaxation = Relaxation(leaks[min(done, len(leaks) - 1)])
             paths, tunings, _ = sweep_all(next_key(), target, z, paths, tunings, relaxation)
-            number += 1
+            done += 1
         failures.append((z, paths))
         return None
 
-    fillings = (_MANY, _FEWEST, *_RESCUES) if forwards else (_FEWEST, _MANY, *_RESCUES)
+    fillings = (_MANY, _FEWEST, *_RESCUES) if number % 2 else (_FEWEST, _MANY, *_RESCUES)
     attempts = [(starts[0], filling, _LEAKS) for filling in fillings]
     attempts += [(z, each, _LEAKS[::4]) for z in starts[1:] for each in (_FEWEST, _RESCUES[0])]
     for attempt in attempts:
@@ -133,7 +131,7 @@ def _diagnose(space: ParameterSpace, target: Target, z: Position, faults: list[n
         evaluation = evaluation._replace(likelihood=generous)
         if (fault := explain(evaluation, evaluation.run())) is not None:
             return fault
-    for evaluation, grid, cells in zip(evaluations, grids_of(target, z), faults, strict=False):
+    for evaluation, grid, cells in zip(evaluations, target.grids, faults, strict=False):
         for row, column in np.argwhere(cells)[:1]:
             individual = grid.individuals(row, column)
             return (

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from numpyro_simba.paths.loops import (
     sweep,
 )
 from numpyro_simba.paths.loops.records import Model, Paths, Received, Values, Work
-from numpyro_simba.paths.tables import Catalogue, Evidence, Form, Structure
+from numpyro_simba.paths.tables import Catalogue, Evidence, Tabulated
 
 # The share of a profile that may be left out of what it sends, which is below its rounding.
 _LOST_TAIL = 1e-8
@@ -48,16 +48,11 @@ class Loaded:
     """A model with its paths, and its numbers in the order of their keys."""
 
     def __init__(
-        self,
-        memory: dict[str, np.ndarray],
-        form: Form,
-        catalogue: Catalogue,
-        structure: Structure,
-        numbers: Sequence[np.ndarray],
-        paths: Sequence[np.ndarray],
+        self, memory: dict[str, np.ndarray], given: Tabulated, catalogue: Catalogue
     ) -> None:
+        form, structure, numbers = given.form, given.structure, given.numbers.values()
         self._memory, self._form, self._results = memory, form, structure.results
-        self._shape = shape = paths[0].shape
+        self._shape = shape = given.states.shape
         values = Values(self._room("values", catalogue.places["end"][-1:]), catalogue.places)
         np.concatenate([0.0, *numbers], axis=None, out=values.flat)
         self._gradient = Values(self._room("gradient", values.flat.shape), catalogue.places)
@@ -71,19 +66,18 @@ class Loaded:
             structure.members.astype(int),
             structure.member_starts,
         )
-        self.paths = Paths(paths[0].copy(), paths[1].copy(), self._room("ends", shape, np.int32))
+        ends = self._room("ends", shape, np.int32)
+        self.paths = Paths(given.states.copy(), given.first_ages.copy(), ends)
         num_states, num_times = len(form.declared_of), shape[1]
-        self._work = Work(
+        room = (
             np.empty((len(form.moves), num_times)),
-            np.empty(num_times),
-            np.empty(num_times),
-            np.empty(num_times),
-            np.empty(num_times),
+            *np.empty((4, num_times)),
             np.empty(num_times, np.int32),
             np.empty((num_times, num_states), bool),
             np.empty((num_states, num_times + 1)),
             np.empty(num_states, int),
         )
+        self._work = Work._make(room)
 
         # There are no cells if nothing is sent.
         count = form.num_cells if catalogue.pressures["send"].any() else 0
@@ -157,10 +151,8 @@ class Loaded:
         sweep.begin(model, paths, cells, chances, is_visited, is_needed, stream, work)
 
         def together() -> None:
-            shuffled, joint = (
-                generator.permutation(groups).astype(int),
-                self._joint(groups.shape[1]),
-            )
+            shuffled = generator.permutation(groups).astype(int)
+            joint = self._joint(groups.shape[1])
             joint_filter.redraw_groups(model, data, paths, cells, shuffled, joint, work)
 
         if len(groups) and are_groups_first:

@@ -5,14 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from numpyro_simba.paths.tables import record_type
+
 Record = Any
 Row = Float[np.ndarray, " times"]
 ByCell = Float[np.ndarray, "cells times"]
-
-
-def _record(floats: str, integers: str = "") -> np.dtype:
-    fields = [(name, np.float64) for name in floats.split()]
-    return np.dtype([*fields, *((name, np.int64) for name in integers.split())], align=True)
 
 
 class Values(NamedTuple):
@@ -149,13 +146,13 @@ class Visit(NamedTuple):
 #   rest    of all the later rows. In a stay it is that of someone who has just entered
 #   escape  of the step if no rate fires, and `stays` with the next row's emission and `here`
 # The other fields let a stay skip to its `later` exits, which are a `gap` on and below a `bound`.
-MESSAGE = _record("rest escape stays gap bound", "later")
+MESSAGE = record_type("later", floats="rest escape stays gap bound")
 # For a move and a step: the chance that its rate `fires`, and the log weight from there `onward`.
-EXIT = _record("fires onward")
+EXIT = record_type("", floats="fires onward")
 # Moves in a cell on one row, whose chance depends on a sender's age.
-HIT = _record("count others weight", "row pressure")
+HIT = record_type("row pressure", floats="count others weight")
 # One way for a stay to end: by a `move` on the step from a `row`, or by none.
-OPTION = _record("", "row move by_stay")
+OPTION = record_type("row move by_stay")
 
 
 class Filter(NamedTuple):
@@ -182,7 +179,7 @@ class Filter(NamedTuple):
 
 
 # A link from a member of a small group, on one row.
-CONTACT = _record("weight others count", "cell member pressure")
+CONTACT = record_type("cell member pressure", floats="weight others count")
 
 
 class Joint(NamedTuple):
