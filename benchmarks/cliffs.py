@@ -26,7 +26,7 @@ from benchmarks.timing import peak_gigabytes, row
 from examples import farm_outbreak
 from examples import household_generation_time as generation
 from numpyro_simba.paths.chain import advance
-from numpyro_simba.paths.initial.first_paths import first_chain
+from numpyro_simba.paths.starts import first_chain
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import paper_models as paper
 from numpyro_simba.paths.chain import sweep_all
-from numpyro_simba.paths.initial.first_paths import first_chain
+from numpyro_simba.paths.starts import first_chain
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.space import space_at

@@ -7,7 +7,7 @@ from scipy import special
 from numpyro_simba._reporting import warn_of
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.fitting.applicability import long_steps
-from numpyro_simba.fitting.surface import measurable, support_widths
+from numpyro_simba.fitting.search import measurable, support_widths
 from numpyro_simba.program.objective import Objective
 from numpyro_simba.program.replicates import Rows
 from numpyro_simba.program.space import Mask, ParameterSpace

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 from scipy import stats
 
@@ -172,3 +172,53 @@ def unbounded(space: ParameterSpace, centre: Vector, doubt: str) -> Estimates:
     )
     found = Estimates("composite", "", _LEVELS, sites, tuple(space.shapes), centre, z, region)
     return found.doubting("no interval", doubt)
+
+
+def unconstrained_draws(
+    space: ParameterSpace, draws: Mapping[str, PyTree]
+) -> Float[np.ndarray, "chains draws parameters"]:
+    """A `numpyro.param` may have one value, as SVI leaves it. Other keys are left aside."""
+    if missing := [name for name in space.shapes if name not in draws]:
+        raise ValueError(
+            f"draws lacks {missing}, and has {list(draws)}. Give the draws of every parameter "
+            "site, and for a numpyro.param its fitted value."
+        )
+    shapes = {name: np.shape(space.sites[name]["value"]) for name in space.shapes}
+    values = {name: np.asarray(draws[name], float) for name in shapes}
+    batches = {
+        name: _leading_axes(name, values[name].shape, shape)
+        for name, shape in shapes.items()
+        if space.sites[name]["type"] == "sample" or values[name].shape != shape
+    }
+    if len(set(batches.values())) > 1:
+        raise ValueError(f"The sites of draws differ in their leading axes, {batches}: match them.")
+    # With only fitted values, the draws differ in their paths alone.
+    batch = next(iter(batches.values()), (2,))
+    flat = {
+        name: np.broadcast_to(values[name], batch + shape).reshape(-1, *shape)
+        for name, shape in shapes.items()
+    }
+    if not flat:
+        raise ValueError("The model has no parameter site to hold draws of. Give it a prior.")
+    z = space.unconstrain(flat)
+    for name, back in space.params(z).items():
+        # The map onto a simplex or a matrix has an inverse that ignores part of the value.
+        is_same = np.isclose(back, flat[name], rtol=1e-2, atol=1e-3).reshape(len(z), -1)
+        is_inside = is_same.all(axis=1) & np.isfinite(z[:, space.slices[name]]).all(axis=1)
+        for number in np.flatnonzero(~is_inside)[:1]:
+            raise ValueError(
+                f"{(~is_inside).sum()} of the {len(z)} draws of {name!r} are not strictly inside "
+                f"its support, such as {flat[name][number]}. Pass finite, constrained values."
+            )
+    return z.reshape(-1, batch[-1], z.shape[1])
+
+
+def _leading_axes(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    batch = given[: max(len(given) - len(shape), 0)]
+    # More chains than draws are rather an axis that the site should not have.
+    if batch + shape != given or len(batch) not in (1, 2) or not 0 < batch[0] <= batch[-1]:
+        raise ValueError(
+            f"The draws of {name!r} have shape {given}, but the site has shape {shape}. Put one "
+            "axis of draws before that, or an axis of chains and a longer one of draws."
+        )
+    return batch

@@ -17,17 +17,17 @@ from numpyro_simba._tracing.staging import call_staged, hoist
 from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
 from numpyro_simba.analysis.weighted_draws import weighted_draws
+from numpyro_simba.evidence.annealing import LogRatio
+from numpyro_simba.evidence.interaction import sum_out_paths
+from numpyro_simba.evidence.parameters import sum_out_parameters
+from numpyro_simba.evidence.reweighting import Points, relative_terms
 from numpyro_simba.fitting.applicability import has_exact_mean_field
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain
 from numpyro_simba.paths.diagnostics import evenly
 from numpyro_simba.paths.driver import Driver
-from numpyro_simba.paths.evidence.annealing import LogRatio
-from numpyro_simba.paths.evidence.interaction import sum_out_paths
-from numpyro_simba.paths.evidence.parameters import sum_out_parameters
-from numpyro_simba.paths.evidence.reweighting import Points, relative_terms
-from numpyro_simba.paths.initial.chains import chain_at, chains_apart
+from numpyro_simba.paths.starts import chain_at, chains_apart
 from numpyro_simba.paths.target import Position, Target, assess
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.matrices import covariance_of

@@ -26,8 +26,13 @@ from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.paths.chain import Chain
 from numpyro_simba.paths.diagnostics import ChainDiagnostics
 from numpyro_simba.paths.driver import FEWEST_ITERATIONS, STATS, Driver, Thinned, Trace
-from numpyro_simba.paths.initial.chains import chain_at, chains_apart, prepare_ahead, spread_over
-from numpyro_simba.paths.initial.first_paths import first_chain
+from numpyro_simba.paths.starts import (
+    chain_at,
+    chains_apart,
+    first_chain,
+    prepare_ahead,
+    spread_over,
+)
 from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective

@@ -18,7 +18,7 @@ from numpyro_simba.analysis.fitted_model import FittedModel
 from numpyro_simba.analysis.result import Analysis
 from numpyro_simba.fitting.applicability import lost_cause
 from numpyro_simba.hmm.checks import positive_int, unknown_name
-from numpyro_simba.paths.initial.first_paths import NoStartError
+from numpyro_simba.paths.starts import NoStartError
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.parallel import outside_mesh
 from numpyro_simba.program.sites import BoundModel

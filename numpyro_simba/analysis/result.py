@@ -18,15 +18,10 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro_simba._reporting import warn_of
 from numpyro_simba.analysis import storage
 from numpyro_simba.analysis.conclusion import concluded, with_reason
-from numpyro_simba.analysis.estimates import Estimates, from_draws
+from numpyro_simba.analysis.estimates import Estimates, from_draws, unconstrained_draws
 from numpyro_simba.analysis.evidence import GroupTerms, LogEvidence, group_terms, log_evidence
 from numpyro_simba.analysis.exact import Budget, ExactRoute
 from numpyro_simba.analysis.fitted_model import FittedModel, require_draws
-from numpyro_simba.analysis.given_draws import (
-    modules_group,
-    unconstrained_draws,
-    with_saved_modules,
-)
 from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.stored_paths import REFIT, StoredPaths, from_format_1, has_stages
 from numpyro_simba.answers.fit_check import FitCheck, above_zero, check_fitted_factor
@@ -346,7 +341,7 @@ class Analysis:
             paths_z, paths = fitted.to_store(estimates) if self.method == "exact" else (None, ())
             identity = Identity.of(fitted.snapshot, estimates.centre, paths)
             groups = fitted.arviz_groups(estimates) if estimates.z.size else {}
-            groups |= modules_group(fitted.space)
+            groups |= storage.modules_group(fitted.space)
             self._stored = storage.Contents(
                 estimates, identity, fitted.seed, paths_z, paths, groups
             )
@@ -381,7 +376,9 @@ def load(
     estimates = contents.estimates
     if model is None:
         return Analysis(estimates, None, contents)
-    bound = with_saved_modules(BoundModel.of(model, model_args, model_kwargs), contents.groups)
+    bound = storage.with_saved_modules(
+        BoundModel.of(model, model_args, model_kwargs), contents.groups
+    )
     fitted_model = _restored(contents, bound, os.fspath(path), progress_bar)
     if _is_outdated(contents, fitted_model.space):
         estimates = estimates.doubting("refit", REFIT)

@@ -8,12 +8,16 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int
+from numpyro import handlers
 
 from numpyro_simba._version import __version__
 from numpyro_simba.analysis.estimates import Estimates
@@ -21,10 +25,14 @@ from numpyro_simba.analysis.identity import Identity
 from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.export.labels import without_slashes
 from numpyro_simba.godambe.intervals import Description, Region
+from numpyro_simba.program.sites import HANDLERS, BoundModel
+from numpyro_simba.program.space import ParameterSpace
 
 # Format 3 added `is_by_paths`.
 FORMAT = 3
 _GROUP = "numpyro_simba"
+# The group of a file that holds each module's weights as one vector.
+MODULES = "modules"
 
 
 class Contents(NamedTuple):
@@ -182,3 +190,31 @@ def _contents(own: xr.Dataset, groups: dict[str, xr.Dataset], version: int) -> C
     identity = Identity(**{k: x for k, x in (text | arrays).items() if k in Identity._fields})
     paths_z = arrays.get("paths_z")
     return Contents(estimates, identity, text["seed"], paths_z, paths, groups, version)
+
+
+def modules_group(space: ParameterSpace) -> dict[str, xr.Dataset]:
+    """For a file, if the model has any modules."""
+    vectors = {
+        name.replace("/", "."): (f"weight_{i}", np.asarray(ravel_pytree(weights)[0]))
+        for i, (name, weights) in enumerate(space.modules.items())
+    }
+    return {MODULES: xr.Dataset(vectors)} if vectors else {}
+
+
+def with_saved_modules(model: BoundModel, groups: Mapping[str, xr.Dataset]) -> BoundModel:
+    """A file holds no code, so the layout of the weights comes from running the model."""
+    if MODULES not in groups:
+        return model
+    with HANDLERS, handlers.trace() as sites, handlers.seed(rng_seed=0), handlers.mask(mask=False):
+        model.model(*model.args, **model.kwargs)
+    found = {}
+    for name, site in sites.items():
+        if (saved := groups[MODULES].get(name.replace("/", "."))) is not None:
+            fresh, unravel = ravel_pytree(site["value"])
+            if fresh.size != saved.size:
+                raise ValueError(
+                    f"{name!r} was fitted with {saved.size} weights, and has {fresh.size} in this "
+                    "model. Pass the model and the arguments that were fitted."
+                )
+            found[name] = unravel(jnp.asarray(saved.to_numpy(), fresh.dtype))
+    return model.with_modules(found)

@@ -17,7 +17,7 @@ from numpyro_simba._reporting import Progress
 from numpyro_simba.paths.chain import Chain, sweep_all
 from numpyro_simba.paths.diagnostics import BLUR, FEWEST_DRAWS, disagreement, evenly
 from numpyro_simba.paths.driver import Draw, Driver
-from numpyro_simba.paths.initial.chains import chains_apart
+from numpyro_simba.paths.starts import chains_apart
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Target, assess
 from numpyro_simba.program.keys import split_keys

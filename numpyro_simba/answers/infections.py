@@ -1,20 +1,22 @@
 """Every infection in a drawn history, with a route and an infector drawn for each."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import special
 
-from numpyro_simba.answers.bridges import draw_index, draw_jumps
 from numpyro_simba.answers.routes import Forces, Routes, forces_along
 from numpyro_simba.data.assembly.time_axis import expand
 from numpyro_simba.hmm.mixing.contacts import cells_of, columns_of, contacts_of
 from numpyro_simba.hmm.mixing.matrix import Cells, Matrix
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
+from numpyro_simba.hmm.transitions.laws import Jump
 from numpyro_simba.paths.population import Grid
 from numpyro_simba.program.parallel import interruptibly
 
@@ -27,6 +29,10 @@ Moves = tuple[Events, Events, Events]
 NOBODY = -1
 # With links between a larger share of all pairs, the whole matrix is quicker than their list.
 _DENSE = 0.5
+# A state left this fast lasts no time. Slowing its exits alike bounds the number of ticks, keeps
+# where they lead, and delays them by 1 / 500 of a step.
+_FASTEST = 500.0
+_MOST_VALUES = 2**23
 
 
 class Infectors:
@@ -149,7 +155,7 @@ class InfectionSampler:
             weights = parts[steps[own], columns[own]]
             for k in np.flatnonzero(~(np.isfinite(weights).all(axis=1) & weights.any(axis=1)))[:1]:
                 raise self._unexplained(m, steps[own][k], columns[own][k])
-            routes[own] = draw_index(generator, weights)
+            routes[own] = choose(generator, weights)
 
         # As NumPy's arrays, or each new number of pairs would compile the look-up of their weights.
         mixings = jax.device_get([dynamics.pressures[r].mixing for r in self._routes.pressures])
@@ -230,3 +236,55 @@ class InfectionSampler:
             "Write the rate so that it is finite for any pressures from 0 up, for example with "
             "jnp.where(p > 0, ..., 0)."
         )
+
+
+def draw_jumps(
+    generator: np.random.Generator,
+    jumps: Sequence[Jump],
+    hazards: Float[np.ndarray, "jumps cells"],
+    starts: Events,
+    ends: Events,
+) -> tuple[Int[np.ndarray, " made"], Int[np.ndarray, " made"]]:
+    """The cell of each jump made in continuous time, and its place in `jumps`, given both ends.
+
+    By uniformisation: the chain may move at each tick of a Poisson clock. Hazards are per step.
+    A cell whose end cannot be reached from its start gets the one jump -1.
+    """
+    sources, targets = np.array([(jump.source, jump.target) for jump in jumps]).T
+    num_states = 1 + max(sources.max(), targets.max(), starts.max(initial=0), ends.max(initial=0))
+    leaves = 1.0 * (np.arange(num_states)[:, None] == sources)
+    hazards = hazards / np.maximum(leaves @ hazards / _FASTEST, 1)[sources]
+    exits = leaves @ hazards
+    clock = np.maximum(exits.max(axis=0), 1e-30)
+    moving, staying = hazards / clock, np.maximum(1 - exits / clock, 0)
+    at_end = 1.0 * (np.arange(num_states)[:, None] == ends)
+
+    longest = clock.max(initial=0)
+    counts = np.arange(int(longest + 7 * np.sqrt(longest)) + num_states + 4)[:, None]
+    num_chunks, made = 1 + counts.size * at_end.size // _MOST_VALUES, []
+    for cells in np.array_split(np.arange(len(starts)), num_chunks):
+        moves, stays, states = moving[:, cells], staying[:, cells], starts[cells]
+        # The chance of being at the end after each number of ticks, from each state.
+        reach = [at_end[:, cells]]
+        for _ in counts[1:]:
+            reach.append(stays * reach[-1] + leaves @ (moves * reach[-1][targets]))
+        chances = np.exp(counts * np.log(clock[cells]) - clock[cells] - special.gammaln(counts + 1))
+        weights = chances * np.array([each[states, np.arange(len(cells))] for each in reach])
+        ticks, impossible = choose(generator, weights.T), cells[~weights.any(axis=0)]
+        made.append((impossible, np.full(len(impossible), -1)))
+        for left in reversed(range(ticks.max(initial=0))):
+            busy = np.flatnonzero(ticks > left)
+            now, ahead = states[busy], reach[left][:, busy]
+            onward = (sources[:, None] == now) * moves[:, busy] * ahead[targets]
+            still = stays[now, busy] * reach[left][now, busy]
+            chosen = choose(generator, np.vstack([onward, still]).T)
+            moved, chosen = busy[chosen < len(jumps)], chosen[chosen < len(jumps)]
+            states[moved] = targets[chosen]
+            made.append((cells[moved], chosen))
+    where, which = map(np.concatenate, zip(*made, strict=True))
+    return where, which
+
+
+def choose(generator: np.random.Generator, weights: Float[np.ndarray, "cells choices"]) -> Events:
+    """One choice for each cell, in proportion to its weights."""
+    return (weights / generator.exponential(size=weights.shape)).argmax(axis=1)

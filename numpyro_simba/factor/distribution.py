@@ -21,8 +21,7 @@ from numpyro.primitives import _PYRO_STACK
 
 from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import AnyArray, known, numpy_for
-from numpyro_simba._tracing.unbatching import is_batched
-from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation
+from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation, is_batched
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.labelled import Axis, axes_of, check_order, remember
 from numpyro_simba.hmm.model import IndividualHMM, process_of

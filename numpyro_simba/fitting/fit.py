@@ -24,8 +24,7 @@ from numpyro_simba.fitting.ascent import (
     unreported,
 )
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest, linearise, plain_root
-from numpyro_simba.fitting.search import ROUGH_STEPS, Search, find_modes
-from numpyro_simba.fitting.surface import Surface
+from numpyro_simba.fitting.search import ROUGH_STEPS, Search, Surface, find_modes
 from numpyro_simba.hmm.arguments import ParameterValues
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.program.objective import Data, Objective, Point

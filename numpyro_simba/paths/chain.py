@@ -11,9 +11,8 @@ from numpyro_simba._tracing.staging import hoist
 from numpyro_simba.hmm.draws import derived_key
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.hmc import Adaptation, Move, adapt, move, select, start_adaptation
-from numpyro_simba.paths.noncentring import Noncentring
 from numpyro_simba.paths.sweeper import Relaxation, Sweeper
-from numpyro_simba.paths.target import Position, Target
+from numpyro_simba.paths.target import Noncentring, Position, Target
 
 
 class Chain(NamedTuple):

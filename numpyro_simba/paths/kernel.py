@@ -15,8 +15,8 @@ from numpyro_simba._tracing.records import is_traced, record, static
 from numpyro_simba.hmm.presence import ABSENT
 from numpyro_simba.paths.chain import Chain, Info, advance
 from numpyro_simba.paths.hmc import TARGET_ACCEPT_PROB, Adaptation
-from numpyro_simba.paths.initial.chains import InitStrategy, chain_from, outside_any_trace
 from numpyro_simba.paths.population import Grid
+from numpyro_simba.paths.starts import InitStrategy, chain_from, outside_any_trace
 from numpyro_simba.paths.target import Position, Target
 from numpyro_simba.program.keys import plain
 from numpyro_simba.program.sites import BoundModel

@@ -12,7 +12,7 @@ from support.chains import blank
 from support.histories import sources_along
 
 import numpyro_simba as simba
-from numpyro_simba.answers.bridges import draw_jumps
+from numpyro_simba.answers.infections import draw_jumps
 from numpyro_simba.hmm.transitions.laws import Jump
 
 HOMES = simba.Groups(np.arange(12) // 4)

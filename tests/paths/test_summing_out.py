@@ -15,11 +15,10 @@ from support.random_models import RandomModel
 import numpyro_simba as simba
 from numpyro_simba._reporting import Progress
 from numpyro_simba._tracing.staging import call_staged
+from numpyro_simba.evidence import annealing
+from numpyro_simba.evidence.annealing import log_ratio
+from numpyro_simba.evidence.interaction import log_likelihoods, sum_out_paths
 from numpyro_simba.paths.driver import Driver
-from numpyro_simba.paths.evidence import annealing
-from numpyro_simba.paths.evidence.annealing import log_ratio
-from numpyro_simba.paths.evidence.independent import log_likelihoods
-from numpyro_simba.paths.evidence.interaction import sum_out_paths
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace

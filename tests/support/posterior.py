@@ -7,7 +7,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.paths.blocks import SmallGroups
 from numpyro_simba.paths.chain import advance
-from numpyro_simba.paths.initial.chains import chain_from
+from numpyro_simba.paths.starts import chain_from
 from numpyro_simba.paths.target import Target
 from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace

@@ -9,15 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from numpyro_simba.paths import tables
-from numpyro_simba.paths.loops import (
-    density,
-    influence,
-    joint_filter,
-    pressures,
-    records,
-    segments,
-    sweep,
-)
+from numpyro_simba.paths.loops import density, joint_filter, pressures, records, segments, sweep
 from numpyro_simba.paths.loops.records import Model, Paths, Received, Values, Work
 from numpyro_simba.paths.tables import Catalogue, Evidence, Tabulated
 
@@ -132,7 +124,7 @@ class Loaded:
     def affected(self, is_open: Bool[np.ndarray, " columns"]) -> Int[np.ndarray, " columns"]:
         """Labels of sets whose steps depend on no open path outside the set."""
         roots = np.arange(len(is_open) + self._form.num_cells)
-        influence.join_affected(self.model, is_open, roots)
+        sweep.join_affected(self.model, is_open, roots)
         return roots[: len(is_open)]
 
     def redraw(self, evidence: Evidence, asked: Any) -> Int[np.ndarray, " spans"]:

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from numpyro_simba._tracing.staging import hoist
+from numpyro_simba.evidence.annealing import LogRatio, PerGroup, log_ratio
 from numpyro_simba.hmm.draws import derived_key
 from numpyro_simba.paths import hmc
 from numpyro_simba.paths.callbacks import Paths
 from numpyro_simba.paths.chain import Chain, sweep_all
 from numpyro_simba.paths.driver import Driver
-from numpyro_simba.paths.evidence.annealing import LogRatio, PerGroup, log_ratio
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Position, Target
 

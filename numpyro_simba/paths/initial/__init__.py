@@ -1,1 +1,0 @@
-"""The chains' first parameters and paths."""
