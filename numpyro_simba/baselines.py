@@ -16,19 +16,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.records import AnyArray, record, static
 from numpyro_simba.factor.distribution import SimBaCLFactor, likelihood_of
+from numpyro_simba.hmm import draws
 from numpyro_simba.hmm.ages.history import prepended
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.checks import positive_int
-from numpyro_simba.hmm.draws import (
-    Law,
-    Noise,
-    Occupancy,
-    Words,
-    individual_words,
-    key_words,
-    one_hot,
-    propagate,
-)
+from numpyro_simba.hmm.draws import Law, Noise, Occupancy, Words
 from numpyro_simba.hmm.model import IndividualHMM, process_of
 from numpyro_simba.hmm.transitions.dynamics import Dynamics
 from numpyro_simba.likelihood import filtered_states
@@ -135,7 +127,7 @@ def _run(
     guided = _GuidedFilter(
         likelihood.process.dynamics,
         keys,
-        individual_words(key_words(keys[-1]), hmm.num_individuals),
+        draws.individual_words(draws.key_words(keys[-1]), hmm.num_individuals),
         logs,
         _guide(likelihood, values, jnp.exp(logs), horizon),
         partition.block_of,
@@ -189,7 +181,7 @@ class _GuidedFilter:
         return prepended(first, jax.lax.scan(self.step, particles, rows)[1])
 
     def step(self, particles: Particles, t: Array) -> tuple[Particles, tuple[Array, Array]]:
-        shares = one_hot(particles, self.ahead.shape[1])
+        shares = draws.one_hot(particles, self.ahead.shape[1])
         owed = sum(share * self.ahead[t, k] for k, share in enumerate(shares))
         return self.advance(jax.vmap(self._predict, (0, None), 1)(particles, t), owed, t + 1)
 
@@ -208,8 +200,8 @@ class _GuidedFilter:
         return survivors, (increment, 1 / (shares**2).sum(axis=0).max())
 
     def _predict(self, states: Array, t: Array) -> Float[Array, "states individuals"]:
-        occupancy = one_hot(states, self.ahead.shape[1])
-        return jnp.stack(propagate(self.dynamics.law(t, occupancy, one_hot=True), occupancy))
+        occupancy = draws.one_hot(states, self.ahead.shape[1])
+        return jnp.stack(draws.propagate(self.dynamics.law(t, occupancy, one_hot=True), occupancy))
 
     def _propose(self, rng_key: PRNGKeyArray, probabilities: Array, parents: Array) -> Particles:
         seeds = jax.random.bits(rng_key, (len(parents), 2), jnp.uint32)

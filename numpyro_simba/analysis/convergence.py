@@ -7,14 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from numpyro_simba.paths.diagnostics import (
-    ChainDiagnostics,
-    Draws,
-    bulk_ess,
-    disagreement,
-    evenly,
-    slowest,
-)
+from numpyro_simba.paths import diagnostics
+from numpyro_simba.paths.diagnostics import ChainDiagnostics, Draws
 from numpyro_simba.paths.driver import STATS, Draw, Trace, aligned
 from numpyro_simba.paths.population import Grid
 from numpyro_simba.paths.target import Target, assess
@@ -65,7 +59,7 @@ class Convergence(NamedTuple):
 
 
 def judge_parameters(z: Draws, names: Sequence[str], min_ess: int) -> Convergence:
-    order = slowest(z, len(names))
+    order = diagnostics.slowest(z, len(names))
     count = int(np.clip(_MOST_VALUES // (len(z) * z.shape[1]), 1, _MOST_WATCHED))
     convergence = _judge(z, order[:count], names, min_ess)
     if convergence.fault is None and count < len(names):
@@ -78,7 +72,9 @@ def judge_paths(
 ) -> str | None:
     """The counts by state and time need about 50 effective draws, or 25 in a short run."""
     histories = [[draw.paths for draw in chain] for chain in kept.draws]
-    found = disagreement(histories, grids, space.evaluations, 1 + np.clip(20 / min_ess, 0.1, 0.2))
+    found = diagnostics.disagreement(
+        histories, grids, space.evaluations, 1 + np.clip(20 / min_ess, 0.1, 0.2)
+    )
     return None if found is None else f"they disagree about the hidden paths: {found}"
 
 
@@ -99,9 +95,9 @@ def _judge(z: Draws, chosen: np.ndarray, names: Sequence[str], min_ess: int) -> 
 
 def _transient(z: Draws) -> int:
     """How many draws to drop: the fewest that leave nearly the most effective ones."""
-    z = z[..., slowest(z, 3)]
+    z = z[..., diagnostics.slowest(z, 3)]
     drops = [z.shape[1] * eighths // 8 for eighths in (0, 1, 2, 4)]
-    sizes = np.array([bulk_ess(z[:, drop:]).min(initial=np.inf) for drop in drops])
+    sizes = np.array([diagnostics.bulk_ess(z[:, drop:]).min(initial=np.inf) for drop in drops])
     return drops[np.argmax(sizes >= 0.8 * sizes.max())]
 
 
@@ -119,7 +115,7 @@ def _log_mass(target: Target, draws: Sequence[Draw]) -> tuple[float, float]:
 
     The density alone would favour a mode with few possible paths.
     """
-    draws = [draws[i] for i in evenly(len(draws), min(_NUM_WEIGHED, len(draws)))]
+    draws = [draws[i] for i in diagnostics.evenly(len(draws), min(_NUM_WEIGHED, len(draws)))]
     mean = np.mean([assess(target, jnp.asarray(z, float), paths)[0] for z, paths in draws])
     volume = np.log(np.std([draw.z for draw in draws], axis=0) + 1e-6).sum()
     by_factor = zip(*(draw.paths for draw in draws), strict=True)

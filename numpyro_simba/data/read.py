@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from numpyro_simba.data.assembly import time_axis
 from numpyro_simba.data.assembly.covariates import (
     add_constant_columns,
     carry_forward,
@@ -25,15 +26,7 @@ from numpyro_simba.data.assembly.observations import (
     without_forms,
 )
 from numpyro_simba.data.assembly.records import Event, TableForm, Wide
-from numpyro_simba.data.assembly.time_axis import (
-    Moment,
-    Placement,
-    Step,
-    TimeAxis,
-    is_short,
-    place_times,
-    read_spans,
-)
+from numpyro_simba.data.assembly.time_axis import Moment, Placement, Step, TimeAxis
 from numpyro_simba.data.files.loading import DateOrder, ReadOptions, Source, load_tables
 from numpyro_simba.data.files.table import Name, Names, as_names
 from numpyro_simba.data.panel import Panel
@@ -140,14 +133,14 @@ def read_panel(
     long, used = form.records(table, ids, from_table)
 
     time_column = without_forms(long.column(time), [long.column(name) for name in channels])
-    times = parse_times(time_column, (start, end), is_steady=is_short(step))
+    times = parse_times(time_column, (start, end), is_steady=time_axis.is_short(step))
     # The order that one table's dates show says nothing about the other's.
     table, long = (replace(each, date_order=times.order) for each in (table, long))
     # Only the table of individuals says how long those with no event were followed.
     both = (roster, listed), (table, owners)
     ends = [] if until is None else read_follow_up(until, both, times.clock)
     followed = [each.times.values for each in ends]
-    grid, dt, slots = place_times(time_column, times, step, max_times, followed)
+    grid, dt, slots = time_axis.place_times(time_column, times, step, max_times, followed)
     row_times = times.values.to_numpy()[time_column.codes]
     placed = Placement(grid, labels, row_times, slots, np.resize(owners, len(slots)))
     reported = "/".join(dict.fromkeys(state_names[state] for state in form.reports.values()))
@@ -174,7 +167,7 @@ def read_panel(
     if roster is not None:
         if from_roster:  # It has a row for each of an individual's records.
             axis = TimeAxis(grid, times.clock)
-            moments = read_spans(roster, time, None, axis, may_be_untimed=True).starts
+            moments = time_axis.read_spans(roster, time, None, axis, may_be_untimed=True).starts
             records = Placement(grid, labels, moments, axis.nearest(moments), listed)
             over_time |= {name: carry_forward(roster.column(name), records) for name in from_roster}
         skipped = [*(ids if len(ids) == 1 else ()), *from_roster, *([time] if from_roster else [])]

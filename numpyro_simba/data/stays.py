@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_simba._reporting import warn
+from numpyro_simba.data.assembly import time_axis
 from numpyro_simba.data.assembly.covariates import (
     add_constant_columns,
     blank_of,
@@ -16,14 +17,7 @@ from numpyro_simba.data.assembly.covariates import (
 )
 from numpyro_simba.data.assembly.individuals import add_individuals, id_columns
 from numpyro_simba.data.assembly.observations import have_results
-from numpyro_simba.data.assembly.time_axis import (
-    INSTANT,
-    Placement,
-    Spans,
-    TimeAxis,
-    expand,
-    read_spans,
-)
+from numpyro_simba.data.assembly.time_axis import INSTANT, Placement, Spans, TimeAxis
 from numpyro_simba.data.files.loading import DateOrder, ReadOptions, Source, load_tables
 from numpyro_simba.data.files.table import (
     Column,
@@ -86,7 +80,7 @@ def read_stays(
     used = table.locate_each(wanted) | {table.locate(name) for name in changing}
     labels, former, owners = add_individuals(panel.individuals, table, ids)
     axis = TimeAxis(panel.times, panel._clock)
-    spans = read_spans(table, admitted, discharged, axis)
+    spans = time_axis.read_spans(table, admitted, discharged, axis)
     order = _in_sequence(table, spans, owners, group)
 
     num_times = len(panel.times)
@@ -100,7 +94,7 @@ def read_stays(
     owners = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), len(kept))
 
     order = order[inside[order]]
-    which, rows = expand(firsts[order], np.minimum(lasts[order], num_times - 1))
+    which, rows = time_axis.expand(firsts[order], np.minimum(lasts[order], num_times - 1))
     stay = np.full((num_times, len(kept)), -1, dtype=np.int32)
     np.maximum.at(stay, (rows, owners[order][which]), which.astype(np.int32))
     present = stay >= 0

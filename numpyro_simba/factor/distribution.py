@@ -25,15 +25,10 @@ from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation, is_batche
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.labelled import Axis, axes_of, check_order, remember
 from numpyro_simba.hmm.model import IndividualHMM, process_of
+from numpyro_simba.likelihood import observations
 from numpyro_simba.likelihood.diagnosis import explain_nan, explain_zero
 from numpyro_simba.likelihood.likelihood import Likelihood, Observations
-from numpyro_simba.likelihood.observations import (
-    NO_OBSERVATIONS,
-    event_shape,
-    labels_of,
-    shaped_observations,
-    supported,
-)
+from numpyro_simba.likelihood.observations import NO_OBSERVATIONS
 from numpyro_simba.likelihood.options import (
     FeedbackName,
     GradientName,
@@ -262,7 +257,7 @@ class SimBaCLFactor(dist.Distribution):
         self._masks: tuple[ArrayLike, ...] = ()
         # NumPyro calls a sample site's log_prob after its handlers have gone, so ask them now.
         self._handler_key = _key_from_handlers() if rng_key is None else None
-        super().__init__(event_shape=event_shape(hmm), validate_args=validate_args)
+        super().__init__(event_shape=observations.event_shape(hmm), validate_args=validate_args)
 
     @property
     def hmm(self) -> IndividualHMM:
@@ -338,13 +333,15 @@ class SimBaCLFactor(dist.Distribution):
         self, obs: Numbers, name: str | None, masks: tuple[ArrayLike, ...]
     ) -> Float[Array, "*batch blocks"]:
         # Given a site with obs=None, SVI would draw a data set and then fit it.
-        values = shaped_observations(self.hmm, None if obs is self._unobserved_draw else obs)
-        labels, key = labels_of(self.hmm, obs), self._key(name)
+        values = observations.shaped_observations(
+            self.hmm, None if obs is self._unobserved_draw else obs
+        )
+        labels, key = observations.labels_of(self.hmm, obs), self._key(name)
         own = Axis("obs", "times", labels.times), Axis("obs", "individuals", labels.individuals)
         masking = (axis for mask in masks if np.ndim(mask) == 2 for axis in axes_of("mask", mask))
         check_order(*own, *axes_of("factor", self), *masking)
         values, counted = apply_masks(masks, self._likelihood, values)
-        values = supported(self.hmm, values, labels)
+        values = observations.supported(self.hmm, values, labels)
 
         def evaluate(values: Array) -> Array:
             evaluation = Evaluation(name, self._likelihood, values, key, labels, self._block_labels)

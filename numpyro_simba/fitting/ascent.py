@@ -8,14 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_simba.program.matrices import (
-    Evaluate,
-    bounded,
-    inverse_root,
-    negative_jacobian,
-    square_root,
-    standardised_eigh,
-)
+from numpyro_simba.program import matrices
+from numpyro_simba.program.matrices import Evaluate
 from numpyro_simba.program.objective import Point, Square
 from numpyro_simba.program.space import Vector
 
@@ -88,10 +82,10 @@ def maximise(
         point, inverse, taken = climb(evaluate, point, max_steps - steps, report, inverse)
         steps += taken
         # BFGS only believes that it has arrived. The real curvature decides.
-        probes = bounded(0.2 * square_root(inverse, floor=1e-6), point.z)
+        probes = matrices.bounded(0.2 * matrices.square_root(inverse, floor=1e-6), point.z)
         if (curvature := _measure_curvature(evaluate, point.z, probes)) is None:
             return Outcome(point, spread, False, NEXT_TO_ZERO)
-        spread = inverse_root(curvature)
+        spread = matrices.inverse_root(curvature)
         inverse = spread @ spread.T
         distance = float(np.linalg.norm(spread.T @ point.gradient))
         if distance < TOLERANCE:
@@ -109,19 +103,19 @@ def maximise(
 def _measure_curvature(evaluate: Evaluate, z: Vector, probes: Square) -> Square | None:
     """Minus the Hessian. It is measured again if the probes turn out to be badly sized."""
     for _ in range(3):
-        if (curvature := negative_jacobian(evaluate, z, probes)) is None:
+        if (curvature := matrices.negative_jacobian(evaluate, z, probes)) is None:
             return None
         along = probes.T @ curvature @ probes
-        if abs(np.diag(along)).max() < 1 and standardised_eigh(along)[0][0] > 1e-2:
+        if abs(np.diag(along)).max() < 1 and matrices.standardised_eigh(along)[0][0] > 1e-2:
             break
-        probes = bounded(0.1 * inverse_root(curvature), z)
+        probes = matrices.bounded(0.1 * matrices.inverse_root(curvature), z)
     return curvature
 
 
 def rough_spread(evaluate: Evaluate, z: Vector) -> Square | None:
     """A square root of the inverse curvature, at a point with no history to size the probes."""
     curvature = _measure_curvature(evaluate, z, 0.01 * np.eye(len(z)))
-    return None if curvature is None else inverse_root(curvature)
+    return None if curvature is None else matrices.inverse_root(curvature)
 
 
 def describe_shifts(names: Sequence[str], shifts: Vector) -> str:
@@ -166,10 +160,10 @@ def _update(inverse: Square, step: Vector, change: Vector) -> Square:
 
 
 def _leave_saddle(evaluate: Evaluate, point: Point, curvature: Square) -> Point | None:
-    values, vectors, scale = standardised_eigh(curvature)
+    values, vectors, scale = matrices.standardised_eigh(curvature)
     if values[0] > -1e-2:
         return None
-    step = bounded((vectors[:, 0] / scale / np.sqrt(-values[0]))[:, None], point.z)[:, 0]
+    step = matrices.bounded((vectors[:, 0] / scale / np.sqrt(-values[0]))[:, None], point.z)[:, 0]
     trials = evaluate([point.z + length * step for length in (1, -1, 0.3, -0.3)])
     better = [each for each in trials if each.is_finite and each.value > point.value + 0.03]
     return max(better, key=lambda each: each.value, default=None)

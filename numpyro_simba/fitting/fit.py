@@ -13,16 +13,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from numpyro_simba._reporting import Progress, warn_of
 from numpyro_simba._tracing.staging import Staged
+from numpyro_simba.fitting import ascent
 from numpyro_simba.fitting.applicability import latent_pull, long_steps, lost_cause
-from numpyro_simba.fitting.ascent import (
-    NEXT_TO_ZERO,
-    Outcome,
-    Report,
-    climb,
-    describe_shifts,
-    rough_spread,
-    unreported,
-)
+from numpyro_simba.fitting.ascent import NEXT_TO_ZERO, Outcome, Report
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest, linearise, plain_root
 from numpyro_simba.fitting.search import ROUGH_STEPS, Search, Surface, find_modes
 from numpyro_simba.hmm.arguments import ParameterValues
@@ -170,13 +163,13 @@ def _descend(search: Search, optimizer: optax.GradientTransformation, num_starts
     if search.hierarchy is not None:
         return Outcome(end, np.eye(len(end.z)), False, search.hierarchy.describe(search.space))
     keys = [search.next_key() for _ in range(_NUM_KEYS if objective.is_simulated else 1)]
-    spread = rough_spread(search.smooth.with_key(keys[0]), end.z)
+    spread = ascent.rough_spread(search.smooth.with_key(keys[0]), end.z)
     points = objective.map(functools.partial(objective, end.z), keys)
     if spread is None or not all(each.is_finite for each in points):
         return Outcome(end, np.eye(len(end.z)), False, NEXT_TO_ZERO)
     slope = linearise(objective, end.z, spread, keys[0] if objective.is_simulated else None)
     drift = slope.shifts(points).mean(axis=0)
-    message = f"The optimiser ended with {describe_shifts(search.space.names, drift)}."
+    message = f"The optimiser ended with {ascent.describe_shifts(search.space.names, drift)}."
     if not abs(drift).max() < _TOLERANCE:
         return Outcome(end, spread, False, f"{message} Take more steps or decay the learning rate.")
     if _is_surpassed(search.surface, end.z):
@@ -232,6 +225,6 @@ def _is_surpassed(surface: Surface, z: Vector) -> bool:
     """Whether mean field has a mode well above the one to which it leads from z."""
     if not (start := surface.evaluate([z])[0]).is_finite:
         return False
-    near, _, _ = climb(surface.evaluate, start, ROUGH_STEPS)
-    best = find_modes(surface, [near], ROUGH_STEPS, lambda _: unreported)[0]
+    near, _, _ = ascent.climb(surface.evaluate, start, ROUGH_STEPS)
+    best = find_modes(surface, [near], ROUGH_STEPS, lambda _: ascent.unreported)[0]
     return surface.height(best.point) > surface.height(near) + 1

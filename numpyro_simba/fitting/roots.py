@@ -17,17 +17,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from numpyro_simba.fitting.ascent import Outcome, Report, describe_shifts
-from numpyro_simba.program.matrices import (
-    axis_steps,
-    bounded,
-    covariance_of,
-    curvature_errors,
-    inverse_root,
-    is_clearly_nonzero,
-    negative_jacobian,
-    sandwich,
-    with_responses,
-)
+from numpyro_simba.program import matrices
 from numpyro_simba.program.objective import Objective, Point, Square
 from numpyro_simba.program.parallel import OutOfTimeError, after_share, time_limit
 from numpyro_simba.program.replicates import (
@@ -116,8 +106,8 @@ def linearise(
     """Of the plain equation. With no key, or if differencing fails, `spread` gives it."""
     inverse, jacobian = spread @ spread.T, None
     if rng_key is not None:
-        steps = bounded(spread if objective.is_simulated else spread / 5, z)
-        jacobian = negative_jacobian(objective.with_key(rng_key), z, steps)
+        steps = matrices.bounded(spread if objective.is_simulated else spread / 5, z)
+        jacobian = matrices.negative_jacobian(objective.with_key(rng_key), z, steps)
     if jacobian is not None:
         # The matrix is not symmetric. A root is stable if its eigenvalues are positive.
         values, vectors = np.linalg.eig(spread.T @ jacobian @ spread)
@@ -224,7 +214,7 @@ def cheapest(replicates: Replicates, z: Vector) -> Replicates:
     for variant in map(replicates.scored_by, cheap_variants(replicates.objective)):
         real, simulated, num_zero = _scores(variant, z, _rough_count(z))
         if not num_zero:
-            whitened = real @ inverse_root(covariance_of(simulated), floor=1e-3)
+            whitened = real @ matrices.inverse_root(matrices.covariance_of(simulated), floor=1e-3)
             if whitened.var(axis=0).mean() <= _NOISE_SHARE:
                 break
     return variant
@@ -272,18 +262,22 @@ class UnbiasedScore:
                 )
                 return None
             self.latest, bias = (z, len(simulated)), simulated.mean(axis=0)
-            is_biased = is_clearly_nonzero(bias, covariance_of(simulated), len(simulated), 0.01)
+            is_biased = matrices.is_clearly_nonzero(
+                bias, matrices.covariance_of(simulated), len(simulated), 0.01
+            )
             if is_biased and not self._is_biased:
                 self._is_biased, self._slope = True, None
             if self._slope is None or self._slope.is_stale(z, _FAR):
-                self._slope, losses = self._measure_slope(z, covariance_of(simulated), is_biased)
+                self._slope, losses = self._measure_slope(
+                    z, matrices.covariance_of(simulated), is_biased
+                )
                 if (lost := losses > 1.2 * LOST).any():
                     return self._failed(describe_loss(objective.space.named(lost), losses))
             residual = real.mean(axis=0) + objective.outside(z).gradient
             if self._is_biased or not is_rough:
                 residual = residual - bias
             change = self._slope.inverse @ residual
-            step = Step(bounded(change[:, None], z)[:, 0], change / self._slope.errors)
+            step = Step(matrices.bounded(change[:, None], z)[:, 0], change / self._slope.errors)
             if (longest := abs(step.shifts).max()) < _TOLERANCE:
                 # Staying put lets the next stage use these scores again.
                 end = z if is_rough and longest < _TOLERANCE / 5 else z + step.change
@@ -313,14 +307,14 @@ class UnbiasedScore:
         )
         curvature = objective.outside_curvatures(z).sum(axis=0)
         plain = np.linalg.inv(linearise(objective, z, spread, replicates.score_keys[0]).inverse)
-        result = sandwich(plain - curvature, variability, curvature)
+        result = matrices.sandwich(plain - curvature, variability, curvature)
         steps = response_steps(result.plain + spread @ spread.T / 4)
         # A verdict of lost signal must not rest on a noisy slope.
         for count in (_NUM_RESPONSES, 3 * _NUM_RESPONSES):
             if is_biased:
                 responses = replicates.responses(z, steps, range(count))
-                sensitivity = with_responses(plain - curvature, responses, steps)
-                result = sandwich(sensitivity, variability, curvature)
+                sensitivity = matrices.with_responses(plain - curvature, responses, steps)
+                result = matrices.sandwich(sensitivity, variability, curvature)
             losses = losses_of(result.plain_errors, plain - curvature, curvature)
             if not LOST < losses.max() < 4 * LOST:
                 break
@@ -332,12 +326,12 @@ class UnbiasedScore:
 
 def response_steps(covariance: Square) -> Square:
     """Two standard errors, which rise above the data sets' noise and span the interval."""
-    return bounded(2 * axis_steps(covariance), np.zeros(len(covariance)))
+    return matrices.bounded(2 * matrices.axis_steps(covariance), np.zeros(len(covariance)))
 
 
 def losses_of(errors: Vector, real_sensitivity: Square, curvature: Square) -> Vector:
     """Standard errors over those of the real data's curvature; 1 at the edge of a support."""
-    naive = curvature_errors(real_sensitivity, curvature)
+    naive = matrices.curvature_errors(real_sensitivity, curvature)
     return np.where(naive < EDGE_ERROR, errors / naive, 1.0)
 
 

@@ -11,17 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro_simba._tracing.staging import call_staged
 from numpyro_simba.fitting.roots import response_steps
 from numpyro_simba.likelihood.likelihood import Likelihood
-from numpyro_simba.program.matrices import (
-    axis_steps,
-    bounded,
-    covariance_of,
-    inverse_root,
-    is_clearly_nonzero,
-    positive_part,
-    sandwich,
-    standardised_eigh,
-    with_responses,
-)
+from numpyro_simba.program import matrices
 from numpyro_simba.program.objective import Objective, Square
 from numpyro_simba.program.replicates import (
     Replicates,
@@ -75,7 +65,7 @@ class Draws(NamedTuple):
     @property
     def sensitivity(self) -> Square:
         """How the mean score follows the truth. Without a bias, that is the mean curvature."""
-        return with_responses(self.mean_curvature, self.responses, self.response_steps)
+        return matrices.with_responses(self.mean_curvature, self.responses, self.response_steps)
 
     @property
     def mean_curvature(self) -> Square:
@@ -96,8 +86,8 @@ class Draws(NamedTuple):
         """
         if self.method != "total" or len(self.sensitivities) < _FEWEST_SLOPES:
             return np.zeros(self.scores.shape[1])
-        scale = standardised_eigh(self.variability)[2]
-        root = inverse_root(self.variability, floor=1e-3) * scale[:, None]
+        scale = matrices.standardised_eigh(self.variability)[2]
+        root = matrices.inverse_root(self.variability, floor=1e-3) * scale[:, None]
         weight = root @ root.T
         x, y = self.paired_scores / scale, self.sensitivities / np.outer(scale, scale)
         x, y = x - x.mean(axis=0), np.diagonal(weight @ y @ weight, axis1=1, axis2=2)
@@ -106,7 +96,7 @@ class Draws(NamedTuple):
     @property
     def variability(self) -> Square:
         if self.method in ("total", "hessian"):
-            return covariance_of(self.scores) + self.adjustment
+            return matrices.covariance_of(self.scores) + self.adjustment
         count = 1 if self.method == "observed" else len(self.scores)
         return self.scores.T @ self.scores / count + self.adjustment
 
@@ -127,7 +117,7 @@ class Draws(NamedTuple):
                 paired_scores=self.paired_scores[pairs],
                 responses=self.responses[resampled(self.responses)],
             )
-            return sandwich(other.sensitivity, other.variability, curvature).plain_errors
+            return matrices.sandwich(other.sensitivity, other.variability, curvature).plain_errors
 
         # A nearly singular resample or two would swamp a standard deviation.
         low, high = np.quantile([errors() for _ in range(_NUM_RESAMPLES)], [0.1, 0.9], axis=0)
@@ -153,7 +143,7 @@ class ParametricBootstrap:
         """Double the kind of draw that causes most of the error, until that or the budget ends."""
         while True:
             draws, most_slopes = self.draws(), _slopes_for(max_datasets)
-            errors = sandwich(draws.sensitivity, draws.variability, self.curvature).errors
+            errors = matrices.sandwich(draws.sensitivity, draws.variability, self.curvature).errors
             whole = draws.roughness(self.curvature, generator)
             if not (rough := whole > _PRECISE * errors).any():
                 return
@@ -196,7 +186,9 @@ class ParametricBootstrap:
         # A selection of the data sets has a bias of its own, and cannot move with the truth.
         whole = self.method == "total" and self.replicates.accept is None
         mean, count = scores.mean(axis=0), len(scores)
-        if whole and is_clearly_nonzero(mean, covariance_of(scores), count, BIAS_LEVEL):
+        if whole and matrices.is_clearly_nonzero(
+            mean, matrices.covariance_of(scores), count, BIAS_LEVEL
+        ):
             steps = response_steps(self._pilot[1])
             responses = self.replicates.responses(self.z, steps, usable[: self.num_slopes])
             return draws._replace(responses=responses, response_steps=steps)
@@ -221,13 +213,13 @@ class ParametricBootstrap:
     def _pilot(self) -> tuple[Square, Square]:
         """Steps that stay clear of zero likelihood, and a rough covariance from taking them."""
         usable, z = self.usable, self.z
-        variability = covariance_of(self._scores(usable))
-        spread = inverse_root(variability + self.curvature, floor=1e-3)
+        variability = matrices.covariance_of(self._scores(usable))
+        spread = matrices.inverse_root(variability + self.curvature, floor=1e-3)
         is_simulated = self.replicates.objective.is_simulated
-        steps = bounded(spread if is_simulated else spread / 5, z)
+        steps = matrices.bounded(spread if is_simulated else spread / 5, z)
         for _ in range(8):
             if len(estimates := self._differences(usable[:4], steps)[0]):
-                rough = sandwich(estimates.mean(axis=0), variability, self.curvature).plain
+                rough = matrices.sandwich(estimates.mean(axis=0), variability, self.curvature).plain
                 return steps, rough + spread @ spread.T / 4
             steps = steps / 4
         raise self._too_few()
@@ -237,7 +229,7 @@ class ParametricBootstrap:
         """Steps of one standard error rise above the simulations' noise, if there is any."""
         safe, covariance = self._pilot
         if self.replicates.objective.is_simulated:
-            longer = self._straight(bounded(axis_steps(covariance), self.z))
+            longer = self._straight(matrices.bounded(matrices.axis_steps(covariance), self.z))
             if len(self._differences(self.usable[:4], longer)[0]):
                 return longer
         return safe
@@ -325,8 +317,8 @@ def key_noise(real: Rows, simulated: Rows) -> Square:
     count, size = simulated.shape
     if len(real) < _KEYS_AVERAGED or count < 10 * size:
         return np.zeros((size, size))
-    root = inverse_root(covariance_of(simulated), floor=1e-3)
-    shares, directions = np.linalg.eigh(covariance_of(real @ root))
+    root = matrices.inverse_root(matrices.covariance_of(simulated), floor=1e-3)
+    shares, directions = np.linalg.eigh(matrices.covariance_of(real @ root))
     directions = np.linalg.solve(root.T, directions)
     shares = np.clip(shares * (1 - 1 / _KEYS_AVERAGED), 0, _MOST_FROM_KEYS)
     return directions * shares @ directions.T
@@ -347,4 +339,4 @@ def _from_scaled_data(space: ParameterSpace, z: Vector) -> Square:
         )
 
     hessian = call_staged(space.stage(jax.hessian(excess)), jnp.asarray(z, float))
-    return positive_part(-np.asarray(hessian, float))
+    return matrices.positive_part(-np.asarray(hessian, float))

@@ -10,19 +10,10 @@ from jaxtyping import Array, Int, PyTree, UInt32
 
 from numpyro_simba._tracing.records import record, static
 from numpyro_simba._tracing.staging import for_all_rows, hoist
+from numpyro_simba.hmm import draws
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import FIRST_ROW
-from numpyro_simba.hmm.draws import (
-    Noise,
-    Occupancy,
-    draw_from,
-    draw_next,
-    draw_relaxed,
-    individual_words,
-    one_hot,
-    propagate,
-    row_seeds,
-)
+from numpyro_simba.hmm.draws import Noise, Occupancy
 from numpyro_simba.hmm.slots import Slots
 from numpyro_simba.hmm.transitions.dynamics import Dynamics, Row
 from numpyro_simba.likelihood.age_filter import AgeFilter
@@ -71,9 +62,9 @@ class Problem:
     def noise(self, t: Row, seed: UInt32[Array, " 2"]) -> Noise:
         """For the draws of row t. An individual has the same numbers in any slot."""
         if self.slots is None:
-            return Noise(individual_words(self.words, len(self.initial[0])), seed)
+            return Noise(draws.individual_words(self.words, len(self.initial[0])), seed)
         occupants = jnp.asarray(self.slots.occupant)[t]
-        return Noise(individual_words(self.words, self.slots.size)[occupants], seed)
+        return Noise(draws.individual_words(self.words, self.slots.size)[occupants], seed)
 
 
 class Carry(NamedTuple):
@@ -196,7 +187,7 @@ def occupancy(problem: Problem, carry: Carry) -> Occupancy:
     """The others' states, as the pressures see them."""
     if problem.options.one_hot:
         states = carry.others if problem.ages is None else carry.others.states.astype(float)
-        return one_hot(states, len(problem.initial))
+        return draws.one_hot(states, len(problem.initial))
     shares = marginals(problem, carry.beliefs) if carry.others is None else carry.others
     return jax.lax.stop_gradient(shares) if problem.hold_others else shares
 
@@ -218,16 +209,16 @@ def _start(problem: Problem) -> Carry:
 
 def _begin(problem: Problem, start: Carry, simulation: Int[Array, ""]) -> tuple[Carry, Array]:
     """With the others drawn, and a seed for each step."""
-    seeds = row_seeds(problem.words, simulation, problem.num_times)
+    seeds = draws.row_seeds(problem.words, simulation, problem.num_times)
     noise = problem.noise(FIRST_ROW, seeds[0])
     if problem.options.simulation != "unconditional":
         others = _draw_from_beliefs(problem, noise, start.beliefs, FIRST_ROW)
     elif problem.ages is not None:
         others = history.draw_first(problem.ages.at(FIRST_ROW).memory, noise, problem.initial)
     elif problem.options.temperature is None:
-        others = draw_from(noise, problem.initial)
+        others = draws.draw_from(noise, problem.initial)
     else:
-        others = draw_relaxed(noise, problem.initial, problem.options.temperature)
+        others = draws.draw_relaxed(noise, problem.initial, problem.options.temperature)
     return start._replace(others=others), seeds[1:]
 
 
@@ -253,10 +244,10 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: PyT
     if options.simulation != "unconditional":
         others = _draw_from_beliefs(problem, noise, beliefs, t + 1)
     elif options.temperature is None:
-        others = draw_next(noise, population.law, carry.others)
+        others = draws.draw_next(noise, population.law, carry.others)
     else:
-        others = draw_relaxed(
-            noise, propagate(population.law, population.occupancy), options.temperature
+        others = draws.draw_relaxed(
+            noise, draws.propagate(population.law, population.occupancy), options.temperature
         )
     if carry.blind is None or problem.feedback is None:
         return Carry(others, beliefs, None)
@@ -265,7 +256,7 @@ def _step(problem: Problem, carry: Carry, t: Array, noise: Noise, emissions: PyT
     before = population.occupancy
     if options.simulation == "conditional":
         before = jax.lax.stop_gradient(marginals(problem, carry.beliefs))
-    made = Moves(population, before, one_hot(others, len(before)))
+    made = Moves(population, before, draws.one_hot(others, len(before)))
     weights = feedback_weights(problem.feedback, layout.buckets, made)
     informed, blind = (
         predict([belief.weigh(w) for belief, w in zip(beliefs, weights, strict=True)])
@@ -316,10 +307,10 @@ def _draw_from_beliefs(problem: Problem, noise: Noise, beliefs: list[PyTree], t:
     if problem.ages is not None:
         return problem.ages.draw(noise, t, beliefs[0].by_class)
     if problem.options.temperature is not None:
-        return draw_relaxed(noise, marginals(problem, beliefs), problem.options.temperature)
+        return draws.draw_relaxed(noise, marginals(problem, beliefs), problem.options.temperature)
     pairs = zip(problem.layout.buckets, jax.lax.stop_gradient(beliefs), strict=True)
-    draws = [bucket.draw(noise, belief.probabilities()) for bucket, belief in pairs]
-    return problem.layout.by_individual(draws)
+    drawn = [bucket.draw(noise, belief.probabilities()) for bucket, belief in pairs]
+    return problem.layout.by_individual(drawn)
 
 
 def _scan_segments(

@@ -10,18 +10,9 @@ from random import random
 import numpy as np
 from jaxtyping import Bool
 
+from numpyro_simba.paths.loops import pressures
 from numpyro_simba.paths.loops.arithmetic import add_table, at, chance_per_hazard, fill, log_escape
 from numpyro_simba.paths.loops.compiler import loop
-from numpyro_simba.paths.loops.pressures import (
-    cell_at,
-    clear,
-    hazard_at,
-    is_quiet,
-    mark_rows,
-    move_between,
-    send,
-    send_all,
-)
 from numpyro_simba.paths.loops.records import Cells, Model, Paths, Work
 from numpyro_simba.paths.loops.segments import count_held, first_exit
 from numpyro_simba.paths.tables import NONE
@@ -34,12 +25,12 @@ def fill_cells(
     model: Model, paths: Paths, cells: Cells, is_needed: Bool[np.ndarray, " spans"], work: Work
 ) -> None:
     num_times = paths.states.shape[1]
-    mark_rows(model, paths, is_needed, cells.pressure.rows)
-    send_all(model, paths, cells.pressure, cells.leak, work)
-    clear(cells.exposure, 0.0)
+    pressures.mark_rows(model, paths, is_needed, cells.pressure.rows)
+    pressures.send_all(model, paths, cells.pressure, cells.leak, work)
+    pressures.clear(cells.exposure, 0.0)
     for cell in range(len(cells.hits)):
         cells.hit_rows[cell, 0], cells.hit_rows[cell, 1] = num_times, 0
-        if not is_quiet(cells.pressure, cell):
+        if not pressures.is_quiet(cells.pressure, cell):
             fill(cells.hits[cell], 0)
     for group in range(len(cells.release)):
         fill(cells.held[group], 0)
@@ -54,7 +45,7 @@ def fill_cells(
 @loop
 def withdraw(model: Model, paths: Paths, cells: Cells, span: int, work: Work) -> None:
     """Take a span out of the cells, which then describe the others."""
-    send(model, paths, span, -1.0, cells.pressure, cells.leak, work)
+    pressures.send(model, paths, span, -1.0, cells.pressure, cells.leak, work)
     _count(model, paths, cells, span, -1)
 
 
@@ -62,7 +53,7 @@ def withdraw(model: Model, paths: Paths, cells: Cells, span: int, work: Work) ->
 def restore(model: Model, paths: Paths, cells: Cells, spans: np.ndarray, work: Work) -> None:
     """Put spans back, with fresh waits and causes."""
     for span in spans:
-        send(model, paths, span, 1.0, cells.pressure, cells.leak, work)
+        pressures.send(model, paths, span, 1.0, cells.pressure, cells.leak, work)
     for span in spans:
         _draw_causes(model, paths, cells, span, work)
         _count(model, paths, cells, span, 1)
@@ -104,7 +95,7 @@ def expose(
             r, slope = model.terms[j].pressure, model.terms[j].slope
             for i in range(model.feels[span, r], model.feels[span, r + 1]):
                 link = model.links[i]
-                if is_quiet(exposure, link.cell):
+                if pressures.is_quiet(exposure, link.cell):
                     exposure.sums[link.cell] += sign * at(values, slope, column, 0)
                     continue
                 low, high = max(start, link.first), min(stop, last, link.end)
@@ -130,10 +121,10 @@ def _draw_causes(model: Model, paths: Paths, cells: Cells, span: int, work: Work
         if model.states[state].first_term == model.states[state].end_term:
             continue
         cells.waited[column, t], cells.cause[column, t] = 1.0, NO_TERM
-        m = move_between(model, state, paths.states[column, first])
+        m = pressures.move_between(model, state, paths.states[column, first])
         if m < 0 or (state == 0 and who.group >= 0 and t < cells.release[who.group]):
             continue
-        hazard = hazard_at(model, cells.pressure, span, state, t, work)
+        hazard = pressures.hazard_at(model, cells.pressure, span, state, t, work)
         move, own, per_hazard = model.moves[m], work.hazards[m, t], chance_per_hazard(hazard)
         if not own > 0:
             continue
@@ -144,7 +135,7 @@ def _draw_causes(model: Model, paths: Paths, cells: Cells, span: int, work: Work
         cells.waited[column, t] = -math.log1p(-random() * hazard * per_hazard) / hazard
         left = random() * own - at(values, move.base, column, t)
         for j in range(move.first_term, move.end_term):
-            cell = cell_at(model, span, model.terms[j].pressure, t)
+            cell = pressures.cell_at(model, span, model.terms[j].pressure, t)
             if left >= 0 and cell >= 0:
                 part = at(values, model.terms[j].slope, column, t) * cells.pressure.by_row[cell, t]
                 if part > 0:

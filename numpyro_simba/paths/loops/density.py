@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+from numpyro_simba.paths.loops import pressures
 from numpyro_simba.paths.loops.arithmetic import (
     IMPOSSIBLE,
     add_table,
@@ -16,17 +17,7 @@ from numpyro_simba.paths.loops.arithmetic import (
     weigh,
 )
 from numpyro_simba.paths.loops.compiler import entry, loop
-from numpyro_simba.paths.loops.pressures import (
-    Felt,
-    cell_at,
-    clear,
-    fill_hazards,
-    hazard_at,
-    mark_rows,
-    move_between,
-    send_all,
-    transpose_sending,
-)
+from numpyro_simba.paths.loops.pressures import Felt
 from numpyro_simba.paths.loops.records import Model, Paths, Received, Values, Work
 from numpyro_simba.paths.loops.segments import count_held, find_segments, first_exit
 from numpyro_simba.paths.tables import NONE
@@ -57,9 +48,9 @@ def log_density(
     for span in range(len(model.spans)):
         find_segments(model, paths, span)
     fill(is_needed, may_be_negative)
-    mark_rows(model, paths, is_needed, cells.rows)
-    send_all(model, paths, cells, 0.0, work)
-    clear(by_cell, 0.0)
+    pressures.mark_rows(model, paths, is_needed, cells.rows)
+    pressures.send_all(model, paths, cells, 0.0, work)
+    pressures.clear(by_cell, 0.0)
     for i in range(len(model.spans)):
         span = model.members[i] if len(model.members) else i
         who = model.spans[span]
@@ -83,12 +74,12 @@ def log_density(
                     hazard = np.inf
                 _add(own, log_escape(hazard))
             if first <= last < who.end - 1:
-                m = move_between(model, state, path[last + 1])
+                m = pressures.move_between(model, state, path[last + 1])
                 log = _log_move(model, cells, by_cell, span, state, m, last, age, gradient, work)
                 _add(own, log)
             t, age = last + 1, 0
     if through_cells:
-        transpose_sending(model, paths, by_cell, nothing, gradient, work)
+        pressures.transpose_sending(model, paths, by_cell, nothing, gradient, work)
 
 
 @loop
@@ -161,7 +152,7 @@ def _has_negative(values: Values, table: int) -> bool:
 def _is_negative(
     model: Model, cells: Received, span: int, state: int, first: int, end: int, work: Work
 ) -> bool:
-    fill_hazards(model, cells, span, state, first, end, work)
+    pressures.fill_hazards(model, cells, span, state, first, end, work)
     for m in range(model.states[state].first_move, model.states[state].end_move):
         for t in range(first, end):
             if work.hazards[m, t] < 0:
@@ -184,7 +175,7 @@ def _log_move(
 ) -> float:
     """The log chance that the move's rate fires, or that none does and the stay ends with it."""
     values, column = model.values, model.spans[span].column
-    hazard = hazard_at(model, cells, span, state, t, work)
+    hazard = pressures.hazard_at(model, cells, span, state, t, work)
     if m < 0 or not hazard >= 0:
         return IMPOSSIBLE
     own, per_hazard = work.hazards[m, t], chance_per_hazard(hazard)
@@ -202,7 +193,7 @@ def _log_move(
             change += by_rate * ((1 / per_hazard - 1) / hazard - 1 + (other == m) / own)
         gradient.flat[place_of(values, move.base, column, t)] += change
         for j in range(move.first_term, move.end_term):
-            cell = cell_at(model, span, model.terms[j].pressure, t)
+            cell = pressures.cell_at(model, span, model.terms[j].pressure, t)
             if cell >= 0:
                 place = place_of(values, model.terms[j].slope, column, t)
                 gradient.flat[place] += change * cells.by_row[cell, t]
@@ -237,7 +228,7 @@ def _introduce(
         if step < num_steps and first_exit(model, paths, span) == step:
             num_cases += 1
             chance *= (num_cases == 1) / (num_steps - step) / held[step]
-            m = move_between(model, 0, paths.states[column, step + 1])
+            m = pressures.move_between(model, 0, paths.states[column, step + 1])
             table = model.moves[m].index_case if m >= 0 else NONE
             _add_chance(terms[column], model.values, gradient, place_of(gradient, table, column, 0))
     _add(terms[model.spans[members[0]].column], math.log(chance))

@@ -13,25 +13,13 @@ from random import random, seed
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from numpyro_simba.paths.loops import backward, index_case
 from numpyro_simba.paths.loops.arithmetic import IMPOSSIBLE, copy
 from numpyro_simba.paths.loops.augmentation import fill_cells, restore, withdraw
-from numpyro_simba.paths.loops.backward import (
-    NO_ROW,
-    filter_backwards,
-    mark_possible,
-    weigh_beginnings,
-)
+from numpyro_simba.paths.loops.backward import NO_ROW
 from numpyro_simba.paths.loops.compiler import entry, loop
 from numpyro_simba.paths.loops.feedback import mismatch, weigh_rows
 from numpyro_simba.paths.loops.forward import NO_PATH, draw_path
-from numpyro_simba.paths.loops.index_case import (
-    expose_others,
-    find_rival,
-    hold,
-    offer_introduction,
-    sum_escapes,
-    weigh_rival,
-)
 from numpyro_simba.paths.loops.pressures import fill_hazards
 from numpyro_simba.paths.loops.records import Cells, Data, Filter, Model, Paths, Visit, Work
 from numpyro_simba.paths.loops.segments import find_segments, first_active, first_exit
@@ -83,7 +71,7 @@ def visit_all(
         who, first = model.spans[span], firsts[span]
         if first > who.first and first_active(model, paths, span) <= first:
             continue
-        stop = mark_possible(model, data, span, first, work)
+        stop = backward.mark_possible(model, data, span, first, work)
         if stop != NO_ROW:
             withdraw(model, paths, cells, span, work)
             visit, chance = Visit(span, first, stop, -1), chances[span]
@@ -123,26 +111,26 @@ def _redraw(
         may_lead = first <= step and (switch < who.end or lacks_case or random() < chance)
         bonus, visit = -math.log(chance), Visit(span, first, stop, step)
     if may_lead:
-        step, rival = find_rival(model, paths, span)
+        step, rival = index_case.find_rival(model, paths, span)
         visit = Visit(span, first, stop, step)
         # Weights count only in proportion, so the smaller of the two is scaled down.
-        odds = weigh_rival(model, data, paths, cells, visit, rival)
+        odds = index_case.weigh_rival(model, data, paths, cells, visit, rival)
         last_weight, bonus = min(odds, 0.0), bonus - max(odds, 0.0)
-        expose_others(model, paths, cells, span, first, cells.release[group], 1)
-        sum_escapes(model, paths, cells, visit, waiting.escaped, work)
+        index_case.expose_others(model, paths, cells, span, first, cells.release[group], 1)
+        index_case.sum_escapes(model, paths, cells, visit, waiting.escaped, work)
         weigh_rows(model, data, cells, visit, released, work)
-        expose_others(model, paths, cells, span, first, step + 1, -1)
+        index_case.expose_others(model, paths, cells, span, first, step + 1, -1)
     weigh_rows(model, data, cells, visit, waiting, work)
     for state in range(len(model.states)):
         fill_hazards(model, cells.pressure, span, state, first, stop - 1, work)
     if may_lead:
         _filter_released(model, data, free, released, work)
     if group >= 0:
-        hold(model, cells, visit, waiting, work)
+        index_case.hold(model, cells, visit, waiting, work)
     if may_lead:
-        offer_introduction(model, data, cells, visit, bonus, waiting, released)
-    filter_backwards(model, data, visit, last_weight, waiting, work)
-    weigh_beginnings(model, data, visit, waiting, work)
+        index_case.offer_introduction(model, data, cells, visit, bonus, waiting, released)
+    backward.filter_backwards(model, data, visit, last_weight, waiting, work)
+    backward.weigh_beginnings(model, data, visit, waiting, work)
 
     is_exact = True
     for clock in model.clocks:
@@ -168,7 +156,7 @@ def _redraw(
             find_segments(model, paths, span)
     if may_lead:
         cells.release[group] = switch if switch < who.end else step + 1
-        expose_others(model, paths, cells, span, cells.release[group], step + 1, 1)
+        index_case.expose_others(model, paths, cells, span, cells.release[group], step + 1, 1)
 
 
 @loop
@@ -180,7 +168,7 @@ def _filter_released(model: Model, data: Data, visit: Visit, found: Filter, work
     in_first, kept = work.is_possible[visit.first : visit.stop, 0], work.ages
     for i in range(len(in_first)):
         kept[i], in_first[i] = in_first[i], in_first[i] and can_return
-    filter_backwards(model, data, visit, 0.0, found, work)
+    backward.filter_backwards(model, data, visit, 0.0, found, work)
     copy(in_first, kept)
 
 
