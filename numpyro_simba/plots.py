@@ -130,10 +130,8 @@ def heatmap(
     tests = np.atleast_3d(estimates.observations.sel(individual=shown).to_numpy())
     positive = (tests > 0).any(axis=-1)
     negative = (tests == 0).any(axis=-1) | (tests < 0).any(axis=-1) & (tests != -1).all(axis=-1)
-    for name, marked, face in (
-        ("positive", positive, "black"),
-        ("negative", negative & ~positive, "white"),
-    ):
+    negative &= ~positive
+    for name, marked, face in ("positive", positive, "black"), ("negative", negative, "white"):
         time, row = np.nonzero(marked)
         ax.scatter(
             times[time], row, 9, facecolors=face, edgecolors="black", linewidths=0.4, label=name
@@ -325,9 +323,7 @@ def ellipse(
     assessment_of(laplace).require_identified()
     ax, pair = _axes_of(ax), [laplace.names.index(x), laplace.names.index(y)]
     angles = np.linspace(0, 2 * np.pi, 200)
-    circle = (
-        np.sqrt(stats.chi2.ppf(checked_level(level), 2)) * np.c_[np.cos(angles), np.sin(angles)]
-    )
+    circle = stats.chi.ppf(checked_level(level), 2) * np.c_[np.cos(angles), np.sin(angles)]
     z = np.tile(laplace.mean, (len(angles), 1))
     z[:, pair] += circle @ square_root(laplace.covariance[np.ix_(pair, pair)]).T
 
@@ -339,9 +335,8 @@ def ellipse(
             columns.update(zip(element_names(name, example.shape), values, strict=True))
         return [columns[x], columns[y]]
 
-    (line,) = ax.plot(
-        *coordinates(assessment_of(laplace).space.params(z)), label=f"{level:.0%}, {laplace.method}"
-    )
+    outline = coordinates(assessment_of(laplace).space.params(z))
+    (line,) = ax.plot(*outline, label=f"{level:.0%}, {laplace.method}")
     ax.plot(*coordinates(laplace.params), "o", color=line.get_color(), label="estimate")
     if truth is not None:
         ax.plot(*coordinates(truth), "*", color="black", markersize=10, label="truth")

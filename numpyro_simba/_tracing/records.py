@@ -30,9 +30,8 @@ def record(cls: type[Record]) -> type[Record]:
     leaves = [field.name for field in fields if field.name not in structure]
 
     def flatten(self: Record) -> tuple[list[PyTree], tuple[Hashable, ...]]:
-        return [getattr(self, name) for name in leaves], tuple(
-            getattr(self, name) for name in structure
-        )
+        fixed = tuple(getattr(self, name) for name in structure)
+        return [getattr(self, name) for name in leaves], fixed
 
     def unflatten(fixed: tuple[Hashable, ...], children: Iterable[PyTree]) -> Record:
         self = object.__new__(cls)

@@ -256,18 +256,13 @@ def fingerprint(program: Jaxpr | ClosedJaxpr, orders: int = _ORDERS) -> Hashable
 
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     signature = atoms(inputs), tuple(variable.aval for variable in inputs)
-    equations = tuple(
-        (
-            equation.primitive,
-            atoms(equation.invars),
-            atoms(equation.outvars),
-            tuple(
-                (name, _parameter(name, value, orders)) for name, value in equation.params.items()
-            ),
-            _derivative(equation, orders - 1) if orders and _has_users_rule(equation) else None,
-        )
-        for equation in jaxpr.eqns
-    )
+
+    def described(equation: JaxprEqn) -> Hashable:
+        options = tuple((name, _parameter(name, x, orders)) for name, x in equation.params.items())
+        rule = _derivative(equation, orders - 1) if orders and _has_users_rule(equation) else None
+        return equation.primitive, atoms(equation.invars), atoms(equation.outvars), options, rule
+
+    equations = tuple(map(described, jaxpr.eqns))
     return tuple(map(_array, constants)), signature, equations, atoms(jaxpr.outvars)
 
 

@@ -84,20 +84,13 @@ def composite_route(
 ) -> Composite:
     """Approximate the posterior, and check the answer by simulation. It gives no warning.
 
-    On Ctrl-C, as at the deadline, it returns the best point so far with no intervals.
+    On Ctrl-C, as at the deadline, it returns the best point so far with no intervals. The other
+    arguments, and the errors, are those of `infer`.
 
     Args:
-        rng_key: The source of all simulations.
-        space: The model with its arguments.
-        progress_bar: Whether to show progress.
-        max_datasets: The most simulated data sets behind the standard errors.
-        min_ess: What the weighted draws must be worth.
         can_sample: Whether chains would follow a failure. The route then uses mean field whatever
             the factor says, and stops with no intervals once it is clearly lost.
         deadline: The `time.monotonic` at which to stop.
-
-    Raises:
-        ValueError: If the model is invalid, or cannot have produced the data.
     """
     threading.Thread(target=estimators).start()  # ArviZ is imported while JAX compiles
     with Progress("composite", progress_bar) as progress:

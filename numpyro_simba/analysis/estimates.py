@@ -120,9 +120,8 @@ def from_draws(
     for name, values in space.constrain(flat).items():
         draws = np.asarray(values, float)
         if not draws.size:  # NumPy cannot average a site that has no elements
-            sites[name] = Description(
-                draws[0], draws[0], *np.zeros((2, len(_LEVELS), *draws.shape[1:]))
-            )
+            ends = np.zeros((len(_LEVELS), *draws.shape[1:]))
+            sites[name] = Description(draws[0], draws[0], ends, ends)
             continue
         low, high = quantiles(draws, [(1 - _LEVELS) / 2, (1 + _LEVELS) / 2])
         squares = (draws - np.average(draws, axis=0, weights=weights)) ** 2
@@ -166,10 +165,8 @@ def unbounded(space: ParameterSpace, centre: Vector, doubt: str) -> Estimates:
     for name, value in space.constrain(centre).items():
         high = np.full((len(_LEVELS), *value.shape), np.inf)
         sites[name] = Description(np.asarray(value), high[0], -high, high)
-    z, region = (
-        np.zeros((_NUM_CHAINS, 0, len(centre))),
-        Region(centre, np.zeros((0, len(centre))), 0),
-    )
+    z = np.zeros((_NUM_CHAINS, 0, len(centre)))
+    region = Region(centre, np.zeros((0, len(centre))), 0)
     found = Estimates("composite", "", _LEVELS, sites, tuple(space.shapes), centre, z, region)
     return found.doubting("no interval", doubt)
 

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba._tracing.records import AnyArray, evolve
 from numpyro_simba._tracing.staging import call_staged
-from numpyro_simba.analysis.stored_paths import StoredPaths, with_old_stages
+from numpyro_simba.analysis.stored_paths import StoredPaths
 from numpyro_simba.hmm.ages import history
 from numpyro_simba.hmm.ages.history import Memory
 from numpyro_simba.hmm.arguments import ParameterValues
+from numpyro_simba.hmm.model import with_one_stage_a_step
 from numpyro_simba.likelihood.likelihood import Likelihood, each_alone
 from numpyro_simba.likelihood.observations import Labels, Observations, PathEvidence
 from numpyro_simba.paths.population import Grid
@@ -178,7 +179,7 @@ def _terms(
     terms = [np.array([parts.log_prior, parts.log_likelihood])]
     for number, (own, obs) in enumerate(parts.factors):
         if not paths:
-            alone = each_alone(with_old_stages(own) if is_old else own)
+            alone = each_alone(evolve(own, hmm=with_one_stage_a_step(own.hmm)) if is_old else own)
             terms.append(np.asarray(alone.block_log_prob(obs, key)))
             continue
         process, (cells, *drawn) = own.process, paths[number]

@@ -1,7 +1,6 @@
 """The result of `infer`, and the questions it answers."""
 
 import contextlib
-import copy
 import functools
 import html
 import os
@@ -16,6 +15,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from numpyro_simba._reporting import warn_of
+from numpyro_simba._tracing.records import evolve
 from numpyro_simba.analysis import storage
 from numpyro_simba.analysis.conclusion import concluded, with_reason
 from numpyro_simba.analysis.estimates import Estimates, from_draws, unconstrained_draws
@@ -273,9 +273,8 @@ class Analysis:
             found = route.start([earlier.centre], None, len(earlier.z))
         else:
             found = route.resume(earlier, fitted_model.paths(earlier))
-        fitted_model = copy.copy(fitted_model)
-        fitted_model.seed = int(generator_of(next_key()).integers(2**31))
-        fitted_model.drawn = route.drawn
+        seed = int(generator_of(next_key()).integers(2**31))
+        fitted_model = evolve(fitted_model, seed=seed, drawn=route.drawn)
         estimates = with_reason(found, earlier.reason)
         return Analysis(concluded(fitted_model.space, estimates), fitted_model)
 

@@ -10,11 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from numpyro_simba._tracing.records import evolve
-from numpyro_simba.hmm.model import with_one_stage_a_step
 from numpyro_simba.hmm.process import Process
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
-from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.paths.population import Grid
 
 PerCell = Int[np.ndarray, "draws cells"]
@@ -83,11 +80,6 @@ def has_stages(process: Process) -> bool:
     dynamics = process.dynamics
     is_discrete = isinstance(dynamics, RateDynamics) and not dynamics.continuous
     return is_discrete and len(set(process.declared_of)) < len(process.declared_of)
-
-
-def with_old_stages(likelihood: Likelihood) -> Likelihood:
-    """With at most one stage passed in a step."""
-    return evolve(likelihood, hmm=with_one_stage_a_step(likelihood.hmm))
 
 
 def from_format_1(paths: Int[np.ndarray, "draws columns times"], process: Process) -> StoredPaths:

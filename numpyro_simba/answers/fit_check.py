@@ -19,7 +19,6 @@ from numpyro_simba.hmm.checks import checked_level, positive_int
 from numpyro_simba.hmm.mixing.contacts import cells_of, rows_of
 from numpyro_simba.hmm.observation.emissions import Channel, DistributionChannel
 from numpyro_simba.hmm.observation.families import is_binary
-from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.likelihood import each_alone
 from numpyro_simba.program.parallel import interruptibly
 
@@ -220,8 +219,6 @@ def _early_start(evaluation: Evaluation, by_row: Int[np.ndarray, "datasets times
 
 def _own_clocks(evaluation: Evaluation, real: Cells, simulated: Sequence[Cells]) -> str | None:
     dynamics, size = evaluation.likelihood.process.dynamics, real.shape[1]
-    if not isinstance(dynamics, RateDynamics):
-        return None
     partitions = [cells_of(p.mixing, size) for p in dynamics.pressures if not rows_of(p.mixing)]
     if dynamics.introduction is not None:
         partitions.append(np.asarray(dynamics.introduction.groups))

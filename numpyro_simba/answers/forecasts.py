@@ -289,7 +289,7 @@ def _check_reach(ruling: Process, fitted: Process, rows: Rows, labels: Labels) -
                 "and has no state to go on from. Begin it with the fitted mask, or leave .present "
                 "out, and the fitted one carries on."
             )
-    if last_step < fitted.grid[0] - 1 or not isinstance(ruling.dynamics, RateDynamics):
+    if last_step < fitted.grid[0] - 1:
         return
     for pressure in ruling.dynamics.pressures:
         edges = edges_of(pressure.mixing)
@@ -311,12 +311,11 @@ def _what_ends(process: Process, row: int) -> str | None:
         return "the mask of .present"
     if 1 < len(dynamics.dt) <= row:
         return "dt"
-    if isinstance(dynamics, RateDynamics):
-        for pressure in dynamics.pressures:
-            if 1 < len(pressure.weight) <= row:
-                return f"the weight of {pressure.name!r}"
-            if (rows_of(pressure.mixing) or np.inf) <= row:
-                return f"the contact list of {pressure.name!r}"
+    for pressure in dynamics.pressures:
+        if 1 < len(pressure.weight) <= row:
+            return f"the weight of {pressure.name!r}"
+        if (rows_of(pressure.mixing) or np.inf) <= row:
+            return f"the contact list of {pressure.name!r}"
 
     def rates(t: Array) -> PyTree:
         if isinstance(dynamics, RateDynamics):
@@ -405,8 +404,7 @@ def _labels_after(
 
 
 def _step_lengths(hmm: IndividualHMM, rows: np.ndarray) -> Float[np.ndarray, " rows"]:
-    dynamics = process_of(hmm).dynamics
-    dt = np.asarray(dynamics.dt) if isinstance(dynamics, RateDynamics) else np.ones(1)
+    dt = np.asarray(process_of(hmm).dynamics.dt)
     # By way of its shortest decimal, a float32 0.1 stays 0.1.
     return dt.astype(str).astype(float)[np.minimum(rows, len(dt) - 1)]
 

@@ -173,13 +173,7 @@ def estimate_states(
 ) -> StateEstimates:
     """Filtered and smoothed state probabilities at the estimate, with the factor's own options.
 
-    Args:
-        rng_key: The source of the simulations.
-        model: A NumPyro model that holds a `SimBaCLFactor`.
-        params: Constrained values, or the result of `godambe_laplace`.
-        model_args: The model's positional arguments.
-        model_kwargs: Its keyword arguments.
-        site: The factor's name, if the model has several.
+    The arguments are as in `check_fit`.
     """
     fitted_factor = fitted_factor_at(rng_key, model, params, model_args, model_kwargs, site)
     fitted_factor.require_possible()

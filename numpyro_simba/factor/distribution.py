@@ -3,7 +3,6 @@
 A handler would broadcast its terms against a mask or a scale, and so count a term many times over.
 """
 
-import copy
 import math
 import zlib
 from collections.abc import Sequence
@@ -20,7 +19,7 @@ from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK
 
 from numpyro_simba._reporting import warn
-from numpyro_simba._tracing.records import AnyArray, known, numpy_for
+from numpyro_simba._tracing.records import AnyArray, evolve, known, numpy_for
 from numpyro_simba.factor.interception import INTERCEPTOR, Evaluation, is_batched
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
 from numpyro_simba.hmm.labelled import Axis, axes_of, check_order, remember
@@ -306,9 +305,7 @@ class SimBaCLFactor(dist.Distribution):
         """The factor with some blocks, or some tests, left out."""
         if isinstance(mask, bool):
             return super().mask(mask)
-        masked = copy.copy(self)
-        masked._masks = (*self._masks, mask)
-        return masked
+        return evolve(self, _masks=(*self._masks, mask))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()

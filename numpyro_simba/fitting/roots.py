@@ -196,10 +196,8 @@ def _average(points: list[Point], slope: Slope, names: list[str]) -> tuple[Point
     window = points[-max(min(count, _WINDOW), count // 2) :]
     shifts = slope.shifts(window)
     roots = np.array([point.z for point in window]) + shifts * slope.errors
-    drift, noise = (
-        shifts.mean(axis=0),
-        roots.std(axis=0, ddof=1) / len(window) ** 0.5 / slope.errors,
-    )
+    drift = shifts.mean(axis=0)
+    noise = roots.std(axis=0, ddof=1) / len(window) ** 0.5 / slope.errors
     root = Point(roots.mean(axis=0), float(np.mean([x.value for x in window])), 0 * drift)
     if not (abs(drift) < np.maximum(_DRIFT, noise)).all():
         return root, False, f"It ended with {describe_shifts(names, drift)}."
@@ -300,11 +298,8 @@ class UnbiasedScore:
         self, z: Vector, variability: Square, is_biased: bool
     ) -> tuple[Slope, Vector]:
         """With the ratios of its standard errors to those that the curvature alone would give."""
-        replicates, objective, spread = (
-            self._replicates,
-            self._replicates.objective,
-            self._start.spread,
-        )
+        replicates, objective = self._replicates, self._replicates.objective
+        spread = self._start.spread
         curvature = objective.outside_curvatures(z).sum(axis=0)
         plain = np.linalg.inv(linearise(objective, z, spread, replicates.score_keys[0]).inverse)
         result = matrices.sandwich(plain - curvature, variability, curvature)

@@ -20,7 +20,6 @@ from numpyro_simba._tracing.records import is_traced
 from numpyro_simba._tracing.staging import inputs_read, stage
 from numpyro_simba.fitting.applicability import Hierarchy, find_hierarchy
 from numpyro_simba.fitting.ascent import Outcome, Report, climb, maximise, rough_spread
-from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.likelihood import Likelihood
 from numpyro_simba.program.keys import generator_of, split_keys
 from numpyro_simba.program.objective import Objective, Point
@@ -184,7 +183,7 @@ def measurable(space: ParameterSpace) -> tuple[float, float]:
     for evaluation in space.evaluations:
         process = evaluation.likelihood.process
         dynamics, (num_times, size) = process.dynamics, process.grid
-        steps = np.asarray(dynamics.dt if isinstance(dynamics, RateDynamics) else 1.0, float)
+        steps = np.asarray(dynamics.dt, float)
         exposure += size * num_times * steps.mean()
         shortest = min(shortest, steps[steps > 0].min(initial=np.inf))
     return -float(np.log(exposure)), -float(np.log(shortest))

@@ -14,7 +14,7 @@ from numpyro_simba.godambe.bootstrap import BIAS_LEVEL, ParametricBootstrap, obs
 from numpyro_simba.godambe.tails import widened
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.hmm.mixing.contacts import cells_of
-from numpyro_simba.hmm.transitions.dynamics import Pressure, RateDynamics
+from numpyro_simba.hmm.transitions.dynamics import Pressure
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.matrices import (
     covariance_of,
@@ -112,10 +112,8 @@ class Assessment:
     def __getstate__(self) -> dict[str, Any]:
         """A traced model cannot be pickled, so it is run again on arrival."""
         z = self.space.point
-        return vars(self) | {
-            "objective": None,
-            "space": (self.space.model, self.space.params(z), z),
-        }
+        space = self.space.model, self.space.params(z), z
+        return vars(self) | {"objective": None, "space": space}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         model, params, z = state["space"]
@@ -158,10 +156,8 @@ class Assessment:
         """
         draws, bread, zeros = self.draws, self.sandwich.bread, np.zeros(own.shape[1])
         self.key_error = (own @ bread.T).std(axis=0, ddof=1) if len(own) > 1 else zeros
-        self._offset, self._offset_error = (
-            bread @ own.mean(axis=0),
-            self.key_error / len(own) ** 0.5,
-        )
+        self._offset = bread @ own.mean(axis=0)
+        self._offset_error = self.key_error / len(own) ** 0.5
         self.bias, self.is_corrected = zeros, False
         if not len(alike):
             return
@@ -342,7 +338,7 @@ def _clustering(replicates: Replicates, z: Vector) -> tuple[float, float]:
     found, summaries = [(0.0, 0.0)], None
     for index, likelihood in enumerate(objective.likelihoods):
         dynamics, hmm = likelihood.process.dynamics, likelihood.hmm
-        if likelihood.layout.independent or not isinstance(dynamics, RateDynamics):
+        if likelihood.layout.independent:
             continue
         rows = np.linspace(0, max(hmm.num_times - 2, 0), _NUM_ROWS).astype(np.int32)
         for pressure in dynamics.pressures:

@@ -333,10 +333,8 @@ def _from_scaled_data(space: ParameterSpace, z: Vector) -> Square:
 
     def excess(z: Array) -> Array:
         run = space.run(z, jax.random.key(0))
-        weights = (scales[name] * jnp.maximum(scales[name] - 1, 0) for name in scaled)
-        return sum(
-            map(jnp.sum, map(jnp.multiply, weights, map(run.log_prob, scaled))), jnp.zeros(())
-        )
+        terms = (scales[k] * jnp.maximum(scales[k] - 1, 0) * run.log_prob(k) for k in scaled)
+        return sum(map(jnp.sum, terms), jnp.zeros(()))
 
     hessian = call_staged(space.stage(jax.hessian(excess)), jnp.asarray(z, float))
     return matrices.positive_part(-np.asarray(hessian, float))

@@ -152,12 +152,8 @@ def wald_test(
 
 def likelihood_ratio_test(found: Assessment, restriction: ParameterValues) -> HypothesisTest:
     """The ratio is a weighted sum of chi-squares, which Satterthwaite's rule matches by one."""
-    objective, space, sandwich, key = (
-        found.objective,
-        found.space,
-        found.sandwich,
-        jax.random.key(0),
-    )
+    objective, space, sandwich = found.objective, found.space, found.sandwich
+    key = jax.random.key(0)
     require_true_gradient(objective, "The likelihood-ratio test", "wald_test")
     quantities, z, slopes = _restricted(space, sandwich, restriction)
     targets, fixed = quantities.targets(restriction), quantities.own
@@ -177,9 +173,8 @@ def likelihood_ratio_test(found: Assessment, restriction: ParameterValues) -> Hy
                 return Point(free, -np.inf, free * np.nan)
             point, here = objective(whole, key), quantities.slopes_at(whole)
             following = np.linalg.lstsq(here[:, fixed], here[:, ~fixed])[0]
-            return Point(
-                free, point.value, point.gradient[~fixed] - point.gradient[fixed] @ following
-            )
+            gradient = point.gradient[~fixed] - point.gradient[fixed] @ following
+            return Point(free, point.value, gradient)
 
         return objective.map(one, points)
 
@@ -195,9 +190,8 @@ def likelihood_ratio_test(found: Assessment, restriction: ParameterValues) -> Hy
     ratio = 2 * (objective(space.point, key).value - best.value)
     if ratio < -0.1:
         raise ValueError("The restricted fit beats params, so params is not the maximum: refit.")
-    weights = np.linalg.solve(
-        slopes @ sandwich.bread @ slopes.T, slopes @ sandwich.plain @ slopes.T
-    )
+    naive, robust = slopes @ sandwich.bread @ slopes.T, slopes @ sandwich.plain @ slopes.T
+    weights = np.linalg.solve(naive, robust)
     total, squares = np.trace(weights), np.trace(weights @ weights)
     return HypothesisTest._of(max(ratio, 0) * total / squares, float(total**2 / squares))
 

@@ -24,10 +24,8 @@ _NUM_KEYS = 3
 def widened(result: Sandwich, replicates: Replicates, z: Vector, curvature: Square) -> Sandwich:
     """To each parameter's mean square about z, under its tail and its prior."""
     objective, errors = replicates.objective, result.plain_errors
-    steps, keys = (
-        np.diag(bounded(np.diag(errors), z)),
-        range(_NUM_KEYS if objective.is_simulated else 1),
-    )
+    steps = np.diag(bounded(np.diag(errors), z))
+    keys = range(_NUM_KEYS if objective.is_simulated else 1)
 
     def mean_scores(points: np.ndarray) -> np.ndarray:
         scores = replicates.scores([Trial(key, None, point) for point in points for key in keys])

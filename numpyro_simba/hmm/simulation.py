@@ -109,9 +109,7 @@ def draw_paths(
     else:
         now, invalid = history.draw_first(memory, first_noise, start), jnp.isnan(sum(start))
     if kept is not None:
-        now, kept = (
-            history.begin(memory, jnp.where(kept[0] < 0, memory.codes(now), kept[0])),
-            kept[1:],
-        )
+        now = history.begin(memory, jnp.where(kept[0] < 0, memory.codes(now), kept[0]))
+        kept = kept[1:]
     later = jax.lax.scan(step, (now, invalid), (rows[:-1], noise.seed[1:], kept))[1]
     return history.prepended((memory.codes(now), invalid), later)

@@ -86,20 +86,16 @@ def pack(process: Process) -> Slots | None:
     channels = [_channel(channel, occupant) for channel in process.channels]
     if any(each is None for each in (*mixings, *channels)):
         return None
-    pressures = tuple(
-        evolve(
-            p,
-            mixing=mixing,
-            weight=p.weight if p.has_common_weight else _gather(p.weight, occupant),
-        )
-        for p, mixing in zip(dynamics.declared, mixings, strict=True)
-    )
+    pressures = []
+    for p, mixing in zip(dynamics.declared, mixings, strict=True):
+        weight = p.weight if p.has_common_weight else _gather(p.weight, occupant)
+        pressures.append(evolve(p, mixing=mixing, weight=weight))
     presence = evolve(presence, mask=filled, occupant=occupant)
     initial = tuple(
         jnp.where(filled[0], prob[occupant[0]], float(state == 0))
         for state, prob in enumerate(process.initial)
     )
-    dynamics = evolve(dynamics, declared=pressures, presence=presence)
+    dynamics = evolve(dynamics, declared=tuple(pressures), presence=presence)
     ends = np.nonzero(filled & (np.diff(seated, axis=0, append=_EMPTY) != 0))
     return Slots(initial, dynamics, tuple(channels), occupant, filled, ends, size)  # type: ignore[arg-type]
 

@@ -432,12 +432,10 @@ def _by_pairs(
     pressures = neighbours.influence.pressures(moves.population, cases)
     ratios = ratio(pressures)
     if counts is not None:
-        counted = dict(counts.place_of)
+        counted, actual = dict(counts.place_of), moves.population.pressures
         partly = [
-            value if r in counted else jnp.broadcast_to(receivers.take(actual), value.shape)
-            for r, (value, actual) in enumerate(
-                zip(pressures, moves.population.pressures, strict=True)
-            )
+            value if r in counted else jnp.broadcast_to(receivers.take(actual[r]), value.shape)
+            for r, value in enumerate(pressures)
         ]
         ratios = ratios.over(ratio(partly))
     num_blocks = bucket.members.shape[1]

@@ -117,10 +117,8 @@ class ScorePass:
 
         def forward(state: PyTree, row: Inputs) -> tuple[PyTree, None]:
             carry, noted = apply(self.adjoint.forward, row, state[0])
-            return (
-                carry,
-                [_put(*each, row[0]) for each in zip(state[1], noted, strict=True)],
-            ), None
+            notes = [_put(*each, row[0]) for each in zip(state[1], noted, strict=True)]
+            return (carry, notes), None
 
         def log_likelihood(moved: list[Array]) -> PerLane:
             end: Carry = jax.tree.unflatten(carry_tree, merge(self.moving.carry, moved, last))
@@ -144,9 +142,8 @@ class ScorePass:
         state = [total * shrink for total in old.constants], old.rows, pull_back(likelihood)[0]
         by_constant, by_row, first = jax.lax.scan(backward, state, inputs, reverse=True)[0]
         by_start = [total * shrink + new for total, new in zip(old.start, first, strict=True)]
-        return Totals(
-            peak, old.likelihood * shrink + likelihood, by_constant, by_row, by_start, notes
-        )
+        likelihood += old.likelihood * shrink
+        return Totals(peak, likelihood, by_constant, by_row, by_start, notes)
 
     def change(
         self, totals: Totals, weights: Float[Array, "devices *chunk blocks"], changes: Recursion

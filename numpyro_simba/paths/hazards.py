@@ -45,9 +45,8 @@ def hazards_at(dynamics: RateDynamics, t: Row, pressures: Pressures) -> dict[Mov
         # Unmasked, a rate that is the same at every row stays one column.
         dynamics = evolve(dynamics, presence=None)
     dt = jnp.asarray(dynamics.dt)[t if len(dynamics.dt) > 1 else 0]
-    for move, rate in zip(
-        dynamics.transitions, dynamics.declared_values(t, pressures), strict=True
-    ):
+    rates = dynamics.declared_values(t, pressures)
+    for move, rate in zip(dynamics.transitions, rates, strict=True):
         pair, hazard = (move.source, move.target), dt * rate
         if move.source in plain and pair in hazards:  # a negative rate must not hide in the sum
             hazard += jnp.where(jnp.minimum(hazard, hazards[pair]) < 0, jnp.nan, hazards[pair])
@@ -152,9 +151,8 @@ def along_paths(memory: Memory, paths: Paths, moves: Sequence[Move]) -> Numbers:
 
 def as_proposal(hazard: Series) -> Series:
     """A hazard under other paths than the true ones must rule nothing out."""
-    return jnp.where(
-        hazard > CERTAIN / 1e6, _STRONGEST, jnp.where(hazard > 0, hazard, 0) + _FAINTEST
-    )
+    is_certain = hazard > CERTAIN / 1e6
+    return jnp.where(is_certain, _STRONGEST, jnp.where(hazard > 0, hazard, 0) + _FAINTEST)
 
 
 def linearised(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_simba._tracing.records import is_traced, known, record, static
+from numpyro_simba.data.assembly.time_axis import expand
 from numpyro_simba.hmm.ages.durations import StayTable, log_tails
 from numpyro_simba.hmm.mixing.contacts import Contacts, Links, contacts_of
 from numpyro_simba.hmm.mixing.neighbours import Adjacency
@@ -303,8 +304,7 @@ def _by_span(
         offset = links.who.astype(np.int64) * num_times
         low = np.searchsorted(column * num_times + end, offset + links.first, side="right")
         high = np.searchsorted(column * num_times + first, offset + links.end)
-        link = np.repeat(np.arange(len(low)), high - low)
-        span = np.arange(len(link)) - np.repeat(np.cumsum(high - low) - high, high - low)
+        link, span = expand(low, high - 1)
         fields = (
             first_cells[r] + links.cell[link],
             np.maximum(links.first[link], first[span]),

@@ -1,6 +1,5 @@
 """Data sets simulated from a model, and the factors' scores on them."""
 
-import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from numpyro_simba._reporting import Progress
-from numpyro_simba._tracing.records import AnyArray
+from numpyro_simba._tracing.records import AnyArray, evolve
 from numpyro_simba._tracing.staging import Staged, call_staged
 from numpyro_simba.hmm.checks import positive_int
 from numpyro_simba.likelihood.likelihood import Likelihood
@@ -61,9 +60,7 @@ class Replicates:
 
     def scored_by(self, objective: Objective) -> "Replicates":
         """The same data sets, under a variant of the model."""
-        other = copy.copy(self)
-        other.objective, other._known = objective, {}
-        return other
+        return evolve(self, objective=objective, _known={})
 
     def data(self, number: int, z: Vector) -> Data:
         self._extend(number + 1)

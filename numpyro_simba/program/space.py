@@ -1,6 +1,5 @@
 """A model's parameters as one vector of real numbers, in the order the model declares them."""
 
-import copy
 import dataclasses
 import functools
 import math
@@ -14,7 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
-from numpyro_simba._tracing.records import AnyArray, is_traced
+from numpyro_simba._tracing.records import AnyArray, evolve, is_traced
 from numpyro_simba._tracing.staging import Staged, call_staged, map_staged, stage
 from numpyro_simba.factor.interception import Evaluation, Interceptor
 from numpyro_simba.hmm.arguments import Numbers, ParameterValues
@@ -147,15 +146,11 @@ class ParameterSpace:
 
     def at(self, z: Vector) -> "ParameterSpace":
         """The same space with another `point`, which saves running the model again."""
-        moved = copy.copy(self)
-        moved.point = moved.visited = z
-        return moved
+        return evolve(self, point=z, visited=z)
 
     def with_jacobian(self) -> "ParameterSpace":
         """The same space, in which a mode lies near the posterior's median."""
-        changed = copy.copy(self)
-        changed.has_jacobian = True
-        return changed
+        return evolve(self, has_jacobian=True)
 
     def by_site(self, z: AnyArray) -> Params:
         """The unconstrained value of each."""
@@ -261,11 +256,7 @@ class ParameterSpace:
             name
             for name, site in self.sites.items()
             if (site.get("is_fixed") and name not in self.modules)
-            or (
-                site.get("is_conditioned")
-                and is_other_observation(site)
-                and name not in self.data_sites
-            )
+            or (is_other_observation(site) and name not in self.data_sites)
         ]
 
     @property

@@ -1,6 +1,7 @@
 import pytest
 
 from numpyro_simba.data.assembly.contact_edges import timed_edges
+from numpyro_simba.data.files.loading import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -73,7 +74,11 @@ def test_doubtful_contacts_are_named(edges, row, message, count):
         ("ann,bob,2021-03-01,-1", {"weight": "x"}, "row 2: '-1'.*not a weight"),
         ("ann,bob,2021-03-01,", {"weight": "x"}, "not a weight"),
         ("ann,bob,2021-03-02,2021-03-01", {"until": "x"}, "row 2.*is before"),
-        ("ann,bob,2021-03-01,2021-03-05", {"until": "x", "max_cells": 4}, "5 steps"),
+        (
+            "ann,bob,2021-03-01,2021-03-05",
+            {"until": "x", "options": ReadOptions(max_cells=4)},
+            "5 steps",
+        ),
         ("ann,bob,2021-03-01,1", {"between": "ab"}, "two columns"),
         ("ann,bob,2021-03-01,1", {"between": ("a", "a")}, "one id twice"),
     ],

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from numpyro_simba.data.files.table import Name, Names, Table, as_names, fold
 from numpyro_simba.data.panel import Panel, check_panel
 from numpyro_simba.data.parsing.values import parse_numbers
 
+_USUAL = ReadOptions()
 _MEETING = ["sender", "receiver", "start", "end"]
 # Weights with such a name measure each row's own length, so they add up over spells.
 _DURATION = re.compile(r"duration|length|second|minute|hour|^(?:secs?|mins?|hrs?|days)$")
@@ -24,17 +24,15 @@ _DURATION = re.compile(r"duration|length|second|minute|hour|^(?:secs?|mins?|hrs?
 def timed_edges(
     source: Source,
     panel: Panel,
-    *,
     between: Sequence[Names],
     time: Name,
     until: Name | None = None,
     weight: Name | None = None,
     symmetric: bool = True,
-    **how: Any,
+    options: ReadOptions = _USUAL,
 ) -> pd.DataFrame:
     """The columns row, receiver, sender and weight, each edge once. See `read_contacts`."""
     check_panel(panel)
-    options = ReadOptions(**how)
     if isinstance(between, str | set) or len(between) != 2:
         raise ValueError(f"between={between!r} must name two columns of ids, such as ('a', 'b').")
     first, second = (as_names("between", each) for each in between)

@@ -51,11 +51,8 @@ def place_results(
             "tested. Check that it is the right column."
         )
     cells = np.ravel_multi_index((placed.slots[rows], placed.owners[rows]), placed.shape)
-    values, moments, observations = (
-        values[rows],
-        placed.moments[rows],
-        np.full(placed.shape, np.nan),
-    )
+    values, moments = values[rows], placed.moments[rows]
+    observations = np.full(placed.shape, np.nan)
     if rule in ("any", "all"):
         column.reject(
             np.isin(np.arange(len(column.cells)), column.codes[rows[~np.isin(values, (0, 1))]]),

@@ -15,7 +15,7 @@ from numpyro_simba._reporting import warn
 from numpyro_simba._tracing.elementwise import add_at, take
 from numpyro_simba._tracing.records import AnyArray, is_traced, known, numpy_for, record, static
 from numpyro_simba.data.assembly.contact_edges import timed_edges
-from numpyro_simba.data.files.loading import DateOrder, Source
+from numpyro_simba.data.files.loading import DateOrder, ReadOptions, Source
 from numpyro_simba.data.files.table import Name, Names
 from numpyro_simba.data.panel import Panel
 from numpyro_simba.hmm.arguments import GroupLabels, Numbers
@@ -31,18 +31,8 @@ _MOST_PER_EDGE = 16
 # A row's edges are read in the narrowest of a few widths, each this many times the next.
 _WIDTH_RATIO = 4
 _SENDER = {"from", "source", "src", "sender", "origin", "seller", "infector", "departure"}
-_RECEIVER = {
-    "to",
-    "target",
-    "dst",
-    "dest",
-    "destination",
-    "receiver",
-    "recipient",
-    "buyer",
-    "infectee",
-    "arrival",
-}
+_RECEIVER = {"to", "target", "dst", "dest", "destination", "arrival"}
+_RECEIVER |= {"receiver", "recipient", "buyer", "infectee"}
 
 
 @record
@@ -425,23 +415,7 @@ def read_contacts(
         ValueError: For an id that is not in the panel, an end before its start, and a weight that
             is missing or negative, naming the rows.
     """
-    edges = timed_edges(
-        source,
-        panel,
-        between=between,
-        time=time,
-        until=until,
-        weight=weight,
-        symmetric=symmetric,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        max_cells=max_cells,
-    )
-    return Network(
-        edges[["receiver", "sender"]].to_numpy(),
-        edges["weight"].to_numpy(),
-        symmetric=symmetric,
-        times=edges["row"].to_numpy(),
-    )
+    options = ReadOptions(date_order, decimal, encoding, sheet, max_cells)
+    edges = timed_edges(source, panel, between, time, until, weight, symmetric, options)
+    ends = edges[["receiver", "sender"]].to_numpy()
+    return Network(ends, edges["weight"].to_numpy(), symmetric=symmetric, times=edges["row"])

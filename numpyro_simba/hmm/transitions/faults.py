@@ -120,9 +120,8 @@ def describe_fault(
             )
     pressures = dynamics.pressure_values(t, occupancy, one_hot=False)
     leaving = np.zeros((len(states), len(individuals)))
-    for move, values in zip(
-        dynamics.transitions, jax.device_get(dynamics.declared_values(t, pressures)), strict=True
-    ):
+    declared = jax.device_get(dynamics.declared_values(t, pressures))
+    for move, values in zip(dynamics.transitions, declared, strict=True):
         values = np.broadcast_to(values, len(individuals))
         kind = "rate" if move.is_rate else "probability"
         name = f"The {kind} of {states[move.source]} -> {states[move.target]}"
@@ -231,11 +230,8 @@ class Lookups(NamedTuple):
     def check(self, present: Mask | None) -> None:
         """Raise if a value that is read comes from outside an array."""
         num_steps = self.grid[0] - 1
-        if (
-            is_traced(present)
-            or not num_steps
-            or (found := strays(self.function, num_steps)) is None
-        ):
+        found = strays(self.function, num_steps) if num_steps and not is_traced(present) else None
+        if found is None:
             return
         found = found.any(axis=tuple(range(2, found.ndim))).reshape(num_steps, -1)
         if present is not None:
