@@ -37,9 +37,10 @@ _WIDE_CHUNK = 32
 _NETWORK_CHUNK = 16
 # Storing the rows of so few simulations saves the gradient a pass, and its compilation.
 _MOST_STORED = 16
-# Where the others are only counted, so few individuals in a chunk run from the fastest cache. Past
-# that XLA hands their sum to a library, or on JAX 0.10 splits each operation between threads.
-_SMALL_CHUNK = 1300 if _IS_THREADED else 4095
+# Where the others are only counted, the individuals in a chunk of the value. So few run from the
+# fastest cache, and past that XLA hands their sum to a library. JAX 0.10 splits each operation
+# between threads, which only a large one repays.
+_COUNTED_CHUNK = 2**17 if _IS_THREADED else 4095
 
 
 class Schedule(NamedTuple):
@@ -112,8 +113,8 @@ def make_schedule(
     if _IS_THREADED:
         gradient = max(gradient, min(value, _WIDE_CHUNK))
     is_counted = all(isinstance(pressure.mixing, Homogeneous) for pressure in pressures)
-    if pressures and is_counted and partition.sizes.max() == 1 and size <= _SMALL_CHUNK:
-        value = min(value, _SMALL_CHUNK // size)
+    if pressures and is_counted and partition.sizes.max() == 1 and size <= _COUNTED_CHUNK:
+        value = min(fitting, _COUNTED_CHUNK // size)
     return Schedule(value, gradient, score, min(fitting, _MOST_STORED), segment)
 
 
