@@ -60,6 +60,7 @@ def test_a_rate_that_may_be_zero_gets_its_skewed_posterior(weighted, within, mon
     assert_is_posterior(found.estimates.at_level(0.95)["rate"], cdf, within)
 
 
+@pytest.mark.slow
 def test_no_case_gives_the_closed_form_in_the_summary_the_export_and_the_file(tmp_path):
     call = {"model_args": (np.zeros((11, 100)), dist.Exponential(1.0)), "progress_bar": False}
     analysis = simba.infer(KEY, falling_ill, method="composite", **call)
@@ -181,6 +182,7 @@ def test_an_epidemic_from_one_hidden_case_gets_its_start_without_a_gradient(monk
     assert 0.008 < np.exp(starts.modes[0]) < 0.03
 
 
+@pytest.mark.slow
 def test_every_composite_answer_says_when_the_form_of_the_model_defeats_it():
     def model():
         beta = numpyro.sample("beta", dist.LogNormal(-4.0, 1.0))

@@ -87,6 +87,7 @@ def analysis(y):
     return fit(y)
 
 
+@pytest.mark.slow
 def test_the_evidence_is_the_enumerated_one(analysis, evidence):
     found = analysis.log_evidence()
     assert 0.01 < found.error < 0.2
@@ -104,6 +105,7 @@ def test_a_loaded_analysis_has_the_same_evidence(analysis, y, tmp_path):
         simba.load(path).log_evidence()
 
 
+@pytest.mark.slow
 def test_each_pen_has_its_enumerated_term(analysis, exact):
     data = analysis.to_arviz(log_likelihood=True)
     terms, expected = data.log_likelihood["y"], exact(np.log(data.posterior["beta"]))

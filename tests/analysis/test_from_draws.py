@@ -127,6 +127,7 @@ def test_plots_show_a_colour_or_a_panel_for_each_group(analysis):
     plt.close(figure)
 
 
+@pytest.mark.slow
 def test_a_pickle_keeps_the_model_if_it_can(analysis, y):
     returned = pickle.loads(pickle.dumps(analysis))
     assert repr(returned) == repr(copy.deepcopy(analysis)) == repr(analysis)

@@ -89,6 +89,7 @@ def test_a_run_cut_off_in_its_warm_up_is_continued_without_those_draws():
     assert not np.isin(draws_of(short), draws_of(longer)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("time_for_1000_iterations")
 def test_paths_that_never_move_are_a_doubt_although_the_parameters_mix(monkeypatch):
     advance, y = driver.advance, np.where(np.arange(40) < 30, Y, np.nan)
@@ -199,6 +200,7 @@ def test_more_ages_than_a_filter_holds_are_sampled_saved_and_recognised(tmp_path
         simba.SimBaCLFactor(epidemic(0.4), simulation="mean_field").log_prob(y)
 
 
+@pytest.mark.slow
 def test_a_value_fixed_in_a_model_with_a_profile_is_no_change_of_the_model():
     def model():
         mean = numpyro.sample("mean", dist.LogNormal(1.0, 0.3))

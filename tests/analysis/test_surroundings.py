@@ -19,6 +19,7 @@ def infer(model, y):
     return simba.infer(KEY, model, model_args=(y,), method="composite", progress_bar=False)
 
 
+@pytest.mark.slow
 def test_two_threads_get_the_answers_that_they_get_in_turn():
     def slow_model(y):
         time.sleep(0.01)  # the other thread runs meanwhile

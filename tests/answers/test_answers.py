@@ -24,6 +24,7 @@ def laplace():
     return simba.godambe_laplace(KEY, survival, {"p": P}, **DATA, progress_bar=False)
 
 
+@pytest.mark.slow
 def test_forecast_follows_the_closed_form_and_carries_parameter_uncertainty(laplace):
     known, uncertain = (
         simba.forecast(KEY, survival, params, num_steps=5, num_draws=2000, **DATA)
@@ -116,6 +117,7 @@ def test_the_surface_is_the_likelihood_without_the_prior():
     assert simba.plots.surface(surface).lines[1].get_xdata() == pytest.approx(P, abs=0.005)
 
 
+@pytest.mark.slow
 def test_plots_draw_their_numbers_on_the_given_axes():
     def model(y):
         rates = numpyro.sample("rates", dist.LogNormal(-1.0, 1.0).expand([2]))

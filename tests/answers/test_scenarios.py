@@ -53,6 +53,7 @@ def meeting(days, num_times):
     return hmm.transition("S", "I", rate=lambda t, p: 0.1 * p["met"])
 
 
+@pytest.mark.slow
 def test_contacts_carry_on_or_the_message_says_that_they_end():
     past, y = meeting(range(T), T), np.tile(np.eye(N)[0], (T, 1))
     found = ahead(past, y, lambda sites: meeting(range(9), 10))

@@ -38,6 +38,7 @@ def test_a_check_warns_where_results_decided_who_was_tested():
     check(hmm, np.where(np.random.default_rng(0).random(y.shape) < 0.6, np.nan, y))
 
 
+@pytest.mark.slow
 def test_a_check_warns_where_each_clock_starts_at_the_first_case():
     hmm = blank(size=160, num_times=12).introduce({"I": 1.0}, groups=HOME)
     hmm = hmm.pressure("home", source="I", mixing=simba.Groups(HOME))
@@ -51,6 +52,7 @@ def test_a_check_warns_where_each_clock_starts_at_the_first_case():
         check(hmm, aligned)
 
 
+@pytest.mark.slow
 def test_a_check_warns_where_one_outbreak_starts_at_its_first_case():
     hmm = blank(size=30, num_times=300).introduce({"I": 1.0}, groups=np.zeros(30, int))
     hmm = hmm.pressure("all", source="I").observe(PERFECT)

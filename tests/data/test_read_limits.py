@@ -47,6 +47,7 @@ def workbook(num_rows):
     return book
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
 def test_files_that_unpack_to_too_much_are_refused(tmp_path):
     ones = pa.table(dict.fromkeys(("id", "time", "result"), np.ones(10**6, np.int8)))

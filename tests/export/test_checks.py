@@ -115,6 +115,7 @@ def test_loo_and_compare_read_terms_by_group():
     assert arviz.compare({"shifted": by_pen(Z + 1), "good": good}).index[0] == "good"
 
 
+@pytest.mark.slow
 def test_each_channel_is_listed_apart_and_a_prior_may_have_plates_and_events():
     y = np.stack([COMPLETE, COMPLETE + 0.5], axis=-1)
     y[::2, :, 1] = np.nan
@@ -144,6 +145,7 @@ def test_an_improper_prior_is_refused_by_name():
         export(lambda: survival(COMPLETE, flat), {"p": 0.2}, Z[:, :2], prior=True)
 
 
+@pytest.mark.slow
 def test_an_analysis_adds_the_prior_after_it_is_saved_and_loaded(tmp_path):
     draws = {"p": special.expit(Z[0, :8, 0])}
     simba.Analysis.from_draws(jax.random.key(0), model, draws).save(path := tmp_path / "fit.nc")

@@ -157,6 +157,7 @@ def test_too_few_simulations_are_named_as_the_cause():
         assert factor(hmm).log_prob(y) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_left_at_once", [False, True])
 def test_an_event_reported_once_for_a_state_that_lasts_points_to_on_entry(is_left_at_once):
     hmm = simba.IndividualHMM(("S", "I", "R"), num_individuals=1, num_times=4)

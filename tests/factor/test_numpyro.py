@@ -59,6 +59,7 @@ def test_autoguides_recover_the_rate(y, guide_type, route):
         assert 0.02 < guide.get_transform(params).scale_tril[0, 0] < 0.2
 
 
+@pytest.mark.slow
 def test_param_sites_with_forward_mode(y):
     params = run_svi(
         lambda *a, **k: None, y, as_param=True, forward_mode_differentiation=True

@@ -89,6 +89,7 @@ def test_adam_reaches_the_same_point_and_says_when_it_has_not():
         assert not fit(survival, y, optimizer=optax.adam(0.1), max_steps=2).converged
 
 
+@pytest.mark.slow
 def test_an_optimiser_with_a_line_search_works_and_one_that_needs_more_is_refused():
     y = survival_data()
     result = fit(survival, y, optimizer=optax.lbfgs(), max_steps=10)
@@ -130,6 +131,7 @@ def test_recovery_from_steps_into_an_invalid_region(optimizer):
     assert_allclose(result.params["p"], exact_probability(y)[0], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [2.0, -2.0])
 def test_unscaled_ages_converge(start):
     age = np.linspace(20, 90, 400)

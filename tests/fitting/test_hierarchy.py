@@ -51,6 +51,7 @@ def fading():
     return covariates @ slopes * jnp.exp(-decay * np.arange(40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [centred, not_centred, by_name])
 def test_the_route_doubts_a_hierarchical_model_and_starts_clear_of_the_collapse(effects):
     route = composite_route(KEY, space := space_of(model, effects), progress_bar=False)
@@ -68,11 +69,13 @@ def test_the_fit_and_the_intervals_say_that_the_joint_mode_is_no_answer():
         simba.godambe_laplace(KEY, model, collapsed, **call)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [shared_mean, fading])
 def test_effects_with_a_fixed_scale_are_fitted(effects):
     assert simba.fit_map(KEY, model, model_args=(effects,), progress_bar=False).converged
 
 
+@pytest.mark.slow
 def test_an_imputed_covariate_rules_out_the_joint_mode():
     """By quadrature the slope is 1.22, with a standard deviation of 0.16. The mode has 1.6."""
     x = np.random.default_rng(0).normal(size=120)

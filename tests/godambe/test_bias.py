@@ -77,6 +77,7 @@ def test_a_last_step_that_runs_out_of_time_leaves_the_answer_standing(monkeypatc
     assert 0 < abs(hurried.params["log_beta"] - whole["estimate"]) < 0.4 * whole["std_error"]
 
 
+@pytest.mark.slow
 def test_an_interval_is_widened_for_the_bias_only_while_it_is_there(corrected):
     assert corrected.bias == 0
     assert list(corrected.summary()) == ["estimate", "std_error", "low", "high"]

@@ -54,6 +54,7 @@ def outbreaks():
     return [np.asarray(y) for y in runs if (y == 2).sum() > 40][:3]
 
 
+@pytest.mark.slow
 def test_local_outbreaks_are_doubted_early(outbreaks):
     assert len(outbreaks) == 3
     for y in outbreaks:
@@ -100,6 +101,7 @@ def test_ordinary_data_identify_a_parameter_and_a_scale_does_not_shrink_its_erro
     assert_allclose(laplace.standard_error, [ERROR, 2 / 5], rtol=0.12)
 
 
+@pytest.mark.slow
 def test_only_what_moves_along_a_flat_direction_is_marked_as_not_identified():
     def model(y):
         level, shift = (numpyro.sample(name, dist.Normal()) for name in ("level", "shift"))
@@ -111,6 +113,7 @@ def test_only_what_moves_along_a_flat_direction_is_marked_as_not_identified():
     assert list(table["doubts"]) == ["not identified"] * 3 + [""]
 
 
+@pytest.mark.slow
 def test_a_parameter_with_a_flat_prior_that_nothing_identifies_is_no_reason_to_sample():
     def model(y):
         numpyro.param("unused", 1.0)

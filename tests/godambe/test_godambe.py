@@ -136,6 +136,7 @@ def test_a_pickle_gives_the_same_answers(laplace):
     assert (returned.sample(KEY, 5)["p"] == laplace.sample(KEY, 5)["p"]).all()
 
 
+@pytest.mark.slow
 def test_vector_and_simplex_sites():
     def model(y):
         shares = numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))

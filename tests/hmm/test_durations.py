@@ -72,6 +72,7 @@ def test_a_fixed_stay_is_rounded(stay, rows):
     assert_allclose([goes_on[:rows], ends[:rows]], [np.arange(rows) < rows - 1, np.eye(rows)[-1]])
 
 
+@pytest.mark.slow
 def test_a_gamma_stay_has_second_derivatives_and_a_bad_shape_gives_nan():
     def ends(shape):
         return table(dist.Gamma(shape, 0.5, validate_args=False))[1, 6]
@@ -138,6 +139,7 @@ def assert_family_is_rounded(name):
     assert_rounds_as(stay, lambda a: [lambda x: cdf(a, x)], transform)
 
 
+@pytest.mark.slow
 def test_a_shifted_count_a_hurdle_and_a_fitted_minimum_in_one_mixture():
     def law(a):
         delayed = moved(dist.HurdleGamma(0.3, 0.4 * a, 0.5), 2.2 * a, 1.0)

@@ -205,6 +205,7 @@ def test_counts_with_a_mean_of_zero_and_a_fitted_dispersion(name):
     assert not draws[:, 0].any()
 
 
+@pytest.mark.slow
 def test_binomials_inside_a_mixture_can_be_simulated_with_a_float_count():
     parts = [dist.Binomial(6.0, 0.5), dist.Poisson(1.0)]
     family = dist.MixtureGeneral(halves(0.5), parts, support=dist.constraints.nonnegative_integer)

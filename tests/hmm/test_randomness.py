@@ -60,6 +60,7 @@ def test_a_probability_of_1e_8_keeps_its_share_beside_a_large_one():
     assert all(8 <= each.sum() <= 38 for each in hits)
 
 
+@pytest.mark.slow
 def test_hazards_are_accurate_at_every_size():
     hazard = np.concatenate([[0], np.geomspace(1e-30, 80, 5000)]).astype(np.float32)
     stay, (leave,) = compete([jnp.asarray(hazard)])

@@ -85,6 +85,7 @@ def test_slots_give_the_terms_and_gradients_of_the_whole_grid(kind, options, flo
     assert_allclose(np.append(*fast), np.append(*whole), rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_ward_needs_only_the_ages_of_its_longest_admission(float64):
     hmm = simba.IndividualHMM(("S", "I"), num_individuals=N, num_times=T).present(MASK)
     hmm = hmm.initial({"I": 0.4}).transition("S", "I", rate=0.3)

@@ -31,7 +31,10 @@ def sir(shape, emission, beta=1.0, gamma=0.2, infected=0.0, background=0.0):
     )
 
 
-@pytest.mark.parametrize("simulation", SIMULATIONS)
+@pytest.mark.parametrize(
+    "simulation",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x != "unconditional")) for x in SIMULATIONS],
+)
 def test_derivatives_in_every_mode_match_finite_differences(simulation, float64):
     def value(z):
         emission = {"S": dist.Bernoulli(0.05), "I": dist.Bernoulli(z[3])}
@@ -50,6 +53,7 @@ def test_derivatives_in_every_mode_match_finite_differences(simulation, float64)
     )
 
 
+@pytest.mark.slow
 def test_gradient_through_large_blocks_and_edge_weights(float64):
     def value(weights):
         mixing = simba.Network([(0, 1), (1, 2), (2, 3)], weights, symmetric=True)

@@ -76,6 +76,7 @@ def test_a_tight_budget_checkpoints_over_time_with_the_same_result():
     assert temporary_bytes(y.shape, **tight) < min(1.1e6, temporary_bytes(y.shape, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("num_times", "count"), [(50, 64), (500, 64), (50, 4096)])
 def test_gradient_memory_is_within_the_documented_bound(num_times, count):
     # 4 T (N (C + 3 K) + (K + 2) max(N, 65536 / K)) bytes, and 2 MB for the value's chunk.

@@ -30,7 +30,7 @@ def case(kind, *, quick=False, **options):
         case("sparse and homogeneous", quick=True, background=0.0),
         case("sparse and homogeneous", num_states=3),
         case("own", largest_listed=1),
-        case("dense", quick=True, style="kernel"),
+        case("dense", style="kernel"),
         case("homogeneous", style="kernel"),
     ],
 )

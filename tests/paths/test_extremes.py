@@ -144,6 +144,7 @@ runpy.run_path({__file__!r})["run_in_parallel"]()
     subprocess.run([sys.executable, "-c", script], check=True, timeout=900)
 
 
+@pytest.mark.slow
 def test_svi_does_not_wait_for_numba():
     script = "import sys, numpyro_simba; assert 'numba' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -47,6 +47,7 @@ def test_each_chain_method_gives_distinct_chains_from_the_posterior(chain_method
     assert arviz.from_numpyro(mcmc).posterior["p"].shape == (2, 300)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_its_warm_up_and_gives_paths_when_asked(capsys, monkeypatch):
     for name in ("CI", "PYTEST_XDIST_WORKER"):  # either turns NumPyro's progress bar off
         monkeypatch.delenv(name, raising=False)

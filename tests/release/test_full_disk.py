@@ -27,6 +27,7 @@ print(open("fit.nc", "rb").read() == before, simba.load("other.nc").method, *sor
 """
 
 
+@pytest.mark.slow
 def test_a_failed_save_keeps_the_old_file_and_the_process(tmp_path):
     saved = Path(__file__).with_name("format_2_ward.nc")
     script = f"import sys; sys.path.insert(0, {str(saved.parents[2])!r})" + CHILD

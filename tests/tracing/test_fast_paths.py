@@ -46,6 +46,7 @@ def carriage(y):
     simba.SimBaCLFactor(hmm).factor("y", y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "load"),
     [
