@@ -18,13 +18,13 @@ from jaxtyping import PRNGKeyArray
 from numpyro_simba._reporting import Progress
 from numpyro_simba.analysis.estimates import Estimates, from_normal, from_weighted, unbounded
 from numpyro_simba.analysis.weighted_draws import WeightedDraws, weighted_draws
+from numpyro_simba.export.arviz_data import estimators
 from numpyro_simba.fitting.applicability import has_exact_mean_field, latent_pull, lost_cause
 from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest
 from numpyro_simba.fitting.search import ROUGH_STEPS, Search
 from numpyro_simba.godambe.assessment import NOISY, NOT_IDENTIFIED, Assessment
 from numpyro_simba.godambe.bootstrap import ParametricBootstrap
-from numpyro_simba.paths.diagnostics import estimators
 from numpyro_simba.program.keys import generator_of
 from numpyro_simba.program.matrices import inverse_root, matrix_power
 from numpyro_simba.program.objective import Objective

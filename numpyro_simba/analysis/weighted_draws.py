@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from numpyro_simba.paths.diagnostics import estimators
+from numpyro_simba.export.arviz_data import estimators
 from numpyro_simba.program.matrices import axis_steps
 from numpyro_simba.program.objective import Square
 from numpyro_simba.program.replicates import Rows

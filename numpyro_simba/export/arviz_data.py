@@ -1,6 +1,9 @@
 """Draws, pointwise log likelihoods and predictions as ArviZ data."""
 
 import contextlib
+import functools
+import importlib.util
+import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
@@ -268,3 +271,13 @@ def as_arviz(datasets: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(
         {k: without_slashes(x) for k, x in {**datasets, **numeric}.items()}
     )
+
+
+@functools.cache
+def estimators() -> Any:
+    """What has `ess` and `rhat` for arrays. All of ArviZ takes seconds to import."""
+    if importlib.util.find_spec("arviz_stats") is not None:
+        return importlib.import_module("arviz_stats.base").array_stats
+    # ArviZ 0.23 announces its successor, which is no news to someone who did not import it.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    return importlib.import_module("arviz")

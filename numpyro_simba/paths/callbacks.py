@@ -13,6 +13,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import evolve
+from numpyro_simba.export.arviz_data import estimators
 from numpyro_simba.paths.tables import Catalogue, Evidence, Key, Numbers, Tabulated
 
 Paths = Int[Array, "columns times"]
@@ -59,6 +60,8 @@ class Redrawn(NamedTuple):
 
 @functools.cache
 def calls() -> Any:
+    """ArviZ 0.23 loads Numba's parts as it is imported, which fails if another thread does too."""
+    estimators()
     return importlib.import_module("numpyro_simba.paths.loops.calls")
 
 

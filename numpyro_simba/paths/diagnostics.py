@@ -1,16 +1,14 @@
 """How well chains have mixed: in their parameters by ArviZ's measures, and in their paths."""
 
 import functools
-import importlib
-import importlib.util
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from numpyro_simba.export.arviz_data import estimators
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.paths.population import Grid
 
@@ -65,16 +63,6 @@ def slowest(draws: Draws, count: int) -> Int[np.ndarray, " count"]:
     total = draws.var(axis=(0, 1))
     shares = np.divide(between, total, out=np.ones_like(total), where=total > 0)
     return np.argsort(-shares, kind="stable")[:count]
-
-
-@functools.cache
-def estimators() -> Any:
-    """What has `ess` and `rhat` for arrays. All of ArviZ takes seconds to import."""
-    if importlib.util.find_spec("arviz_stats") is not None:
-        return importlib.import_module("arviz_stats.base").array_stats
-    # ArviZ 0.23 announces its successor, which is no news to someone who did not import it.
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    return importlib.import_module("arviz")
 
 
 def _ess(draws: Draws, **options: object) -> PerQuantity:

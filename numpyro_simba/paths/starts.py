@@ -19,7 +19,6 @@ from numpyro_simba.factor.distribution import explain
 from numpyro_simba.likelihood.diagnosis import about_single_reports
 from numpyro_simba.paths.callbacks import Paths, calls
 from numpyro_simba.paths.chain import Chain, blank_paths, compile_step, start_chain, sweep_all
-from numpyro_simba.paths.diagnostics import estimators
 from numpyro_simba.paths.hmc import select
 from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Position, Target, assess
@@ -142,7 +141,6 @@ def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
     )
     pool = ThreadPoolExecutor(2)
     compiled = [pool.submit(with_precision(job)) for job in jobs]
-    pool.submit(estimators)
     pool.shutdown(wait=False)
     return compiled
 

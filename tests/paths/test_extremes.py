@@ -151,6 +151,21 @@ def test_svi_does_not_wait_for_numba():
 
 
 @pytest.mark.slow
+def test_no_loop_runs_while_arviz_is_imported_on_another_thread():
+    script = """if True:
+        import sys, threading
+        from numpyro_simba.export.arviz_data import estimators
+        from numpyro_simba.paths import callbacks
+        importing = threading.Thread(target=estimators)
+        importing.start()
+        callbacks.calls()
+        loaded = set(sys.modules)
+        importing.join()
+        assert loaded == set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.slow
 def test_the_cache_follows_every_source_and_may_be_unwritable(tmp_path):
     """A copy of the loops' compiler, with a caller and a callee in two files."""
     (folder := tmp_path / "loops").mkdir()
