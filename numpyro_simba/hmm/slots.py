@@ -68,6 +68,11 @@ def totals(
     return jax.ops.segment_sum(own.ravel(), slots.occupant.ravel(), slots.size)
 
 
+def ever(flags: Bool[Array, "times columns"], slots: Slots | None) -> Bool[Array, " individuals"]:
+    """Whether any of each individual's cells is flagged. A sum would store them all as floats."""
+    return flags.any(axis=0) if slots is None else totals(flags, slots) > 0
+
+
 def pack(process: Process) -> Slots | None:
     """None if packing would not pay, or if some part of the model needs the whole population."""
     dynamics, size = process.dynamics, process.grid[1]

@@ -15,7 +15,7 @@ from numpyro_simba.hmm.model import IndividualHMM, check_complete, process_of
 from numpyro_simba.hmm.observation.emissions import ReportChannel
 from numpyro_simba.hmm.observation.families import PerCell
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.slots import Slots, pack, totals
+from numpyro_simba.hmm.slots import Slots, ever, pack
 from numpyro_simba.hmm.transitions.dynamics import RateDynamics
 from numpyro_simba.likelihood.age_filter import AgeFilter, Chart, chart_of
 from numpyro_simba.likelihood.average import Schedule, log_mean_likelihood, make_schedule
@@ -97,7 +97,7 @@ class Likelihood:
         problem = self.problem(emissions, rng_key, slots=slots)
         logs = log_mean_likelihood(problem, self.schedule if slots is None else self.slot_schedule)
         # A block nobody looked at contributes exactly 0, unless the model is invalid there.
-        seen = self._per_block(totals(1.0 - jnp.isnan(obs).all(axis=-1), slots))
+        seen = self._per_block(ever(~jnp.isnan(obs).all(axis=-1), slots).astype(float))
         return jnp.minimum(seen, 1) * logs + self._per_block(offset)
 
     def emissions(
@@ -109,10 +109,10 @@ class Likelihood:
         Given `slots`, the observations and the terms are theirs.
         """
         process = self.process if slots is None else slots.process
-        terms, offset = evidence(process.channels, process.declared_of, obs, self.log_space)
+        terms, offset = evidence(process.channels, process.declared_of, obs, self.log_space, slots)
         if self.chart is not None:
             terms += by_age(process.channels, obs, self.chart.num_ages)
-        return terms, totals(offset, slots)
+        return terms, offset
 
     def problem(
         self,

@@ -21,7 +21,7 @@ from numpyro_simba.hmm.observation.emissions import AgedEmission, Channel, Distr
 from numpyro_simba.hmm.observation.families import PerCell, has_density
 from numpyro_simba.hmm.presence import check_attendance
 from numpyro_simba.hmm.process import Process
-from numpyro_simba.hmm.slots import Slots, totals
+from numpyro_simba.hmm.slots import Slots, ever, totals
 from numpyro_simba.hmm.transitions.dynamics import Dynamics
 
 NO_OBSERVATIONS = (
@@ -124,8 +124,12 @@ def _warn_if_densities_are_unused(channel: DistributionChannel, values: np.ndarr
 
 
 def evidence(
-    channels: Sequence[Channel], states: Sequence[int], obs: Observations, log_space: bool
-) -> tuple[list[PerCell], PerCell]:
+    channels: Sequence[Channel],
+    states: Sequence[int],
+    obs: Observations,
+    log_space: bool,
+    slots: Slots | None = None,
+) -> tuple[list[PerCell], Float[Array, " individuals"]]:
     """The terms of each of some declared states (logs if `log_space`), and a shared log factor.
 
     If some state is reported on entry, each state's terms for a row of entry follow. Those that
@@ -142,12 +146,12 @@ def evidence(
         terms.append(own)
     combine = jnp.add if log_space else jnp.multiply
     emissions = [functools.reduce(combine, each) for each in zip(*terms, strict=True)]
-    offset = jnp.where(valid, 0.0, jnp.nan)
+    offset = jnp.where(ever(~valid, slots), jnp.nan, 0.0)
     if log_space:
         # What the states share is kept apart, so it cannot swamp the simulations' differences.
         peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, emissions))
         peak = jnp.where(peak == -jnp.inf, 0.0, peak)
-        emissions, offset = [emission - peak for emission in emissions], offset + peak
+        emissions, offset = [each - peak for each in emissions], offset + totals(peak, slots)
     # Through the emissions, an unsupported value spoils the gradient as well as the value.
     emissions = [emission * jnp.where(valid, 1.0, jnp.nan) for emission in emissions]
     firsts = range(0, len(emissions), max(states) + 1)
@@ -203,11 +207,11 @@ class PathEvidence(NamedTuple):
     @staticmethod
     def of(process: Process, obs: Observations, slots: Slots | None = None) -> "PathEvidence":
         """Given `slots`, the process and the observations are theirs."""
-        count, aged = len(process.declared_of), None
-        logs, shared = evidence(process.channels, process.declared_of, obs, log_space=True)
+        states, count, aged = process.declared_of, len(process.declared_of), None
+        logs, shared = evidence(process.channels, states, obs, log_space=True, slots=slots)
         if any(channel.aged for channel in process.channels):
             aged = AgedEvidence(Memory.of(process), process.channels, jnp.asarray(obs))
-        return PathEvidence(logs[:count], logs[count:] or None, aged, totals(shared, slots))
+        return PathEvidence(logs[:count], logs[count:] or None, aged, shared)
 
     def log_terms(self, dynamics: Dynamics, paths: history.Paths) -> PerCell:
         """Each cell's term, less the `shared` ones."""

@@ -84,6 +84,11 @@ def test_gradient_memory_is_within_the_documented_bound(num_times, count):
     assert temporary_bytes((num_times, 1000), num_simulations=count) < bound
 
 
+def test_a_mean_field_gradient_stores_only_the_emissions_and_the_filters():
+    # Two numbers of each for a cell. A sum over the rows of a flag would add one.
+    assert temporary_bytes((100, 20_000), simulation="mean_field") < 4 * 100 * 20_000 * 4.9
+
+
 def test_program_size_does_not_grow_with_time():
     sizes = [
         len(gradient((rows, 20)).lower(0.8, jnp.zeros((rows, 20))).as_text().splitlines())
