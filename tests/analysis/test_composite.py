@@ -45,6 +45,7 @@ def assert_is_posterior(site, cdf, within=0.2):
     assert_allclose([cdf(site.low), 1 - cdf(site.high)], 0.025, rtol=within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weighted", "within"), [(True, 0.2), (False, 0.7)])
 def test_a_rate_that_may_be_zero_gets_its_skewed_posterior(weighted, within, monkeypatch):
     """Without the knowledge that the likelihood is exact, simulation must find that out."""

@@ -71,6 +71,7 @@ def test_bad_draws_are_refused_by_name(y, draws, message):
         simba.Analysis.from_draws(KEY, model, draws, model_args=(y,))
 
 
+@pytest.mark.slow
 def test_a_counterfactual_without_transmission_follows_the_closed_form(analysis, y):
     found = analysis.forecast(6, lambda sites: epidemic(0.0), start="2026-01-04")
     assert (found.states[:, 0] == y.iloc[START].to_numpy()).all()

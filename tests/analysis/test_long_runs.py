@@ -42,6 +42,7 @@ def time_for_1000_iterations(monkeypatch):
     monkeypatch.setattr(Driver, "is_late", property(lambda _: next(readings) > 1000))
 
 
+@pytest.mark.slow
 def test_ctrl_c_returns_the_draws_so_far_and_they_can_be_continued(monkeypatch):
     advance, calls = driver.advance, itertools.count()
 

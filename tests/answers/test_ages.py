@@ -49,6 +49,7 @@ def branching(seed):
     return (ages >= 0) + 1 * (ages >= 2), infectors
 
 
+@pytest.mark.slow
 def test_links_and_offspring_agree_with_simulations_in_which_the_infectors_are_known():
     hmm, links, offspring = households(), [], []
     for seed in range(15):

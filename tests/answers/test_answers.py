@@ -66,6 +66,7 @@ def test_a_forecast_goes_on_with_the_even_steps_of_a_panel():
     assert_allclose(well / well[0], np.exp(-0.14 * np.arange(4)), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_fit_check_sees_a_wrong_rate_and_an_odd_individual():
     def model(y):
         gamma = numpyro.sample("gamma", dist.LogNormal())

@@ -72,6 +72,7 @@ def keyed(sites):
     return herd(sites["rate"] * jnp.exp(jax.random.normal(numpyro.prng_key())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("future", [sampled, numpyro.handlers.seed(keyed, 0)])
 def test_each_future_has_a_draw_of_its_own(future):
     shares = ahead(herd(0.1), np.zeros((T, N)), future).states[:, -1].mean("individual")

@@ -16,6 +16,7 @@ def estimate(hmm, y, **options):
     )
 
 
+@pytest.mark.slow
 def test_one_block_of_everyone_equals_enumeration():
     hmm, twin = tiny("sparse and homogeneous", 3)
     result = estimate(hmm, Y, blocks=[0] * 4)

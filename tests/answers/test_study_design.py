@@ -23,6 +23,7 @@ def check(hmm, y):
     return simba.check_fit(KEY, model, {}, model_args=(hmm, y), num_draws=20)
 
 
+@pytest.mark.slow
 def test_a_check_warns_where_results_decided_who_was_tested():
     hmm = blank(size=200, num_times=8).initial({"I": 0.2}).transition("S", "I", rate=0.1)
     hmm = hmm.observe({("S", "I"): dist.Bernoulli(0.5)}).observe(PERFECT)

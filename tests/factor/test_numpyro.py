@@ -143,6 +143,7 @@ def test_an_absorbing_state_with_one_value_initialises():
     assert np.isfinite(svi.run(KEY, 3, y, progress_bar=False).losses).all()
 
 
+@pytest.mark.slow
 def test_the_factor_is_a_distribution_that_survives_jit():
     factor = simba.SimBaCLFactor(sis(SHAPE), num_simulations=4, rng_key=jax.random.PRNGKey(1))
     datasets = factor.sample(KEY, (2, 1))

@@ -60,6 +60,7 @@ def test_the_route_doubts_a_hierarchical_model_and_starts_clear_of_the_collapse(
     assert 0.3 < space.params(route.starts.modes[0])["spread"] < 1.5
 
 
+@pytest.mark.slow
 def test_the_fit_and_the_intervals_say_that_the_joint_mode_is_no_answer():
     call = {"model_args": (centred,), "progress_bar": False}
     with pytest.warns(simba.InferenceWarning, match="hierarchical.*Use `infer`"):

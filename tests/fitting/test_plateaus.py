@@ -42,6 +42,7 @@ def best_rates(y):
     return np.exp(optimize.minimize(loss, [-1.0, -1.0]).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("highs", "dt"),
     [((100.0, 100.0), 1.0), ((1.0, 1.0), 365.0), ((1.0, 1e3), 1.0), ((1e6, 50.0), 1.0)],

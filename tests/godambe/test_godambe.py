@@ -36,6 +36,7 @@ def laplace():
     return godambe(survival, {"p": P}, Y, num_datasets=600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["total", "hessian", "bartlett", "observed"])
 def test_each_method_gives_the_fisher_error_when_the_likelihood_is_exact(method):
     result = godambe(survival, {"p": P}, Y, method=method, num_datasets=400)
@@ -176,6 +177,7 @@ def test_accept_drops_data_sets():
         godambe(survival, {"p": P}, Y, accept=lambda y: False, num_datasets=5)
 
 
+@pytest.mark.slow
 def test_too_few_data_sets_or_simulations_are_reported():
     with pytest.raises(ValueError, match="With 1 parameters, num_datasets must be .* at least 3"):
         godambe(survival, {"p": P}, Y, num_datasets=2)

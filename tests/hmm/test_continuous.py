@@ -151,6 +151,7 @@ def test_long_steps_are_named():
     assert warning(30.0, continuous=True) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stay", "onwards", "state"),
     [

@@ -197,6 +197,7 @@ def test_permuting_the_individuals_permutes_the_terms():
     assert_allclose(terms(order), terms(np.arange(9)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_passes_through_jit_with_its_closures():
     def terms(hmm):
         return log_prob(hmm, Y, feedback=True)

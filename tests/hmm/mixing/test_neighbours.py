@@ -80,6 +80,7 @@ def test_a_kernels_slopes_give_the_dense_derivatives(size, float64):
         assert_allclose(actual, expected, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 4])
 def test_tiles_give_the_dense_products_and_derivatives(size, float64):
     """Two towns, whole tiles of hermits, and a last tile that is not full."""
