@@ -181,7 +181,7 @@ def test_pens_that_take_turns_in_the_same_slots_keep_their_own_terms(exact, evid
         simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
 
     analysis = fit(np.where(there, np.tile(y, (3, 1)), np.nan), staggered)
-    assert analysis._fitted_model.grids[0].occupant is not None
+    assert analysis._fitted_model.target.grids[0].occupant is not None
     data = analysis.to_arviz(log_likelihood=True)
     errors = data.log_likelihood["y"] - exact(np.log(data.posterior["beta"]))
     assert np.sqrt((errors**2).mean()) < 0.1
