@@ -221,10 +221,18 @@ class PathGibbs(MCMCKernel):
             (state.mean_accept_prob, state.shares),
             (info.accept_prob, _one_hot(state.grids, declared)),
         )
-        shown = prepared.shown(chain, chain.potential_energy - fixed)
-        own = declared, shares, state.grids, chain, rng_key, state.origin
-        info = info._replace(energy=info.energy - fixed)
-        return PathGibbsState._make((*shown, *info, mean_accept_prob, *own))
+        shown: tuple[Any, Any, Any, Any] = prepared.shown(chain, chain.potential_energy - fixed)
+        return PathGibbsState(
+            *shown,
+            **info._replace(energy=info.energy - fixed)._asdict(),
+            mean_accept_prob=mean_accept_prob,
+            declared=declared,
+            shares=shares,
+            grids=state.grids,
+            chain=chain,
+            rng_key=rng_key,
+            origin=state.origin,
+        )
 
 
 class _Prepared(NamedTuple):

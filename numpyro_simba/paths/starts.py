@@ -1,7 +1,6 @@
 """Where chains start: apart, at hidden paths that the model allows and that explain the data."""
 
 import functools
-import threading
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -24,7 +23,7 @@ from numpyro_simba.paths.sweeper import Relaxation
 from numpyro_simba.paths.target import Position, Target, assess
 from numpyro_simba.program.keys import split_keys
 from numpyro_simba.program.parallel import on_threads, with_precision
-from numpyro_simba.program.sites import Site
+from numpyro_simba.program.sites import HANDLERS, Site
 from numpyro_simba.program.space import MILDER, ParameterSpace, Vector
 
 InitStrategy = Callable[[Site], ArrayLike | None]
@@ -39,7 +38,7 @@ _OFFSET, _OFFSET_ERRORS = 0.5, 2.0
 _LEAKS = (*[-12.0] * 12, *[-20.0] * 6, *[-40.0] * 6, -100.0, -300.0)
 # After them the last leak holds until so many sweeps in a row have mended nothing.
 _PATIENCE = 12
-SETTLING_SWEEPS = 8
+_SETTLING_SWEEPS = 8
 # How paths are first filled in: with as few cases as fit, with many, or with a reward for each row
 # spent sending. That spreads an epidemic along every chain, a link or more in each sweep.
 _FEWEST = [Relaxation(_LEAKS[0], 0.0, True)] * 2
@@ -47,8 +46,6 @@ _MANY = [Relaxation(0.0, 0.5, True), *[Relaxation(_LEAKS[0], 0.5, True)] * 3]
 _RESCUES = [[Relaxation(-600.0, tilt, True)] * 40 for tilt in (3.0, 0.3, 30.0)]
 # Paths that are far from their law get more rounds of settling, or they would drag the parameters.
 _MOST_SETTLING_ROUNDS = 12
-# Chains start on threads, which share NumPyro's stack of handlers.
-_ONE_MODEL_RUN = threading.Lock()
 
 
 def chain_from(
@@ -192,7 +189,7 @@ def _moved(rng_key: PRNGKeyArray, target: Target, chain: Chain, wanted: Position
     def settle(paths: tuple[Paths, ...], key: PRNGKeyArray) -> tuple[tuple[Paths, ...], None]:
         return sweep_all(key, target, z, paths, chain.tunings, Relaxation())[0], None
 
-    paths = jax.lax.scan(settle, chain.paths, jax.random.split(rng_key, SETTLING_SWEEPS))[0]
+    paths = jax.lax.scan(settle, chain.paths, jax.random.split(rng_key, _SETTLING_SWEEPS))[0]
     return chain._replace(position=z, paths=paths)
 
 
@@ -244,7 +241,7 @@ def first_chain(
     faults = (jax.device_get(_impossible(target, *each)) for each in failures)
     best: list[np.ndarray] = min(filter(_count, faults), key=_count, default=[])
     problem = "No hidden paths explain the data." if best else "The sampler cannot start."
-    with _ONE_MODEL_RUN:
+    with HANDLERS:  # chains start on threads
         raise NoStartError(f"{problem} {_diagnose(space, target, starts[0], best)}")
 
 
@@ -259,7 +256,7 @@ def _settled(
     before, noise = float(assess(target, z, paths)[0]), 3 * sum(map(len, paths)) ** 0.5
     for _ in range(_MOST_SETTLING_ROUNDS):
         swept = paths
-        for _ in range(SETTLING_SWEEPS):
+        for _ in range(_SETTLING_SWEEPS):
             swept, tunings, _ = sweep_all(next_key(), target, z, swept, tunings, Relaxation())
         if not np.isfinite(after := float(assess(target, z, swept)[0])):
             break

@@ -208,10 +208,8 @@ class Sweeper:
                 tilt,
                 is_tested,
             )
-            model, num_ages = (
-                tabulation.with_paths(others | rates, paths),
-                population.memory.num_ages,
-            )
+            model = tabulation.with_paths(others | rates, paths)
+            num_ages = population.memory.num_ages
             redrawn = callbacks.redraw(model, population.evidence, request, num_ages)
 
             def test() -> tuple[Paths, Array]:
