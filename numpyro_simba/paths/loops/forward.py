@@ -1,8 +1,8 @@
 """Draw one individual's path from their backward messages, a segment in one state at a time.
 
-The length of a segment is a quantile of its law. The new path takes its quantiles from the old
-one, turned about halfway round the unit circle, so that a long wait tends to follow a short one.
-Such antithetic draws are reversible, and save up to half of the iterations.
+Where a segment of the old path was shorter than the median of its law, the new path's is drawn from
+the longer half, and the other way round. Such antithetic draws are reversible, and save about half
+of the iterations. Mirroring the whole quantile would keep an extreme length extreme.
 """
 
 import math
@@ -50,7 +50,7 @@ def draw_path(
     state = pick(weights)
     if state < 0:
         return NO_PATH
-    _turn_quantiles(model, paths, visit, spared, waiting, released, work)
+    _oppose_quantiles(model, paths, visit, spared, waiting, released, work)
     paths.first_ages[span] = 0
     while True:
         exits, is_first = model.states[state], t == visit.first
@@ -85,7 +85,7 @@ def _chance_of_lasting(found: Filter, state: int, entered: int, row: int) -> flo
 
 
 @loop
-def _turn_quantiles(
+def _oppose_quantiles(
     model: Model,
     paths: Paths,
     visit: Visit,
@@ -94,7 +94,7 @@ def _turn_quantiles(
     released: Filter,
     work: Work,
 ) -> None:
-    """List, for each state, the turned quantiles of the segments that the path now has in it."""
+    """List, for each state, a quantile opposite to that of each segment that the path has in it."""
     span, t, stop, held_until = visit
     who, found, counts = model.spans[span], waiting, work.places
     end = paths.ends[who.column, who.first]
@@ -104,12 +104,10 @@ def _turn_quantiles(
         least = spared if t == visit.first and state == 0 else 0.0
         if model.states[state].goes_on == NONE:
             high = _chance_of_lasting(found, state, t, min(end, stop) - 1)
-            low = _chance_of_lasting(found, state, t, end) if end < stop else least
+            low = high * _chance_of_lasting(found, state, end - 1, end) if end < stop else least
             if low < high:
-                quantile = (low + (high - low) * random() - least) / (1 - least)
-                # Exactly half a turn would bring every second draw back.
-                turn = 0.25 + random() / 2
-                work.quantiles[state, counts[state]] = 1 - (turn - quantile) % 1
+                was_long = low + (high - low) * random() < (1 + least) / 2
+                work.quantiles[state, counts[state]] = (was_long + 1 - random()) / 2
                 counts[state] += 1
         if state == 0 and end - 1 <= held_until:
             found = released
