@@ -191,6 +191,28 @@ def split(jaxpr: Jaxpr, num_late: int) -> tuple[Jaxpr, Jaxpr]:
     )
 
 
+def with_constants_known(staged: Staged, num_inputs: int) -> Staged:
+    """Do once all that does not depend on the inputs, and keep each distinct result once.
+
+    Most are a 0 or a 1, and each would add to the time of every call.
+    """
+    early, late = split(staged.program.jaxpr, num_inputs)
+    ready = jax.jit(lambda constants: run(early, *constants))(staged.constants)
+    kept: dict[Hashable, tuple[Var, Array]] = {}
+    twins = {
+        variable: kept.setdefault((variable.aval, _array(value)), (variable, value))[0]
+        for variable, value in zip(late.invars, ready, strict=False)
+    }
+
+    def merged(atoms: Sequence[Atom]) -> list[Atom]:
+        return [atom if isinstance(atom, Literal) else twins.get(atom, atom) for atom in atoms]
+
+    inputs = [*dict.fromkeys(twins.values()), *late.invars[len(ready) :]]
+    equations = [eqn.replace(invars=merged(eqn.invars)) for eqn in late.eqns]
+    program = Program(rebuild(late, inputs, equations, merged(late.outvars)), staged.program.output_tree)
+    return Staged(program, tuple(value for _, value in kept.values()))
+
+
 def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     """Do now all the work in `function` that does not depend on its arguments.
 

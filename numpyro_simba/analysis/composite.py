@@ -6,7 +6,6 @@ they are the answer. Elsewhere simulated data sets say how far to move them, and
 
 import functools
 import math
-import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -18,7 +17,6 @@ from jaxtyping import PRNGKeyArray
 from numpyro_simba._reporting import Progress
 from numpyro_simba.analysis.estimates import Estimates, from_normal, from_weighted, unbounded
 from numpyro_simba.analysis.weighted_draws import WeightedDraws, weighted_draws
-from numpyro_simba.export.arviz_data import estimators
 from numpyro_simba.fitting.applicability import has_exact_mean_field, latent_pull, lost_cause
 from numpyro_simba.fitting.ascent import Outcome
 from numpyro_simba.fitting.roots import UnbiasedScore, cheapest
@@ -92,7 +90,6 @@ def composite_route(
             the factor says, and stops with no intervals once it is clearly lost.
         deadline: The `time.monotonic` at which to stop.
     """
-    threading.Thread(target=estimators).start()  # ArviZ is imported while JAX compiles
     with Progress("composite", progress_bar) as progress:
         search = Search(rng_key, space.with_jacobian(), progress, _MAX_STEPS)
         try:

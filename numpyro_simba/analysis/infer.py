@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Literal, get_args
@@ -16,6 +17,7 @@ from numpyro_simba.analysis.estimates import Estimates
 from numpyro_simba.analysis.exact import Budget, ExactRoute, TooDearError
 from numpyro_simba.analysis.fitted_model import FittedModel
 from numpyro_simba.analysis.result import Analysis
+from numpyro_simba.export.arviz_data import estimators
 from numpyro_simba.fitting.applicability import lost_cause
 from numpyro_simba.hmm.checks import positive_int, unknown_name
 from numpyro_simba.paths.starts import NoStartError
@@ -82,6 +84,7 @@ def infer(
     positive_int("max_datasets", max_datasets, minimum=128)
     positive_int("num_chains", num_chains, minimum=2)
     budget = Budget.from_now(min_ess, max_seconds)
+    threading.Thread(target=estimators).start()  # ArviZ is imported while JAX compiles
     next_key, bound = split_keys(rng_key), BoundModel.of(model, model_args, model_kwargs)
     space = ParameterSpace(bound, {}, complete=False)
     fitted_model = FittedModel(space, int(generator_of(next_key()).integers(2**31)), progress_bar)

@@ -114,8 +114,12 @@ def _after_sweep(
         number, tuned = inputs
         key = derived_key(rng_key, len(paths) + number)
         moved = _move(key, potential, target.noncentring, z, number.astype(z.dtype), tuned)
-        adapted = adapt(tuned, moved, chain.iteration, num_warmup, target_accept_prob)
-        return moved.z, (select(warming & moved.is_valid, adapted, tuned), moved)
+        adapted = jax.lax.cond(
+            warming & moved.is_valid,
+            lambda: adapt(tuned, moved, chain.iteration, num_warmup, target_accept_prob),
+            lambda: tuned,
+        )
+        return moved.z, (adapted, moved)
 
     if len(chain.position):
         inputs = jnp.arange(len(chain.adaptations.step_size)), chain.adaptations

@@ -136,7 +136,7 @@ def prepare_ahead(target: Target, start: Vector) -> list[Future[Any]]:
         lambda: assess.lower(target, z, paths).compile(),
         lambda: compile_step(target, z, paths, tunings),
     )
-    pool = ThreadPoolExecutor(2)
+    pool = ThreadPoolExecutor(len(jobs))
     compiled = [pool.submit(with_precision(job)) for job in jobs]
     pool.shutdown(wait=False)
     return compiled

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import record, static
-from numpyro_simba._tracing.staging import Program, Staged, inputs_read, run, split
+from numpyro_simba._tracing.staging import Staged, inputs_read, with_constants_known
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.hmm.ages.durations import FixedDuration
 from numpyro_simba.hmm.ages.history import Memory
@@ -82,7 +82,8 @@ class Target:
         _, read_by_populations, read_by_spreads = inputs_read(staged)
         for evaluation, read in zip(space.evaluations, read_by_populations, strict=True):
             _require_smooth_stays(evaluation, read)
-        model, sweepers = _with_constants_known(staged), list[Sweeper]()
+        # This also turns labels or edges that a model computes with `jax.numpy` into known arrays.
+        model, sweepers = with_constants_known(staged, 1), list[Sweeper]()
 
         def terms(z: Position) -> tuple[Array, list[Population]]:
             rest, populations, _ = model(z)
@@ -91,7 +92,7 @@ class Target:
 
         effects = [name for name, read in read_by_spreads.items() if read]
         noncentring = Noncentring.of(space, effects) if effects else None
-        whole = _with_constants_known(space.stage(terms))
+        whole = with_constants_known(space.stage(terms), 1)
         vary = tuple(_emissions_vary(each) for each in read_by_populations)
         return Target(whole, jax.device_put(tuple(sweepers)), noncentring, vary)
 
@@ -190,13 +191,3 @@ def _population(evaluation: Evaluation, may_pack: bool) -> tuple[Population, Arr
     grid = Grid(process.declared_of, size, process.present, occupant)
     population = Population(process.initial, Memory.of(process), evidence, observed, grid)
     return population, evidence.shared
-
-
-def _with_constants_known(staged: Staged) -> Staged:
-    """Do once all that does not depend on the parameters.
-
-    That also turns labels or edges that a model computes with `jax.numpy` into known arrays.
-    """
-    early, late = split(staged.program.jaxpr, 1)
-    ready = jax.jit(lambda constants: run(early, *constants))(staged.constants)
-    return Staged(Program(late, staged.program.output_tree), tuple(ready))

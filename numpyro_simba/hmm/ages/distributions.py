@@ -22,7 +22,7 @@ from numpyro.distributions.transforms import AffineTransform, Transform
 
 from numpyro_simba._tracing.nan_masking import flat_where_singular
 from numpyro_simba._tracing.records import is_traced, known, record
-from numpyro_simba._tracing.staging import Staged, stage
+from numpyro_simba._tracing.staging import Staged, call_staged, stage
 from numpyro_simba.hmm.ages import durations
 from numpyro_simba.hmm.ages.durations import Duration, FixedDuration, Rounded
 from numpyro_simba.hmm.checks import as_floats, check_shape, in_range, stage_users
@@ -261,7 +261,7 @@ def _checked(
     times = (np.arange(1, _CHECKED_STEPS + 1)[:, None] + 0.5) * dt
     reference, tolerance = _reference(whole, law, times)
     with jax.core.eval_context():  # the values are known, even if the model is being traced
-        table, expected = jax.device_get(_beside(law, reference))
+        table, expected = jax.device_get((first_steps(law), call_staged(reference)))
     found = np.exp(table.masses).cumsum(axis=0)
     if np.isnan(found).any():
         raise ValueError(
@@ -312,8 +312,8 @@ def _reference(whole: dist.Distribution, law: Duration, times: np.ndarray) -> tu
 
 
 @jax.jit
-def _beside(law: Duration, reference: Staged) -> tuple[Rounded, Array]:
-    return law.rounded(_CHECKED_STEPS), reference()
+def first_steps(law: Duration) -> Rounded:
+    return law.rounded(_CHECKED_STEPS)
 
 
 @record

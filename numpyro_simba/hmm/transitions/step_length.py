@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from numpyro_simba.hmm.ages.distributions import first_steps
 from numpyro_simba.hmm.ages.durations import Duration, FixedDuration
 from numpyro_simba.hmm.draws import Occupancy, propagate
 from numpyro_simba.hmm.model import IndividualHMM, process_of
@@ -61,12 +62,7 @@ def long_step_warning(hmm: IndividualHMM) -> str | None:
 def _is_too_short(length: Duration) -> bool:
     if isinstance(length, FixedDuration):
         return bool(np.median(np.asarray(length.steps)) < _SHORTEST)
-    return bool(_in_one_step(length) > _MOST_IN_ONE)
-
-
-@jax.jit
-def _in_one_step(length: Duration) -> Float[Array, ""]:
-    return jnp.exp(length.rounded(1).masses).mean()
+    return bool(np.exp(np.asarray(first_steps(length).masses)[0]).mean() > _MOST_IN_ONE)
 
 
 @jax.jit

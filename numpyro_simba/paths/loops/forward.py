@@ -1,7 +1,7 @@
 """Draw one individual's path from their backward messages, a segment in one state at a time.
 
-Where a segment of the old path was shorter than the median of its law, the new path's is drawn from
-the longer half, and the other way round. Such antithetic draws are reversible, and save about half
+Where a segment of the old path was shorter than the median of its law, the new path's is mostly drawn
+from the longer half, and the other way round. Such antithetic draws are reversible, and save about half
 of the iterations. Mirroring the whole quantile would keep an extreme length extreme.
 """
 
@@ -18,6 +18,8 @@ from numpyro_simba.paths.tables import NONE
 NO_PATH = -1
 # Ends a list of quantiles.
 _NO_MORE = -1.0
+# Were it 1, every second draw of a slow state would fall in the same half.
+_OPPOSED = 0.92
 
 
 @loop
@@ -107,7 +109,8 @@ def _oppose_quantiles(
             low = high * _chance_of_lasting(found, state, end - 1, end) if end < stop else least
             if low < high:
                 was_long = low + (high - low) * random() < (1 + least) / 2
-                work.quantiles[state, counts[state]] = (was_long + 1 - random()) / 2
+                is_long = was_long != (random() < _OPPOSED)
+                work.quantiles[state, counts[state]] = (2 - is_long - random()) / 2
                 counts[state] += 1
         if state == 0 and end - 1 <= held_until:
             found = released
