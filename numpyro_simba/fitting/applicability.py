@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy.sparse.csgraph import shortest_path
 
+from numpyro_simba._tracing.records import evolve
 from numpyro_simba._tracing.staging import inputs_read, jacobian
 from numpyro_simba.factor.interception import Evaluation
 from numpyro_simba.fitting.ascent import rough_spread
@@ -38,6 +39,8 @@ Graph = Bool[np.ndarray, "states states"]
 _FEW_SEEDS = 3.0
 # With a smaller share of seeds, a local epidemic is a few fronts that mean field smears out.
 _SPARSE_SEEDS = 0.02
+# A move that so small a share would make in the whole study does not let those fronts pass again.
+_FAINT = 0.1
 _NUM_ROWS = 8
 # A coordinate is a scale if the log of a prior's spread follows it with this slope.
 _FOLLOWS = 0.3
@@ -114,7 +117,10 @@ def _why_lost(evaluation: Evaluation) -> str | None:
     targets = [move.target for move in dynamics.transitions]
     is_infection = infected[targets] & ~infected[[move.source for move in dynamics.transitions]]
     seeds = _initial(process)[infected].sum() + background[is_infection].sum()
-    is_recurrent = _reachable(_graph(dynamics))[np.ix_(infectious, susceptible)].any()
+    counted = zip(dynamics.transitions, background, strict=True)
+    usual = [move for move, count in counted if move.reads or count > _FAINT * size]
+    leads_to = _reachable(_graph(evolve(dynamics, transitions=usual)))
+    is_recurrent = leads_to[np.ix_(infectious, susceptible)].any()
     if dynamics.presence is not None and dynamics.presence.arrive is not None:
         arrivals = (
             p for k, p in dynamics.presence.arrive.items() if infected[process.declared_of[k]]

@@ -20,7 +20,7 @@ MOST_BLOCKS = 32
 # Rows are cut only once the columns are in so many sets, and into windows no shorter than this.
 _SETS_FIRST, _SHORTEST = 8, 4
 # Some sweeps take whole paths of fewer columns. Each then sees the others nearly as they are, and
-# can make a change that lasts to the end.
+# can make a change that lasts to the end. They are rarer where one large block is accepted.
 _HOW_OFTEN, _FINER = 0.2, 4
 
 
@@ -89,7 +89,7 @@ class Blocks(NamedTuple):
     ) -> "Blocks":
         (size, num_times), wanted = shape, jnp.round(jnp.exp(log_wanted))
         uniforms = open_uniforms(rng_key, (size + 2,))
-        is_usual = ~is_tested | (uniforms[-1] > _HOW_OFTEN)
+        is_usual = ~is_tested | (uniforms[-1] > _HOW_OFTEN * jnp.minimum(wanted / _FINER, 1))
         num_windows = jnp.floor(jnp.maximum(jnp.sqrt(wanted / _SETS_FIRST), wanted / size))
         num_windows = jnp.clip(num_windows * is_usual, 1, max(num_times // _SHORTEST, 1))
         num_sets = jnp.minimum(jnp.ceil(wanted / num_windows), size)

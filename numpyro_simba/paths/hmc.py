@@ -153,7 +153,7 @@ def adapt(
 
     def renew() -> Adaptation:
         end = jnp.where(3 * tuned.window_end > last_end, last_end, 2 * tuned.window_end)
-        inverse_mass, fresh = _inverse_curvature(*tuned.moments), jnp.asarray(0.5, float)
+        inverse_mass, fresh = _inverse_curvature(*tuned.moments), jnp.ones(())
         renewed = Adaptation(fresh, inverse_mass, restart(jnp.log(fresh)), 0 * squares, end)
         # A chain that has not moved says nothing about the curvature.
         return select(jnp.isfinite(inverse_mass).all(), renewed, tuned._replace(window_end=end))

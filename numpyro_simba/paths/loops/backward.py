@@ -107,7 +107,9 @@ def filter_backwards(
             leaving = _best_exit(model, found, state, t)
             if exits.goes_on != NONE:
                 _link_exits(model, found, state, t, stop)
-                now.rest = _stay_weight(model, found, visit, state, t, False)
+                now.rest = IMPOSSIBLE
+                if emissions[state + on_entry, t] > IMPOSSIBLE:
+                    now.rest = _stay_weight(model, found, visit, state, t, False)
             elif leaving == IMPOSSIBLE:
                 now.rest = staying
             else:
