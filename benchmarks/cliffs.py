@@ -1,11 +1,10 @@
 """What an ordinary detail of a study costs the exact sampler, and how its cost grows with the data.
 
-Usage: python -m benchmarks.cliffs {farms,households} [DETAIL ...] [--data FOLDER] [--whole]
+Usage: python -m benchmarks.cliffs {farms,households} [DETAIL ...] [--data FOLDER] [--seed N]
        python -m benchmarks.cliffs growth
 
-Each detail is faint, so that the posterior hardly moves. The time is that of starting one chain,
-compilation included, plus that of 1,700 iterations as timed on 100. About so many give two chains
-an effective size of 400. With `--whole` it is that of `infer` itself.
+Each detail is faint, so that the posterior hardly moves. The time is that of `infer`, with JAX's
+compilation. The iterations that it needs vary by a third from one key to another.
 """
 
 import argparse
@@ -32,7 +31,7 @@ from numpyro_simba.program.sites import BoundModel
 from numpyro_simba.program.space import ParameterSpace
 
 DETAILS = "plain season isolation everyone prob waning presence immune stay heads".split()  # noqa: SIM905
-_WARMUP, _TIMED, _NEEDED = 80, 100, 1700
+_WARMUP, _TIMED = 80, 20
 
 
 def infect(hmm, detail, states, force, shares):
@@ -116,35 +115,33 @@ def households(detail, people, y):
     simba.SimBaCLFactor(hmm, simulation="mean_field").factor("y", y)
 
 
-def chain_seconds(model, arguments, count=_TIMED):
-    """Of the start and of one iteration, in processor time, and the share of changes accepted."""
-    began = time.process_time()
+def iteration_seconds(model, arguments):
+    """Of one chain, in processor time."""
     space = ParameterSpace(BoundModel.of(model, arguments, None), {}, complete=False)
-    target, keys = Target.of(space), list(jax.random.split(jax.random.key(0), _WARMUP + count))
-    chain, shares = first_chain(keys[0], space, target, space.visited, 0), []
+    target, keys = Target.of(space), list(jax.random.split(jax.random.key(0), _WARMUP + _TIMED))
+    chain = first_chain(keys[0], space, target, space.visited, 0)
     for number, key in enumerate(keys):
-        if number == 1:
-            start = time.process_time() - began
         if number == _WARMUP:
             began = time.process_time()
-        chain, info = advance(key, target, chain, _WARMUP, 0.75)
-        shares.append(float(info.path_accept_prob))
-    return start, (time.process_time() - began) / count, np.mean(shares[_WARMUP:])
+        chain = jax.block_until_ready(advance(key, target, chain, _WARMUP, 0.75)[0])
+    return (time.process_time() - began) / _TIMED
 
 
-def details(model, arguments, chosen, is_whole):
+def details(model, arguments, chosen, rng_key):
+    def fit(detail, **options):
+        own = functools.partial(model, detail)
+        return simba.infer(rng_key, own, model_args=arguments, progress_bar=False, **options)
+
+    fit("plain", min_ess=20)  # so that no row pays for the imports
     plain = None
     for detail in chosen:
-        own = functools.partial(model, detail)
-        if is_whole:
-            began = time.perf_counter()
-            fit = simba.infer(jax.random.key(0), own, model_args=arguments, progress_bar=False)
-            seconds, note = time.perf_counter() - began, f"{len(fit.doubts)} doubts"
-        else:
-            start, each, share = chain_seconds(own, arguments)
-            seconds = start + _NEEDED * each
-            note = f"start {start:.1f} s, iteration {1e3 * each:.1f} ms, {share:.0%} accepted"
+        jax.clear_caches()
+        began = time.perf_counter()
+        analysis = fit(detail)
+        seconds = time.perf_counter() - began
         plain = plain or seconds
+        num_draws = analysis.to_arviz().posterior.sizes["draw"]
+        note = f"{seconds:.0f} s, {num_draws} draws a chain, {len(analysis.doubts)} doubts"
         row(detail, f"{seconds / plain:.2f} times: {note}", 2)
 
 
@@ -169,7 +166,7 @@ def growth():
     small = None
     for size, num_times in ((100, 60), (1000, 60), (100, 600)):
         y = np.asarray(epidemic(0.3, size, num_times).simulate(jax.random.key(0)).observations)
-        seconds = chain_seconds(model, (y,), 20)[1]
+        seconds = iteration_seconds(model, (y,))
         small = small or seconds
         cost = f"{1e3 * seconds:.1f} ms, {seconds / small:.1f} times, {peak_gigabytes():.2f} GB"
         row(f"{size} individuals, {num_times} rows", cost, 10)
@@ -180,10 +177,10 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=("farms", "households", "growth"))
     parser.add_argument("details", nargs="*", default=DETAILS)
     parser.add_argument("--data", type=Path, default=DEFAULT_DATA)
-    parser.add_argument("--whole", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if args.study == "growth":
         growth()
     else:
         loaded = outbreaks.OUTBREAKS[args.study].load(args.data)
-        details(globals()[args.study], loaded, args.details, args.whole)
+        details(globals()[args.study], loaded, args.details, jax.random.key(args.seed))
