@@ -15,6 +15,7 @@ import numpyro_simba as simba
 from numpyro_simba.analysis import composite
 from numpyro_simba.analysis.conclusion import decided_by_prior
 from numpyro_simba.analysis.weighted_draws import pareto_k, weighted_draws
+from numpyro_simba.fitting.applicability import lost_cause
 from numpyro_simba.program.objective import Objective
 
 KEY = jax.random.key(0)
@@ -181,6 +182,20 @@ def test_an_epidemic_from_one_hidden_case_gets_its_start_without_a_gradient(monk
     monkeypatch.delattr(Objective, "__call__")
     starts = composite.composite_start(KEY, space_of(seen, HIDDEN, PERFECT), progress_bar=False)
     assert 0.008 < np.exp(starts.modes[0]) < 0.03
+
+
+@pytest.mark.parametrize(("waning", "is_lost"), [(1e-4, True), (0.1, False)])
+def test_only_waning_that_happens_keeps_a_local_outbreak_on_the_composite_route(waning, is_lost):
+    def model():
+        ring = simba.Network((np.arange(500), (np.arange(500) + 1) % 500), symmetric=True)
+        hmm = blank(("S", "I", "R"), size=500, num_times=20).initial({"I": 0.01})
+        hmm = hmm.pressure("near", source="I", mixing=ring)
+        hmm = hmm.transition("S", "I", rate=lambda t, p: 0.3 * p["near"])
+        hmm = hmm.transition("I", "R", rate=0.2).transition("R", "S", rate=waning)
+        simba.SimBaCLFactor(hmm.observe(simba.Reported({"R": 1.0}))).factor("y", unreported)
+
+    unreported = np.full((20, 500), float(simba.UNREPORTED))
+    assert ("spreads locally" in str(lost_cause(space_of(model).evaluations))) == is_lost
 
 
 @pytest.mark.slow

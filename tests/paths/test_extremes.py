@@ -90,6 +90,16 @@ def test_windows_of_rows_keep_the_law_where_whole_paths_would_be_rejected():
     assert (abs(np.mean(changes, axis=0)) < 4 * np.std(changes, axis=0) / len(changes) ** 0.5).all()
 
 
+def test_a_long_wait_follows_a_short_one_and_the_alternation_dies_out():
+    hmm = blank(size=30, num_times=600).transition("S", "I", rate=0.01).observe(TEST)
+    untested = np.full((600, 30), np.nan)
+    paths = run_chain(lambda: simba.SimBaCLFactor(hmm).factor("y", untested), 300, 5, 1)[1]
+    sides = np.sign((paths == 0).sum(axis=1) - np.log(2) / 0.01)
+    assert abs(sides.mean()) < 0.03
+    assert (sides[1:] * sides[:-1]).mean() < -0.7
+    assert abs((sides[20:] * sides[:-20]).mean()) < 0.15  # or thinned draws would stay on one side
+
+
 def test_an_escape_from_a_huge_hazard_has_its_density():
     def model():
         rate = 1000 * jnp.exp(numpyro.sample("z", dist.Normal()))

@@ -1,4 +1,4 @@
-"""A rate is called affine only if it is."""
+"""A rate is called affine only if it is, and a rewritten program computes the same."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 
 from numpyro_simba._tracing.elementwise import is_affine
 from numpyro_simba._tracing.nan_masking import mask_nan_derivatives
+from numpyro_simba._tracing.staging import stage, with_constants_known
 from numpyro_simba.hmm.transitions.dynamics import trace_rate
 
 X = np.linspace(0.5, 2, 4)
@@ -33,3 +34,13 @@ def test_what_is_proved_of_a_rate(rate, affine):
     assert is_affine(function, len(reads)) == affine
     masked = mask_nan_derivatives(function)
     assert is_affine(masked, len(reads)) == affine
+
+
+def test_only_constants_of_the_same_type_and_bits_are_merged():
+    def function(z):
+        return z * 2.0 + 2.0, z / 0.0, z / -0.0, z + jnp.int32(2), jnp.exp(X) * z, jnp.exp(X)
+
+    staged = stage(function, z := jnp.asarray(3.0, float))
+    merged = with_constants_known(staged, 1)
+    assert sum(np.shape(each) == (4,) for each in merged.constants) == 1
+    jax.tree.map(np.testing.assert_allclose, merged(z), function(z))
