@@ -209,7 +209,9 @@ def with_constants_known(staged: Staged, num_inputs: int) -> Staged:
 
     inputs = [*dict.fromkeys(twins.values()), *late.invars[len(ready) :]]
     equations = [eqn.replace(invars=merged(eqn.invars)) for eqn in late.eqns]
-    program = Program(rebuild(late, inputs, equations, merged(late.outvars)), staged.program.output_tree)
+    program = Program(
+        rebuild(late, inputs, equations, merged(late.outvars)), staged.program.output_tree
+    )
     return Staged(program, tuple(value for _, value in kept.values()))
 
 

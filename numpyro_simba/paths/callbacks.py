@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from numpyro_simba._tracing.records import evolve
 from numpyro_simba.export.arviz_data import estimators
-from numpyro_simba.paths.tables import Catalogue, Evidence, Key, Numbers, Tabulated
+from numpyro_simba.paths.tables import Evidence, Key, Numbers, Tabulated, catalogue_of
 
 Paths = Int[Array, "columns times"]
 PerColumn = Float[Array, " columns"]
@@ -67,7 +67,7 @@ def calls() -> Any:
 
 def _call(function: Callable[..., PyTree], shapes: PyTree, model: Tabulated, *more: Any) -> PyTree:
     """`function(loaded, *more)` on the host. It gives the leaves of `shapes`."""
-    catalogue = Catalogue.of(model.form, model.numbers)
+    catalogue = catalogue_of(model.form, model.numbers)
 
     # At the far end of a trajectory a value overflows, which HMC takes as a divergence.
     @np.errstate(all="ignore")

@@ -107,18 +107,13 @@ def _after_sweep(
     num_warmup: Int[Array, ""],
     target_accept_prob: Float[Array, ""],
 ) -> tuple[Chain, Info]:
-    warming = chain.iteration < num_warmup
     potential = hoist(lambda z: -target.varying_terms(z, paths), chain.position)
 
     def step(z: Position, inputs: tuple[Array, Adaptation]) -> tuple[Position, PyTree]:
         number, tuned = inputs
         key = derived_key(rng_key, len(paths) + number)
         moved = _move(key, potential, target.noncentring, z, number.astype(z.dtype), tuned)
-        adapted = jax.lax.cond(
-            warming & moved.is_valid,
-            lambda: adapt(tuned, moved, chain.iteration, num_warmup, target_accept_prob),
-            lambda: tuned,
-        )
+        adapted = adapt(tuned, moved, chain.iteration, num_warmup, target_accept_prob)
         return moved.z, (adapted, moved)
 
     if len(chain.position):
@@ -135,7 +130,7 @@ def _after_sweep(
     # A sweep corrects the pressures as it goes, and rounding can leave one just above 0 where it
     # should be 0. Paths that came to rely on it have no density, and are rejected.
     energy, paths = select(is_valid, (energy, paths), (chain.potential_energy, chain.paths))
-    tunings = select(warming, tunings, chain.tunings)
+    tunings = select(chain.iteration < num_warmup, tunings, chain.tunings)
     return Chain(chain.iteration + 1, z, energy, paths, tunings, adaptations), info
 
 

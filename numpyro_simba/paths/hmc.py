@@ -140,6 +140,7 @@ def adapt(
     target_accept_prob: ArrayLike,
 ) -> Adaptation:
     """Windows double in length. The last fifth of the warm-up tunes the step size alone."""
+    unchanged = tuned
     restart, average = dual_averaging(gamma=0.1)
     averaging = average(target_accept_prob - moved.accept_prob, tuned.averaging)
     is_last = iteration + 1 == num_warmup
@@ -159,7 +160,8 @@ def adapt(
         return select(jnp.isfinite(inverse_mass).all(), renewed, tuned._replace(window_end=end))
 
     has_ended = (iteration + 1 == tuned.window_end) & (tuned.window_end <= last_end)
-    return jax.lax.cond(has_ended, renew, lambda: tuned)
+    is_learning = (iteration < num_warmup) & moved.is_valid
+    return jax.lax.switch(is_learning * (1 + has_ended), [lambda: unchanged, lambda: tuned, renew])
 
 
 def select(condition: Bool[Array, ""], this: PyTree, that: PyTree) -> PyTree:

@@ -38,9 +38,7 @@ class Grid:
         return max(self.declared_of) + 1
 
     def declare(self, paths: Paths | np.ndarray) -> Int[Array, "times columns"]:
-        states = (paths.T % len(self.declared_of)).astype(jnp.int8)
-        if len(self.declared_of) > self.num_declared:
-            states = jnp.asarray(self.declared_of, states.dtype)[states]
+        states = jnp.asarray(self.declared_of, jnp.int8)[paths.T % len(self.declared_of)]
         return states if self.present is None else jnp.where(self.present, states, ABSENT)
 
     def states_of(self, cells: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:

@@ -16,6 +16,8 @@ from numpyro_simba._tracing.records import record, static
 # A table is known by its kind, as listed in the records below, and by the indices of its owner.
 Key = tuple[str, int] | tuple[str, int, int]
 Numbers = dict[Key, Float[Any, "#columns #rows"]]
+# A `Form` as the records with which the loops' `Model` begins, and the places of their tables.
+Catalogue = tuple[Any, np.ndarray]
 
 # The number of a table that the model lacks. It reads as 0.
 NONE = 0
@@ -124,50 +126,35 @@ class Evidence(NamedTuple):
     peaks: Float[Any, " results"]
 
 
-class Catalogue(NamedTuple):
-    """A `Form` as records, which point to their tables, and the `places` of those in one array."""
+def catalogue_of(form: Form, numbers: Numbers) -> Catalogue:
+    """For tables laid end to end in the order of their keys, after a single 0."""
+    keys, num_states = sorted(numbers), len(form.declared_of)
+    number_of = {key: number for number, key in enumerate(keys, start=1)}
+    slopes = [key for key in keys if key[0] == "slope"]
+    source, target = np.reshape(form.moves, (-1, 2)).astype(int).T
+    in_clock, is_source = (_membership(x, num_states) for x in (form.clocks, form.sources))
+    of_terms = [key[1] for key in slopes]
 
-    states: np.ndarray
-    moves: np.ndarray
-    terms: np.ndarray
-    pressures: np.ndarray
-    clocks: np.ndarray
-    is_source: Bool[np.ndarray, "pressures states"]
-    in_clock: Bool[np.ndarray, "clocks states"]
-    places: np.ndarray
+    moves = _owners(MOVE, len(target), number_of)
+    moves["target"] = target
+    moves["is_entry"] = np.take(form.declared_of, source) != np.take(form.declared_of, target)
+    moves["starts_clock"] = (in_clock[:, target] > in_clock[:, source]).any(axis=0)
+    moves["first_term"], moves["end_term"] = _ranges(of_terms, len(moves))
+    states = _owners(STATE, num_states, number_of)
+    states["first_move"], states["end_move"] = _ranges(source, num_states)
+    states["first_term"], states["end_term"] = _ranges(source[of_terms], num_states)
+    pressures = _owners(PRESSURE, len(form.sources), number_of)
+    pressures["clock"], pressures["is_grouped"] = form.profiled, form.is_grouped
+    states["is_source"] = is_source[pressures["send"] != NONE].any(axis=0)
+    terms = np.array([(key[-1], number_of[key]) for key in slopes], TERM)
+    kinds = [(len(c) == 1 and c[0] in form.stays, form.is_left(c)) for c in form.clocks]
 
-    @staticmethod
-    def of(form: Form, numbers: Numbers) -> "Catalogue":
-        """For tables laid end to end in the order of their keys, after a single 0."""
-        keys, num_states = sorted(numbers), len(form.declared_of)
-        number_of = {key: number for number, key in enumerate(keys, start=1)}
-        slopes = [key for key in keys if key[0] == "slope"]
-        source, target = np.reshape(form.moves, (-1, 2)).astype(int).T
-        in_clock, is_source = (_membership(x, num_states) for x in (form.clocks, form.sources))
-        of_terms = [key[1] for key in slopes]
-
-        moves = _owners(MOVE, len(target), number_of)
-        moves["target"] = target
-        moves["is_entry"] = np.take(form.declared_of, source) != np.take(form.declared_of, target)
-        moves["starts_clock"] = (in_clock[:, target] > in_clock[:, source]).any(axis=0)
-        moves["first_term"], moves["end_term"] = _ranges(of_terms, len(moves))
-        states = _owners(STATE, num_states, number_of)
-        states["first_move"], states["end_move"] = _ranges(source, num_states)
-        states["first_term"], states["end_term"] = _ranges(source[of_terms], num_states)
-        pressures = _owners(PRESSURE, len(form.sources), number_of)
-        pressures["clock"], pressures["is_grouped"] = form.profiled, form.is_grouped
-        states["is_source"] = is_source[pressures["send"] != NONE].any(axis=0)
-        terms = np.array([(key[-1], number_of[key]) for key in slopes], TERM)
-        clocks = [(len(c) == 1 and c[0] in form.stays, form.is_left(c)) for c in form.clocks]
-
-        num_columns, lengths = np.array([(1, 1), *(numbers[key].shape for key in keys)]).T
-        places = np.zeros(len(lengths), PLACE)
-        places["end"] = np.cumsum(num_columns * lengths)
-        places["start"][1:] = places["end"][:-1]
-        places["stride"], places["length"] = lengths * (num_columns > 1), lengths
-        return Catalogue(
-            states, moves, terms, pressures, np.array(clocks, CLOCK), is_source, in_clock, places
-        )
+    num_columns, lengths = np.array([(1, 1), *(numbers[key].shape for key in keys)]).T
+    places = np.zeros(len(lengths), PLACE)
+    places["end"] = np.cumsum(num_columns * lengths)
+    places["start"][1:] = places["end"][:-1]
+    places["stride"], places["length"] = lengths * (num_columns > 1), lengths
+    return (states, moves, terms, pressures, np.array(kinds, CLOCK), is_source, in_clock), places
 
 
 def _owners(dtype: np.dtype, count: int, number_of: Mapping[Key, int]) -> np.ndarray:

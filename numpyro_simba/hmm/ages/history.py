@@ -32,11 +32,6 @@ _NEGLIGIBLE = 5e-3
 _AGE_STREAM = 4
 
 
-def decode(codes: Integers, num_states: int) -> tuple[Integers, Integers]:
-    """The hidden states, and the ages in steps of those in a stay."""
-    return codes % num_states, codes // num_states
-
-
 def is_within(
     dynamics: Dynamics, states: Integers, clock: Clock
 ) -> Bool[Array, "*rows individuals"]:
@@ -133,7 +128,7 @@ def at_ages(table: Float[Array, " ages #individuals"], ages: Integers | np.ndarr
 
 def begin(memory: Memory, codes: Codes) -> Snapshot:
     """The population at row 0."""
-    states, ages = decode(codes.astype(jnp.int32), memory.num_states)
+    ages, states = jnp.divmod(codes.astype(jnp.int32), memory.num_states)
     clocks = {clock: jnp.zeros_like(ages) for clock in memory.clocks}
     clocks |= {(state,): jnp.where(states == state, ages, 0) for state in memory.stays}
     waiting = None if memory.dynamics.introduction is None else jnp.ones(len(codes), bool)
@@ -249,7 +244,7 @@ def log_probabilities(memory: Memory, initial: Occupancy, paths: Paths) -> PerCe
 
     def newcomer(t: Row, codes: Codes) -> Array:
         """The log probability of the age, given the state."""
-        states, ages = decode(codes, memory.num_states)
+        ages, states = jnp.divmod(codes, memory.num_states)
         logs = jnp.where(ages == 0, 0.0, -jnp.inf)
         for state, table in memory.stays.items():
             drawn = jnp.where(ages < memory.num_ages, at_ages(table.first, ages), -jnp.inf)

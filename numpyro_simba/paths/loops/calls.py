@@ -45,12 +45,11 @@ class Loaded:
         form, structure, numbers = given.form, given.structure, given.numbers.values()
         self._memory, self._form, self._results = memory, form, structure.results
         self._shape = shape = given.states.shape
-        values = Values(self._room("values", catalogue.places["end"][-1:]), catalogue.places)
+        listed, places = catalogue
+        values = Values(self._room("values", places["end"][-1:]), places)
         np.concatenate([0.0, *numbers], axis=None, out=values.flat)
-        self._gradient = Values(self._room("gradient", values.flat.shape), catalogue.places)
-        self.model = Model(
-            *catalogue[:-1],
-            values,
+        self._gradient = Values(self._room("gradient", values.flat.shape), places)
+        contacts = (
             _records(structure.spans, tables.SPAN),
             _records(structure.links, tables.LINK),
             structure.sends,
@@ -58,6 +57,7 @@ class Loaded:
             structure.members.astype(int),
             structure.member_starts,
         )
+        self.model = Model._make((*listed, values, *contacts))
         ends = self._room("ends", shape, np.int32)
         self.paths = Paths(given.states.copy(), given.first_ages.copy(), ends)
         num_states, num_times = len(form.declared_of), shape[1]
@@ -72,7 +72,7 @@ class Loaded:
         self._work = Work._make(room)
 
         # There are no cells if nothing is sent.
-        count = form.num_cells if catalogue.pressures["send"].any() else 0
+        count = form.num_cells if self.model.pressures["send"].any() else 0
         kept = np.zeros((count, 2), np.int32)
         kept[:, 1] = shape[1]
         both = self._room("cells", (2, count, shape[1]))
@@ -154,8 +154,8 @@ class Loaded:
         sweep.visit_all(model, data, paths, cells, order, chances, firsts, *rooms)
         if len(groups) and not are_groups_first:
             together()
-        sweep.list_first_active(model, paths, firsts)
-        return firsts
+        start = model.spans["column"], model.spans["first"]
+        return np.where(paths.states[start] == 0, paths.ends[start], start[1])
 
     def _ageing(self, typical: Int[np.ndarray, "columns times"]) -> tuple[np.ndarray, ...]:
         """With the time in each clock as in some typical paths, which must not follow the chain."""

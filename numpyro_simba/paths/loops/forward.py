@@ -1,8 +1,8 @@
 """Draw one individual's path from their backward messages, a segment in one state at a time.
 
-Where a segment of the old path was shorter than the median of its law, the new path's is mostly drawn
-from the longer half, and the other way round. Such antithetic draws are reversible, and save about half
-of the iterations. Mirroring the whole quantile would keep an extreme length extreme.
+Where a segment of the old path was shorter than the median of its law, the new path's is mostly
+drawn from the longer half, and the other way round. Such antithetic draws are reversible, and save
+up to half of the iterations. Mirroring the whole quantile would keep an extreme length extreme.
 """
 
 import math

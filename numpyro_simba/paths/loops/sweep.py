@@ -79,12 +79,6 @@ def visit_all(
             restore(model, paths, cells, order[i : i + 1], work)
 
 
-@entry
-def list_first_active(model: Model, paths: Paths, rows: Int[np.ndarray, " spans"]) -> None:
-    for span in range(len(rows)):
-        rows[span] = first_active(model, paths, span)
-
-
 @loop
 def _redraw(
     model: Model,
